@@ -22,7 +22,7 @@ class KernelHook(BuildHookInterface):
             "-ffp-contract=fast",
             "-fvisibility=hidden",
         ]
-        subprocess.run([*command, "-o", library, *sorted(package.glob("*.c")), "-lm"], check=True)
+        subprocess.run([*command, "-o", library, *sorted(package.rglob("*.c")), "-lm"], check=True)
         tag = sysconfig.get_platform().replace("-", "_").replace(".", "_")
         build_data["pure_python"] = False
         build_data["tag"] = "py3-none-" + tag.replace("universal2", platform.machine())

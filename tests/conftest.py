@@ -28,8 +28,8 @@ def agents(tmp_path):
 @pytest.fixture(scope="session")
 def recorded(tmp_path_factory):
     """Three cells of two users and eight antennas, from the simulator."""
-    from ddcbf_simulator.recording import record
-    from ddcbf_simulator.scenario import Scenario
+    from ddcbf_simulator.channels.scenario import Scenario
+    from ddcbf_simulator.recording.recorder import record
     from ddcbf_simulator.workers import Workers
 
     path = tmp_path_factory.mktemp("recorded") / "small.h5"

@@ -8,10 +8,10 @@ import pytest
 from helpers import FIXTURES, cli
 
 from ddcbf_agent import Actor, Message, Station
-from ddcbf_agent.keys import load_key
-from ddcbf_agent.network import load_network
+from ddcbf_agent.protocol.keys import load_key
+from ddcbf_agent.protocol.network import load_network
 from ddcbf_datasets import Dataset
-from ddcbf_simulator.scenario import load_scenario
+from ddcbf_simulator.channels.scenario import load_scenario
 from ddcbf_trainer.export import graph_weights
 
 V1 = FIXTURES / "v1"

@@ -14,9 +14,9 @@ from helpers import PACKAGES, ROOT, cli, free_port, gaussian
 from sionna.phy.channel import tr38901
 
 from ddcbf_agent import Actor
-from ddcbf_agent.network import load_network
-from ddcbf_simulator import geometry, rays
-from ddcbf_simulator.scenario import load_scenario
+from ddcbf_agent.protocol.network import load_network
+from ddcbf_simulator.channels import geometry, rays
+from ddcbf_simulator.channels.scenario import load_scenario
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

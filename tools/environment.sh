@@ -7,7 +7,7 @@ if [ ! -x .venv/bin/python ]; then
     "${PYTHON:-python3}" -m venv .venv
 fi
 export PATH="$PWD/.venv/bin:$PATH"
-wanted=$(cat pyproject.toml hatch_build.py agent/ddcbf_agent/*.c | cksum)
+wanted=$(cat pyproject.toml hatch_build.py agent/ddcbf_agent/*/*.[ch] | cksum)
 if [ "$wanted" != "$(cat ".venv/installed-$1" 2>/dev/null)" ] ||
     [ ! -e agent/ddcbf_agent/libkernel.so ]; then
     echo "Installing ddcbf[$1] in .venv" >&2

@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from ddcbf_agent.lazy import exports
+from ddcbf_agent.support.lazy import exports
 
 if TYPE_CHECKING:
-    from ddcbf_agent.actor import Actor
-    from ddcbf_agent.client import Beams, Client, NoReplyError
-    from ddcbf_agent.errors import RequestError, UserError
-    from ddcbf_agent.message import Message
+    from ddcbf_agent.actors.actor import Actor
+    from ddcbf_agent.neighbours.message import Message
+    from ddcbf_agent.protocol.client import Beams, Client, NoReplyError
     from ddcbf_agent.station import Decision, Station
+    from ddcbf_agent.support.errors import RequestError, UserError
 
 __all__ = [
     "Actor",
@@ -25,9 +25,11 @@ __all__ = [
 
 __getattr__ = exports(
     __name__,
-    actor=["Actor"],
-    client=["Beams", "Client", "NoReplyError"],
-    errors=["RequestError", "UserError"],
-    message=["Message"],
-    station=["Decision", "Station"],
+    {
+        "actors.actor": ["Actor"],
+        "neighbours.message": ["Message"],
+        "protocol.client": ["Beams", "Client", "NoReplyError"],
+        "station": ["Decision", "Station"],
+        "support.errors": ["RequestError", "UserError"],
+    },
 )

@@ -8,9 +8,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ddcbf_agent import command
-from ddcbf_agent.errors import UserError
-from ddcbf_agent.toml_file import number_in
+from ddcbf_agent.support import command
+from ddcbf_agent.support.errors import UserError
+from ddcbf_agent.support.toml_file import number_in
 
 app = command.new_app("The base-station daemon.", "ddcbf-agent serve --bs 3")
 
@@ -49,8 +49,8 @@ def serve(
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    from ddcbf_agent.daemon import Daemon, Options
-    from ddcbf_agent.network import load_network
+    from ddcbf_agent.daemon.server import Daemon, Options
+    from ddcbf_agent.protocol.network import load_network
 
     options = Options(
         actor=actor,
@@ -77,8 +77,8 @@ def status(
     as_json: command.AsJson = False,
 ) -> None:
     """Ask agents how they are. The exit status is 1 if any does not answer."""
-    from ddcbf_agent.network import load_network
-    from ddcbf_agent.overview import ask_all, status_table
+    from ddcbf_agent.daemon.overview import ask_all, status_table
+    from ddcbf_agent.protocol.network import load_network
 
     ids = list(load_network(network).sites) if bs is None else [bs]
     statuses = ask_all(ids, network, key, number_in(timeout_s, "--timeout-s", 1e-3, 3600))
@@ -94,7 +94,7 @@ def status(
 @command.subcommand(app, "keygen", "ddcbf-agent keygen bs3.key")
 def keygen(out: Annotated[Path, Argument(help="The secret key file to write.")]) -> None:
     """Make a key pair, and print its public key for the network file."""
-    from ddcbf_agent.keys import generate_key
+    from ddcbf_agent.protocol.keys import generate_key
 
     print(generate_key(out).public)
 

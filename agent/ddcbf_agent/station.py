@@ -8,18 +8,18 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddcbf_agent import algebra
-from ddcbf_agent.actor import Actor
-from ddcbf_agent.context import Entry
-from ddcbf_agent.errors import RequestError, UserError, first_line
-from ddcbf_agent.inbox import Digest, Inbox, digest_of
-from ddcbf_agent.message import MAX_POWER, Message, with_paused_users
-from ddcbf_agent.policy import Action, Channels, Policy
-from ddcbf_agent.predictor import Predictor
-from ddcbf_agent.request import OPTIONS, Request, parse_request, slot_fields
-from ddcbf_agent.toml_file import suggestion
-from ddcbf_agent.units import NOISE_DBM, POWER_DBM, channel_scale, watts
-from ddcbf_agent.wire import Fields
+from ddcbf_agent.actors.actor import Actor
+from ddcbf_agent.actors.policy import Action, Channels, Policy
+from ddcbf_agent.beams import algebra
+from ddcbf_agent.neighbours.context import Entry
+from ddcbf_agent.neighbours.inbox import Digest, Inbox, digest_of
+from ddcbf_agent.neighbours.message import MAX_POWER, Message, with_paused_users
+from ddcbf_agent.protocol.request import OPTIONS, Request, parse_request, slot_fields
+from ddcbf_agent.protocol.wire import Fields
+from ddcbf_agent.support.errors import RequestError, UserError, first_line
+from ddcbf_agent.support.toml_file import suggestion
+from ddcbf_agent.support.units import NOISE_DBM, POWER_DBM, channel_scale, watts
+from ddcbf_agent.tracking.predictor import Predictor
 
 # Noise more than 130 dB below all channels together is raised to that level: it changes no rate
 # that a radio can reach, and keeps the solves regular in double precision.

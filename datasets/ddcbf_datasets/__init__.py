@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ddcbf_agent.lazy import exports
+from ddcbf_agent.support.lazy import exports
 
 if TYPE_CHECKING:
     from ddcbf_datasets.arrays import write_dataset
@@ -10,4 +10,4 @@ if TYPE_CHECKING:
 
 __all__ = ["Dataset", "Drop", "write_dataset"]
 
-__getattr__ = exports(__name__, arrays=["write_dataset"], dataset=["Dataset", "Drop"])
+__getattr__ = exports(__name__, {"arrays": ["write_dataset"], "dataset": ["Dataset", "Drop"]})

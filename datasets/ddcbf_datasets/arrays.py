@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddcbf_agent.errors import require
-from ddcbf_agent.files import check_output
-from ddcbf_agent.units import NOISE_DBM, POWER_DBM
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import check_output
+from ddcbf_agent.support.units import NOISE_DBM, POWER_DBM
 from ddcbf_datasets.importer import Reading, add_variables
 from ddcbf_datasets.layout import SLOT_MS, Header
 from ddcbf_datasets.sources.variable import Variable

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from ddcbf_agent.errors import UserError, require
-from ddcbf_agent.toml_file import suggestion
+from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.toml_file import suggestion
 from ddcbf_datasets import layout
 from ddcbf_datasets.sources.variable import Variable, joined
 

@@ -8,9 +8,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ddcbf_agent import command
-from ddcbf_agent.errors import require
-from ddcbf_agent.files import check_output
+from ddcbf_agent.support import command
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import check_output
 
 app = command.new_app("Import, inspect and export channel datasets.", "ddcbf-data info uma.h5")
 

@@ -8,9 +8,9 @@ from typing import Self
 import h5py
 import numpy as np
 
-from ddcbf_agent.errors import require
-from ddcbf_agent.files import require_file
-from ddcbf_agent.units import channel_scale
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import require_file
+from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets import layout
 from ddcbf_datasets.hdf5 import member, open_file, reading, text_attribute
 

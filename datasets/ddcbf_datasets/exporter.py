@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from ddcbf_agent.errors import require
-from ddcbf_agent.files import replacing
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import replacing
 from ddcbf_datasets.dataset import Dataset
 
 AXES = "drop,slot,subband,bs,user,antenna"

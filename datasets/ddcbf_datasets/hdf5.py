@@ -8,7 +8,7 @@ from typing import Any
 
 import h5py
 
-from ddcbf_agent.errors import UserError, first_line, require
+from ddcbf_agent.support.errors import UserError, first_line, require
 
 
 @contextmanager

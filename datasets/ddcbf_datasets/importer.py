@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ddcbf_agent.algebra import power
-from ddcbf_agent.errors import UserError, require
-from ddcbf_agent.toml_file import suggestion
+from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.toml_file import suggestion
 from ddcbf_datasets.axes import Arranged, example_axes, parse_axes
 from ddcbf_datasets.hdf5 import reading
 from ddcbf_datasets.layout import Header

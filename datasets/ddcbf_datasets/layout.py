@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ddcbf_agent import limits
-from ddcbf_agent.errors import require
-from ddcbf_agent.toml_file import number_in
-from ddcbf_agent.units import DBM_RANGE, NOISE_DBM, POWER_DBM
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.toml_file import number_in
+from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 
 FORMAT = "ddcbf-dataset"
 VERSION = 1

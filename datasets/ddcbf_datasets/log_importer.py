@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ddcbf_agent import limits
-from ddcbf_agent.errors import require
-from ddcbf_agent.units import channel_scale
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets import layout
 from ddcbf_datasets.log_reader import Entry, Run, index_logs
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone

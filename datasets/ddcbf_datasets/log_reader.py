@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from ddcbf_agent import limits, recorder, wire
-from ddcbf_agent.errors import RequestError, require
-from ddcbf_agent.request import Request, parse_request
+from ddcbf_agent.daemon import recorder
+from ddcbf_agent.protocol import wire
+from ddcbf_agent.protocol.request import Request, parse_request
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import RequestError, require
 from ddcbf_datasets.hdf5 import reading
 
 _MAGIC = msgpack.packb("format") + msgpack.packb(recorder.FORMAT)

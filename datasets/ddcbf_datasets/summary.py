@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ddcbf_agent.algebra import power
+from ddcbf_agent.beams.algebra import power
 from ddcbf_datasets.dataset import Dataset, Drop
 
 _SIZES = ("slots", "subbands", "stations", "users", "antennas")

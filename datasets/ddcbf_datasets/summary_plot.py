@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ddcbf_agent.algebra import power
-from ddcbf_agent.files import write_whole
+from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.support.files import write_whole
 from ddcbf_datasets.dataset import Dataset, Drop
 from ddcbf_datasets.summary import Statistics
 

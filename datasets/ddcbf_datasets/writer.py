@@ -8,8 +8,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ddcbf_agent.errors import require
-from ddcbf_agent.files import replacing
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import replacing
 from ddcbf_datasets import layout
 
 _CHUNK_BYTES = 1 << 18

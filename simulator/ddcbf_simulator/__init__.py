@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from ddcbf_agent.lazy import exports
+from ddcbf_agent.support.lazy import exports
 
 if TYPE_CHECKING:
-    from ddcbf_simulator.environment import BeamformingEnv
+    from ddcbf_simulator.game.environment import BeamformingEnv
 
 __all__ = ["BeamformingEnv"]
 
-__getattr__ = exports(__name__, environment=["BeamformingEnv"])
+__getattr__ = exports(__name__, {"game.environment": ["BeamformingEnv"]})

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ddcbf_agent import command
-from ddcbf_agent.errors import require
-from ddcbf_agent.files import check_output, write_whole
-from ddcbf_agent.toml_file import number_in
+from ddcbf_agent.support import command
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import check_output, write_whole
+from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
 
 if TYPE_CHECKING:
-    from ddcbf_simulator.conditions import Conditions
-    from ddcbf_simulator.evaluation import Scores
+    from ddcbf_simulator.evaluation.runner import Scores
+    from ddcbf_simulator.radio.conditions import Conditions
 
 app = command.new_app("Simulate channels, and compare beamformers.", "ddcbf-sim record uma.h5")
 
@@ -62,11 +62,11 @@ def record(
 ) -> None:
     """Record TR 38.901 channel trajectories. The same command resumes an interrupted run."""
     given = dict(locals())
-    from ddcbf_simulator.scenario import KEYS, load_scenario
+    from ddcbf_simulator.channels.scenario import KEYS, load_scenario
 
     chosen = load_scenario(scenario, **{key: given[key] for key in KEYS})
     check_output(out, force)
-    from ddcbf_simulator.recording import record
+    from ddcbf_simulator.recording.recorder import record
     from ddcbf_simulator.workers import Workers
 
     resumed = record(out, chosen, actor=actor, workers=Workers(workers, scheduler), force=force)
@@ -106,8 +106,8 @@ def evaluate(
     conditions: "Conditions",
 ) -> None:
     """Compare methods on a dataset, in this process and without sockets."""
-    from ddcbf_simulator.evaluation import Plan, score_methods
-    from ddcbf_simulator.methods import Effort, parse_methods
+    from ddcbf_simulator.evaluation.methods import Effort, parse_methods
+    from ddcbf_simulator.evaluation.runner import Plan, score_methods
     from ddcbf_simulator.workers import Workers
 
     methods = parse_methods(method)
@@ -144,9 +144,9 @@ def run(
     conditions: "Conditions",
 ) -> None:
     """Play a dataset against real daemons, in closed loop over sockets."""
-    from ddcbf_simulator.evaluation import Plan, score_methods
-    from ddcbf_simulator.methods import parse_methods
-    from ddcbf_simulator.socket_run import score_daemons
+    from ddcbf_simulator.evaluation.methods import parse_methods
+    from ddcbf_simulator.evaluation.runner import Plan, score_methods
+    from ddcbf_simulator.live.socket_run import score_daemons
     from ddcbf_simulator.workers import Workers
 
     baselines = [name for name in parse_methods(method) if name != "actor"]
@@ -171,7 +171,7 @@ def network(
 ) -> None:
     """Write a network file for a dataset's stations, with neighbour lists."""
     from ddcbf_datasets.dataset import Dataset
-    from ddcbf_simulator.topology import network_for
+    from ddcbf_simulator.radio.topology import network_for
 
     check_output(out, force, inputs=[dataset])
     with Dataset(dataset) as opened:
@@ -193,8 +193,8 @@ def _check_report(report: Path | None, dataset: Path, force: bool) -> None:
 def _present(
     scores: "Scores", dataset: Path, conditions: "Conditions", as_json: bool, report: Path | None
 ) -> None:
-    from ddcbf_simulator.results_table import comparison_rows, notes
-    from ddcbf_simulator.scores import summarise
+    from ddcbf_simulator.evaluation.scores import summarise
+    from ddcbf_simulator.reports.table import comparison_rows, notes
 
     summaries = {name: summarise(drops) for name, drops in scores.items()}
     if as_json:
@@ -202,7 +202,7 @@ def _present(
     else:
         print(command.table(comparison_rows(summaries)), *notes(summaries), sep="\n")
     if report:
-        from ddcbf_simulator.report import write_report
+        from ddcbf_simulator.reports.page import write_report
 
         write_report(report, dataset, conditions, scores, summaries)
 

@@ -47,7 +47,7 @@ def with_conditions(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def command(**arguments: Any) -> None:
-        from ddcbf_simulator.conditions import Conditions
+        from ddcbf_simulator.radio.conditions import Conditions
 
         conditions = Conditions(**{name: arguments.pop(name) for name in _CONDITIONS})
         function(conditions=conditions, **arguments)

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ddcbf_agent.errors import UserError, first_line
+from ddcbf_agent.support.errors import UserError, first_line
 
 Result = TypeVar("Result")
 

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ddcbf_agent import Actor, RequestError, Station
-from ddcbf_agent.context import Entry
-from ddcbf_agent.graph_policy import GraphPolicy
-from ddcbf_agent.request import slot_fields
+from ddcbf_agent.actors.graph_policy import GraphPolicy
+from ddcbf_agent.neighbours.context import Entry
+from ddcbf_agent.protocol.request import slot_fields
 
 ACTOR = Actor()
 H = cell_channels(0)

@@ -9,8 +9,8 @@ import pytest
 from helpers import cell_channels, cli, play, slot_request, wait_until
 
 from ddcbf_agent import UserError
-from ddcbf_agent.network import load_network
-from ddcbf_agent.recorder import Recorder
+from ddcbf_agent.daemon.recorder import Recorder
+from ddcbf_agent.protocol.network import load_network
 from ddcbf_datasets import Dataset
 
 H = cell_channels(0, slots=30, cells=2).astype(np.complex64)

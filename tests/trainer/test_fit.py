@@ -9,7 +9,7 @@ from helpers import cell_channels, cli, evaluate, free_port, play, program, wait
 
 from ddcbf_agent import Actor, UserError
 from ddcbf_datasets import Dataset, write_dataset
-from ddcbf_trainer.checkpoint import load_checkpoint
+from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
 
 @pytest.fixture(scope="module")

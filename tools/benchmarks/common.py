@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ddcbf_agent.command import table
-from ddcbf_simulator.evaluation import Plan, score_methods
-from ddcbf_simulator.scores import summarise
+from ddcbf_agent.support.command import table
+from ddcbf_simulator.evaluation.runner import Plan, score_methods
+from ddcbf_simulator.evaluation.scores import summarise
 from ddcbf_simulator.workers import Workers
 
 SEED = 1  # the shipped actor's data has seeds from 101
@@ -21,8 +21,8 @@ SEED = 1  # the shipped actor's data has seeds from 101
 @contextmanager
 def simulated(**options: Any) -> Iterator[Path]:
     """A temporary dataset; `options` are those of `ddcbf-sim record`."""
-    from ddcbf_simulator.recording import record
-    from ddcbf_simulator.scenario import Scenario
+    from ddcbf_simulator.channels.scenario import Scenario
+    from ddcbf_simulator.recording.recorder import record
 
     with tempfile.TemporaryDirectory() as folder:
         record(Path(folder, "data.h5"), Scenario(seed=SEED, **options), workers=Workers(1))

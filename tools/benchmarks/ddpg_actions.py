@@ -12,11 +12,11 @@ import numpy as np
 import onnxruntime
 import torch
 
-from ddcbf_agent.algebra import structured_beams
-from ddcbf_agent.paper_design import Design
+from ddcbf_agent.actors.paper_design import Design
+from ddcbf_agent.beams.algebra import structured_beams
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.paper_game import PaperGame, design_for
-from ddcbf_simulator.rates import selection, serves_of, user_rates
+from ddcbf_simulator.game.paper_game import PaperGame, design_for
+from ddcbf_simulator.radio.rates import selection, serves_of, user_rates
 
 SLOTS = 300
 OPTIMISED_EVERY = 30

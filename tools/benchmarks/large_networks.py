@@ -8,13 +8,13 @@ import numpy as np
 
 from ddcbf_agent import Actor
 from ddcbf_datasets import Dataset
-from ddcbf_simulator.conditions import Conditions
-from ddcbf_simulator.evaluation import Plan
-from ddcbf_simulator.playback import Playback
-from ddcbf_simulator.players import StationsInProcess
-from ddcbf_simulator.scores import summarise
-from ddcbf_simulator.socket_run import score_daemons
-from ddcbf_simulator.topology import network_for
+from ddcbf_simulator.evaluation.players import StationsInProcess
+from ddcbf_simulator.evaluation.runner import Plan
+from ddcbf_simulator.evaluation.scores import summarise
+from ddcbf_simulator.live.socket_run import score_daemons
+from ddcbf_simulator.radio.conditions import Conditions
+from ddcbf_simulator.radio.playback import Playback
+from ddcbf_simulator.radio.topology import network_for
 
 HEARD = 64
 

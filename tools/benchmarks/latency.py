@@ -20,9 +20,10 @@ import msgpack
 import numpy as np
 import zmq
 
-from ddcbf_agent import Message, Station, wire
-from ddcbf_agent.network import Network, Site
-from ddcbf_agent.request import slot_fields
+from ddcbf_agent import Message, Station
+from ddcbf_agent.protocol import wire
+from ddcbf_agent.protocol.network import Network, Site
+from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_datasets import Dataset
 
 GAP_S = 0.002

@@ -6,8 +6,8 @@ from pathlib import Path
 import common
 from matplotlib.figure import Figure
 
-from ddcbf_simulator.conditions import Conditions
-from ddcbf_simulator.evaluation import Plan
+from ddcbf_simulator.evaluation.runner import Plan
+from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_trainer.experiments.figures import write_csv
 
 SPEEDS_KMH = [0, 3, 6, 10, 15, 20, 30]

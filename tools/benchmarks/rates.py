@@ -2,8 +2,8 @@
 
 import common
 
-from ddcbf_simulator.conditions import Conditions
-from ddcbf_simulator.evaluation import Plan
+from ddcbf_simulator.evaluation.runner import Plan
+from ddcbf_simulator.radio.conditions import Conditions
 
 IDEAL = {"fresh CSI": Conditions()}
 REAL = {

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from sionna.phy.channel import tr38901
 
-from ddcbf_simulator import geometry, rays
-from ddcbf_simulator.scenario import Scenario
+from ddcbf_simulator.channels import geometry, rays
+from ddcbf_simulator.channels.scenario import Scenario
 
 
 def sionna_slot_s(scenario: Scenario) -> float:

@@ -17,8 +17,8 @@ import psutil
 import zmq
 
 from ddcbf_agent import Client, Station
-from ddcbf_agent.network import Network, Site
-from ddcbf_agent.units import POWER_DBM, watts
+from ddcbf_agent.protocol.network import Network, Site
+from ddcbf_agent.support.units import POWER_DBM, watts
 
 
 def soak(client: Client, daemon: psutil.Process, neighbour: zmq.Socket, slots: int) -> None:

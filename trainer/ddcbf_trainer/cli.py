@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ddcbf_agent import command
-from ddcbf_agent.errors import UserError, require
-from ddcbf_agent.files import check_output, require_file
-from ddcbf_agent.toml_file import number_in
+from ddcbf_agent.support import command
+from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.files import check_output, require_file
+from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
 
 if TYPE_CHECKING:
-    from ddcbf_simulator.conditions import Conditions
+    from ddcbf_simulator.radio.conditions import Conditions
 
 app = command.new_app("Fit actors, and export them as ONNX.", "ddcbf-train fit uma.h5")
 
@@ -82,8 +82,8 @@ def fit(
     elif init or vary or not ideal:
         raise UserError("--init, --vary and the radio conditions need --method graph")
     from ddcbf_trainer import fitting
-    from ddcbf_trainer.ddpg_training import DdpgSettings
-    from ddcbf_trainer.graph_training import GraphSettings
+    from ddcbf_trainer.ddpg.training import DdpgSettings
+    from ddcbf_trainer.graph.training import GraphSettings
 
     run = fitting.Run(datasets, out, device, resume, force)
     if method == "ddpg":
@@ -109,8 +109,8 @@ def export(
     """Write a checkpoint's actor as one ONNX file, even while its fit is running."""
     require_file(checkpoint, "checkpoint")
     check_output(out, force, inputs=[checkpoint])
-    from ddcbf_trainer.checkpoint import load_checkpoint
     from ddcbf_trainer.export import export_actor
+    from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
     export_actor(load_checkpoint(checkpoint), out)
     print(f"wrote {out}")
@@ -132,7 +132,8 @@ def pretrain(
     from dataclasses import replace
 
     from ddcbf_simulator.workers import Workers
-    from ddcbf_trainer import fitting, parallel, recipe
+    from ddcbf_trainer import fitting, recipe
+    from ddcbf_trainer.runs import parallel
 
     require(parallel.world_size() == 1, "run pretrain without torchrun")
     run = fitting.Run(recipe.record_training_data(data, Workers()), out, device, resume, force)
@@ -178,7 +179,7 @@ def reproduce(
 
 
 def _print_result(out: Path, result: dict[str, Any]) -> None:
-    from ddcbf_trainer.parallel import rank
+    from ddcbf_trainer.runs.parallel import rank
 
     if rank() == 0:
         print(

@@ -14,17 +14,17 @@ import onnx
 import onnxruntime
 import torch
 
-from ddcbf_agent import actor as actor_file
-from ddcbf_agent.compiled_graph import stored_parameters
-from ddcbf_agent.context import Context
-from ddcbf_agent.errors import require
-from ddcbf_agent.files import write_whole
-from ddcbf_agent.limits import MAX_ACTOR_BYTES
+from ddcbf_agent.actors import actor as actor_file
+from ddcbf_agent.actors.compiled_graph import stored_parameters
+from ddcbf_agent.neighbours.context import Context
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import write_whole
+from ddcbf_agent.support.limits import MAX_ACTOR_BYTES
 from ddcbf_datasets.hdf5 import reading
-from ddcbf_trainer.checkpoint import Checkpoint, Tensors, pack
-from ddcbf_trainer.ddpg_export import ddpg_model
-from ddcbf_trainer.ddpg_networks import Actors
-from ddcbf_trainer.graph_network import OUTPUTS, GraphActor, actor_inputs
+from ddcbf_trainer.ddpg.export import ddpg_model
+from ddcbf_trainer.ddpg.networks import Actors
+from ddcbf_trainer.graph.network import OUTPUTS, GraphActor, actor_inputs
+from ddcbf_trainer.runs.checkpoint import Checkpoint, Tensors, pack
 
 # (subbands, users, antennas)
 _CHECKED_SIZES = [(1, 1, 8), (1, 28, 64), (3, 56, 16), (2, 5, 4)]

@@ -9,17 +9,22 @@ from typing import Any
 import torch
 
 from ddcbf_agent import Actor
-from ddcbf_agent.command import version
-from ddcbf_agent.errors import require
-from ddcbf_agent.files import check_output
+from ddcbf_agent.support.command import version
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import check_output
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.paper_game import design_for
-from ddcbf_trainer import parallel
-from ddcbf_trainer.checkpoint import Checkpoint, checkpoint_path, load_checkpoint, save_checkpoint
-from ddcbf_trainer.ddpg_training import DdpgSettings, DdpgTraining
+from ddcbf_simulator.game.paper_game import design_for
+from ddcbf_trainer.ddpg.training import DdpgSettings, DdpgTraining
 from ddcbf_trainer.export import export_actor, graph_weights
-from ddcbf_trainer.graph_training import GraphSettings, GraphTraining
-from ddcbf_trainer.windows import split
+from ddcbf_trainer.graph.training import GraphSettings, GraphTraining
+from ddcbf_trainer.runs import parallel
+from ddcbf_trainer.runs.checkpoint import (
+    Checkpoint,
+    checkpoint_path,
+    load_checkpoint,
+    save_checkpoint,
+)
+from ddcbf_trainer.runs.windows import split
 
 
 @dataclass(frozen=True)

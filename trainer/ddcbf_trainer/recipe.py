@@ -3,10 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
-from ddcbf_simulator.recording import record
-from ddcbf_simulator.scenario import Scenario
+from ddcbf_simulator.channels.scenario import Scenario
+from ddcbf_simulator.recording.recorder import record
 from ddcbf_simulator.workers import Workers
-from ddcbf_trainer.graph_training import GraphSettings
+from ddcbf_trainer.graph.training import GraphSettings
 
 SETTINGS = GraphSettings(steps=5000, vary=True)
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import h5py
 
-from ddcbf_agent.errors import UserError
-from ddcbf_agent.files import require_file
-from ddcbf_agent.toml_file import text_encoding
+from ddcbf_agent.support.errors import UserError
+from ddcbf_agent.support.files import require_file
+from ddcbf_agent.support.toml_file import text_encoding
 from ddcbf_datasets.hdf5 import reading
 from ddcbf_datasets.sources.hdf5_file import read_hdf5
 from ddcbf_datasets.sources.matlab_file import read_matlab

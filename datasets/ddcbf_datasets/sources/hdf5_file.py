@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ddcbf_agent.errors import require
+from ddcbf_agent.support.errors import require
 from ddcbf_datasets import layout
 from ddcbf_datasets.hdf5 import member, open_file, text_attribute
 from ddcbf_datasets.sources.netcdf_file import unpacked

@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from ddcbf_agent.errors import require
+from ddcbf_agent.support.errors import require
 from ddcbf_datasets.layout import BLOCK_BYTES
 from ddcbf_datasets.sources.variable import (
     Index,

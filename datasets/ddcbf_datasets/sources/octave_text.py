@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ddcbf_agent.files import read_limited
-from ddcbf_agent.toml_file import text_encoding
+from ddcbf_agent.support.files import read_limited
+from ddcbf_agent.support.toml_file import text_encoding
 from ddcbf_datasets.sources.variable import Variables, loaded
 
 _MAX_BYTES = 1 << 30

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ddcbf_agent.errors import require
+from ddcbf_agent.support.errors import require
 from ddcbf_datasets.sources.variable import Variable, Variables, loaded
 
 AXES = "slot,bs,user,antenna"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddcbf_agent.errors import require
+from ddcbf_agent.support.errors import require
 
 MAX_LOADED_BYTES = 4 << 30  # for formats that can only be read whole
 

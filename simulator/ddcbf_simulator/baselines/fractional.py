@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.optimize
 
-from ddcbf_agent.algebra import max_slnr, power
+from ddcbf_agent.beams.algebra import max_slnr, power
 from ddcbf_simulator.baselines.quadratic import (
     amplitudes,
     best_response,

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from ddcbf_agent.algebra import max_slnr, max_slnr_action, structured_beams
+from ddcbf_agent.beams.algebra import max_slnr, max_slnr_action, structured_beams
 from ddcbf_simulator.baselines.quadratic import in_user_space
-from ddcbf_simulator.rates import user_rates
+from ddcbf_simulator.radio.rates import user_rates
 
 
 @in_user_space

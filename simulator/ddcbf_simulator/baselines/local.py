@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddcbf_agent.algebra import directions, max_slnr, max_slnr_action, power, with_power
+from ddcbf_agent.beams.algebra import directions, max_slnr, max_slnr_action, power, with_power
 from ddcbf_simulator.baselines.quadratic import in_user_space
 
 

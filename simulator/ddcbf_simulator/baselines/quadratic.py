@@ -6,7 +6,7 @@ from typing import Concatenate, ParamSpec
 
 import numpy as np
 
-from ddcbf_agent.algebra import power
+from ddcbf_agent.beams.algebra import power
 
 Rest = ParamSpec("Rest")
 

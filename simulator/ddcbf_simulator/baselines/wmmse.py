@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ddcbf_agent.algebra import max_slnr, power
+from ddcbf_agent.beams.algebra import max_slnr, power
 from ddcbf_simulator.baselines.quadratic import amplitudes, best_response, in_user_space
-from ddcbf_simulator.rates import user_rates
+from ddcbf_simulator.radio.rates import user_rates
 
 ITERATIONS = 200
 _SETTLED = 1e-7  # change in the sum of log v, in nats

@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from ddcbf_agent import Actor
-from ddcbf_agent.context import Entry
-from ddcbf_agent.paper_design import Design
+from ddcbf_agent.actors.paper_design import Design
+from ddcbf_agent.neighbours.context import Entry
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.conditions import Conditions
-from ddcbf_simulator.daemons import own_daemons
-from ddcbf_simulator.methods import LOCAL, Effort, solve
-from ddcbf_simulator.playback import Playback, Slot
-from ddcbf_simulator.players import StationsInProcess
-from ddcbf_simulator.socket_run import StationsOverSockets
-from ddcbf_simulator.topology import network_for
+from ddcbf_simulator.evaluation.methods import LOCAL, Effort, solve
+from ddcbf_simulator.evaluation.players import StationsInProcess
+from ddcbf_simulator.live.daemons import own_daemons
+from ddcbf_simulator.live.socket_run import StationsOverSockets
+from ddcbf_simulator.radio.conditions import Conditions
+from ddcbf_simulator.radio.playback import Playback, Slot
+from ddcbf_simulator.radio.topology import network_for
 from ddcbf_trainer.experiments.figures import Row, write_csv
 from ddcbf_trainer.experiments.jobs import Workshop
 from ddcbf_trainer.experiments.plan import Run

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ddcbf_agent.files import write_whole
+from ddcbf_agent.support.files import write_whole
 from ddcbf_trainer.experiments.jobs import Workshop
 from ddcbf_trainer.experiments.plan import Run
 

@@ -8,21 +8,21 @@ import numpy as np
 import torch
 
 from ddcbf_agent import Actor
-from ddcbf_agent.files import write_whole
+from ddcbf_agent.support.files import write_whole
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.baselines.wmmse import wmmse_random_runs
-from ddcbf_simulator.evaluation import Plan, score_methods
-from ddcbf_simulator.methods import Effort, solve
-from ddcbf_simulator.paper_game import design_for
-from ddcbf_simulator.rates import selection, serves_of, user_rates
-from ddcbf_simulator.recording import record
-from ddcbf_simulator.scenario import Scenario
+from ddcbf_simulator.channels.scenario import Scenario
+from ddcbf_simulator.evaluation.methods import Effort, solve
+from ddcbf_simulator.evaluation.runner import Plan, score_methods
+from ddcbf_simulator.game.paper_game import design_for
+from ddcbf_simulator.radio.rates import selection, serves_of, user_rates
+from ddcbf_simulator.recording.recorder import record
 from ddcbf_simulator.workers import Workers
-from ddcbf_trainer.checkpoint import load_checkpoint
-from ddcbf_trainer.ddpg_training import DdpgSettings, DdpgTraining
+from ddcbf_trainer.ddpg.training import DdpgSettings, DdpgTraining
 from ddcbf_trainer.experiments.plan import COSTLY, Case, Run, Size
 from ddcbf_trainer.export import export_actor
-from ddcbf_trainer.windows import Span
+from ddcbf_trainer.runs.checkpoint import load_checkpoint
+from ddcbf_trainer.runs.windows import Span
 
 # A random start needs more iterations than a start from max-SLNR.
 ITERATIONS = {

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from ddcbf_agent.errors import UserError
-from ddcbf_agent.toml_file import suggestion
+from ddcbf_agent.support.errors import UserError
+from ddcbf_agent.support.toml_file import suggestion
 
 NAMES = ["convergence", "cdf", "states", "interferers", "strategies", "antennas", "users", "table"]
 

@@ -1,0 +1,1 @@
+"""Actor files and the policies that run them."""

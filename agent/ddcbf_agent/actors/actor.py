@@ -1,0 +1,107 @@
+"""Loads and checks actor files. See docs/formats.md."""
+
+import hashlib
+import json
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import onnxruntime
+
+from ddcbf_agent.actors.compiled_graph import flat_weights, stored_parameters
+from ddcbf_agent.actors.ddpg_policy import DdpgPolicy
+from ddcbf_agent.actors.graph_policy import GraphPolicy
+from ddcbf_agent.actors.paper_design import Design
+from ddcbf_agent.actors.policy import Policy
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import UserError, first_line, require
+from ddcbf_agent.support.files import read_limited
+
+FORMAT = "ddcbf-actor"
+VERSION = 1
+SHIPPED = Path(__file__).with_name("default.onnx")
+
+# The protobuf of a last metadata entry "seal", up to its value of 64 hexadecimal digits.
+_SEAL_START = b"\x72\x48\x0a\x04seal\x12\x40"
+_SEAL_BYTES = len(_SEAL_START) + 64
+
+# A tensor stored outside the model names its file under the key "location". This is that key after
+# its protobuf length, which the JSON and base64 metadata cannot contain.
+_EXTERNAL_DATA = re.compile(rb"[\x08\x00]location")
+
+
+class Actor:
+    """A trained actor. Any number of stations in one process may share it.
+
+    `path` is what `ddcbf-train fit` wrote; None or "default" is the actor in the package.
+    """
+
+    def __init__(self, path: str | Path | None = None) -> None:
+        self.path = SHIPPED if path is None or str(path) == "default" else Path(path)
+        content = read_limited(self.path, "actor", limits.MAX_ACTOR_BYTES)
+        self.checksum = hashlib.sha256(content).hexdigest()[:12]
+        require(
+            not _EXTERNAL_DATA.search(content),
+            f"{self.path} refers to external data; export it as one file with `ddcbf-train export`",
+        )
+        foreign = "give a file that `ddcbf-train fit` or `ddcbf-train export` wrote"
+        try:
+            self._session = _session(content)
+            self.metadata: dict[str, str] = self._session.get_modelmeta().custom_metadata_map
+            require(
+                self.metadata.get("format") == FORMAT,
+                f"{self.path} is ONNX but not a ddcbf actor; {foreign}",
+            )
+            require(
+                int(self.metadata["version"]) <= VERSION,
+                f"{self.path} has actor version {self.metadata['version']}, and this release "
+                f"reads up to {VERSION}; upgrade ddcbf",
+            )
+            self.provenance: dict[str, Any] = dict(json.loads(self.metadata["provenance"]))
+            self.method = self.metadata["method"]
+            require(
+                self.method in ("graph", "ddpg"),
+                f"{self.path} has the unknown method {self.method!r}; upgrade ddcbf",
+            )
+            self.design = (
+                Design(**json.loads(self.metadata["design"])) if self.method == "ddpg" else None
+            )
+            # The stored weights describe the graph only while nobody has edited the file.
+            self.compiled = self.method == "graph" and sealed(content[:-_SEAL_BYTES]) == content
+            self._weights = (
+                flat_weights(stored_parameters(self.metadata["weights"])) if self.compiled else None
+            )
+        except UserError:
+            raise
+        except Exception as error:  # onnxruntime's errors share no narrower base class
+            raise UserError(
+                f"{self.path} is truncated or not an actor ({first_line(error)}); {foreign}"
+            ) from None
+
+    def policy(self, bs: int) -> Policy:
+        if self.design:
+            return DdpgPolicy(self._session, self.design, bs)
+        return GraphPolicy(self._session, self._weights)
+
+    def require_stations(self, ids: Collection[int]) -> None:
+        """A DDPG actor fits only the stations that it was trained with."""
+        if self.design:
+            require(
+                sorted(ids) == list(range(self.design.stations)),
+                f"{self.path} was trained for stations 0 to {self.design.stations - 1}, and this "
+                f"network has {len(ids)}; fit a DDPG actor on it, or use a graph actor",
+            )
+
+
+def sealed(model: bytes) -> bytes:
+    """A serialised ONNX model, with its SHA-256 appended as metadata."""
+    return model + _SEAL_START + hashlib.sha256(model).hexdigest().encode()
+
+
+def _session(content: bytes) -> onnxruntime.InferenceSession:
+    options = onnxruntime.SessionOptions()
+    # Idle thread pools spin, and the graph is too small to share out.
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 4
+    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])

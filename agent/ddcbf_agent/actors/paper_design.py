@@ -1,0 +1,174 @@
+"""The state and action of the paper's DDPG agents. docs/paper.md lists the scalings chosen here.
+
+N stations serve K users each, numbered cell by cell. Powers are relative to the noise.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddcbf_agent.beams.algebra import power, with_power
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.toml_file import number_in
+
+STATES = ("full", "local", "local-in", "local-out")
+STRATEGIES = ("separate", "shared", "single")
+
+_RATE_UNIT = 10.0
+_WEIGHT_DECADES = 1.0  # leakage and noise weights reach this far either side of max-SLNR's
+
+
+def level(x: np.ndarray) -> np.ndarray:
+    """A power as a network input: 0 for none, 1 at 40 dB."""
+    return np.log10(1 + x) / 4
+
+
+@dataclass(frozen=True)
+class Past:
+    """What the last slot did. A station that was not heard from has zeros."""
+
+    compressed: np.ndarray  # [N, K, 3 N_c]
+    beam_power: np.ndarray  # [N, K]
+    signal: np.ndarray  # [N K]
+    leakage: np.ndarray  # [N, N K]: the paper's beta_{m,n,k}
+
+    @property
+    def rest(self) -> np.ndarray:
+        """[N K]: interference plus noise."""
+        return 1 + self.leakage.sum(0)
+
+    @property
+    def rates(self) -> np.ndarray:
+        return np.log2(1 + self.signal / self.rest)
+
+
+@dataclass(frozen=True)
+class Design:
+    stations: int
+    users: int
+    antennas: int
+    interferers: int = 4  # the paper's U
+    codebook: int = 128  # C
+    kept: int = 3  # N_c
+    state: str = "full"
+    power_only: bool = False
+    strategy: str = "separate"
+
+    def __post_init__(self) -> None:
+        number_in(self.interferers, "--interferers", 0, 64, whole=True)
+        number_in(self.codebook, "--codebook", 1, 4096, whole=True)
+        number_in(self.kept, "--kept", 1, min(64, self.codebook), whole=True)
+        require(self.state in STATES, f"--state is {self.state!r}; use one of {', '.join(STATES)}")
+        require(
+            self.strategy in STRATEGIES,
+            f"--strategy is {self.strategy!r}; use one of {', '.join(STRATEGIES)}",
+        )
+
+    @property
+    def _local_size(self) -> int:
+        return self.users * (self.users + 3 * self.kept + 4)
+
+    @property
+    def state_size(self) -> int:
+        k, compressed, size = self.users, 3 * self.kept * self.users, self._local_size
+        size += k * self.interferers * (compressed + k + 2) * (self.state in ("full", "local-in"))
+        return size + 4 * k * self.interferers * (self.state in ("full", "local-out"))
+
+    @property
+    def action_size(self) -> int:
+        return self.users + 1 + (0 if self.power_only else self.stations * self.users + 1)
+
+    @property
+    def overhead(self) -> int:
+        """The paper's count of real values that a station gets from others in a slot."""
+        return (
+            3 * self.kept + 1
+        ) * self.interferers * self.users**2 + 6 * self.interferers * self.users
+
+    def nothing(self) -> Past:
+        n, k = self.stations, self.users
+        return Past(
+            np.zeros((n, k, 3 * self.kept)), np.zeros((n, k)), np.zeros(n * k), np.zeros((n, n * k))
+        )
+
+    def compress(self, own: np.ndarray) -> np.ndarray:
+        """[..., K, 3 N_c] from rows h^H [..., K, M]: index, level and phase of the top entries."""
+        d = own.conj() @ _conjugate_codebook(self.antennas, self.codebook)
+        top = np.argsort(-power(d), kind="stable")[..., : self.kept]
+        d = np.take_along_axis(d, top, -1)
+        parts = [(top + 1) / self.codebook, level(power(d)), np.angle(d) / np.pi]
+        return np.stack(parts, -1).reshape(*own.shape[:-1], -1)
+
+    def present_state(self, own: np.ndarray) -> np.ndarray:
+        """[n, ...]: the start of the state, from n stations' own channels [n, K, M]."""
+        unit = with_power(own, np.ones(own.shape[:-1]))
+        return _joined([power(unit @ unit.conj().mT), self.compress(own)]) / self._local_size**0.5
+
+    def past_state(self, stations: np.ndarray, past: Past) -> np.ndarray:
+        """[n, ...]: the remainder of the state of the n `stations`."""
+        own = stations[:, None] * self.users + np.arange(self.users)
+        rates, rest = past.rates / _RATE_UNIT, past.rest
+        local = [past.beam_power[stations], rates[own], level(past.signal[own]), level(rest[own])]
+        parts = [_joined(local) / self._local_size**0.5]
+        if self.state in ("full", "local-in"):
+            foreign = np.arange(self.stations) != stations[:, None, None]
+            who, beta = _strongest(past.leakage.T[own] * foreign, self.interferers)
+            numbers = np.arange(1, self.stations + 1) / self.stations
+            about = _joined([numbers, past.compressed, past.beam_power])
+            parts.append(_part(np.concatenate([about[who], level(beta)[..., None]], -1), beta > 0))
+        if self.state in ("full", "local-out"):
+            who, beta = self.interfered(stations, past)
+            columns = [(who + 1) / len(rest), rates[who], level(beta), beta / rest[who]]
+            parts.append(_part(np.stack(columns, -1), beta > 0))
+        return _joined(parts)
+
+    def interfered(self, stations: np.ndarray, past: Past) -> tuple[np.ndarray, np.ndarray]:
+        """The K U users of other cells that each station disturbs most, and by how much."""
+        foreign = np.arange(self.stations * self.users) // self.users != stations[:, None]
+        return _strongest(past.leakage[stations] * foreign, self.users * self.interferers)
+
+    def max_slnr_action(self) -> np.ndarray:
+        """[N, action]."""
+        action = np.full((self.stations, self.action_size), 0.5)
+        action[:, self.users] = 1
+        return action
+
+    def decode(self, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Leakage weights [n, N K] and beam powers [n, K] from actions [n, ...] in 0 to 1.
+
+        An action is (q_1..q_K, q_total, alpha_1..alpha_NK, mu). One half is close to max-SLNR.
+        """
+        action, k = np.clip(action, 0, 1).astype(float), self.users
+        split = action[:, :k] + 1e-3
+        total = 1 - 0.999 * (1 - action[:, k : k + 1]) ** 4
+        weight = np.full((len(action), self.stations * k), 1 / k)
+        if not self.power_only:
+            weight *= 10 ** (2 * _WEIGHT_DECADES * (action[:, k + 1 : -1] - action[:, -1:]))
+        return weight, total * split / split.sum(-1, keepdims=True)
+
+
+@functools.lru_cache(maxsize=8)
+def _conjugate_codebook(antennas: int, size: int) -> np.ndarray:
+    turns = np.outer(np.arange(antennas), np.arange(1, size + 1)) / size
+    return np.exp(-2j * np.pi * turns) / np.sqrt(antennas)
+
+
+def _strongest(powers: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Places and values of the `count` largest along the last axis, padded with zeros."""
+    missing = np.zeros((*powers.shape[:-1], max(0, count - powers.shape[-1])))
+    padded = np.concatenate([powers, missing], -1)
+    top = np.argsort(-padded, kind="stable")[..., :count]
+    return np.minimum(top, powers.shape[-1] - 1), np.take_along_axis(padded, top, -1)
+
+
+def _part(items: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """One part of the state, with zeros for padding, over the square root of its size.
+
+    With inputs of order one, a critic memorises its replay and the actor follows noise.
+    """
+    return items * real[..., None] / max(1, items[0].size) ** 0.5
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([part.reshape(len(part), part[0].size) for part in parts], -1)

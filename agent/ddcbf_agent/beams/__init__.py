@@ -1,0 +1,1 @@
+"""From channels, leakage weights and powers to beams."""

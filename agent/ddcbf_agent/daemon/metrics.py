@@ -1,0 +1,58 @@
+"""The Prometheus endpoint. It reads the daemon's counters from its own thread."""
+
+from collections.abc import Callable, Iterator
+from itertools import accumulate
+from typing import Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from ddcbf_agent.daemon.counters import COUNTS, LATENCY_BOUNDS_S, Counters
+from ddcbf_agent.support.errors import UserError
+
+
+class _DaemonCollector(Collector):
+    def __init__(self, counters: Counters, status: Callable[[], dict[str, Any]]) -> None:
+        self._counters, self._status = counters, status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        for name, meaning in COUNTS.items():
+            yield CounterMetricFamily(f"ddcbf_{name}", meaning, status[name])
+        errors = CounterMetricFamily("ddcbf_errors", "Requests refused", labels=["field"])
+        for field, count in status["errors"].items():
+            errors.add_metric([field or "payload"], count)
+        yield errors
+        bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]
+        buckets = list(zip(bounds, accumulate(self._counters.latency_buckets)))
+        yield HistogramMetricFamily(
+            "ddcbf_compute_seconds", "From request to reply", buckets, self._counters.latency_sum_s
+        )
+        for key, name, meaning in [
+            ("age_slots", "slots", "This station's slot less that of the neighbour's last message"),
+            ("age_s", "seconds", "Time since the neighbour's last message"),
+        ]:
+            ages = GaugeMetricFamily(f"ddcbf_neighbour_age_{name}", meaning, labels=["neighbour"])
+            for peer in status["peers"]:
+                ages.add_metric([str(peer["bs"])], float("inf") if peer[key] is None else peer[key])
+            yield ages
+
+
+def serve_metrics(
+    host: str, port: int, counters: Counters, status: Callable[[], dict[str, Any]]
+) -> None:
+    registry = CollectorRegistry()
+    registry.register(_DaemonCollector(counters, status))
+    ProcessCollector(registry=registry)
+    try:
+        start_http_server(port, host, registry)
+    except OSError as error:
+        raise UserError(
+            f"cannot serve metrics on {host}:{port}: {error.strerror}; change --metrics-port"
+        ) from None

@@ -1,0 +1,64 @@
+"""The socket towards the radio: every request gets exactly one reply."""
+
+import select
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import msgpack
+import zmq
+import zmq.backend
+
+from ddcbf_agent.daemon.access import Access
+from ddcbf_agent.daemon.events import readable
+from ddcbf_agent.protocol import endpoints, wire
+from ddcbf_agent.support import limits
+
+_BACKLOG = 64
+_MORE, _RCVMORE = int(zmq.SNDMORE), int(zmq.RCVMORE)
+_send: Any = zmq.backend.Socket.send  # without the Python wrapper around it
+
+
+@dataclass(slots=True)
+class Arrival:
+    envelope: list[bytes]
+    payload: bytes
+    at_s: float
+
+
+class RadioPort:
+    def __init__(self, context: zmq.Context, endpoint: str, access: Access) -> None:
+        self.socket = context.socket(zmq.ROUTER)
+        # A ROUTER drops replies to a client whose queue is full, so that client blocks nobody.
+        self.socket.rcvhwm, self.socket.maxmsgsize = _BACKLOG, limits.MAX_FRAME_BYTES
+        access.guard(self.socket, "radio")
+        endpoints.bind(self.socket, endpoint)
+        self._descriptors = [int(self.socket.get(zmq.FD))]
+        self._pack: Callable[[wire.Fields], bytes] = msgpack.Packer().pack
+
+    def take_waiting(self) -> list[Arrival]:
+        """The requests that have arrived, oldest first, up to a bounded number and size."""
+        socket, room = self.socket, limits.MAX_REQUEST_BYTES
+        arrivals: list[Arrival] = []
+        while len(arrivals) < _BACKLOG and room > 0 and readable(socket):
+            at_s = time.perf_counter()
+            frames = [socket.recv(), socket.recv()]
+            while socket.get(_RCVMORE):
+                frames.append(socket.recv())
+            payload = frames.pop()
+            room -= len(payload)
+            arrivals.append(Arrival(frames, payload, at_s))
+        return arrivals
+
+    def rest(self, longest_s: float) -> None:
+        """Gives up the core, until a request comes."""
+        if not readable(self.socket):
+            select.select(self._descriptors, [], [], longest_s)  # poll counts whole milliseconds
+
+    def reply(self, arrival: Arrival, fields: wire.Fields) -> bytes:
+        payload = self._pack(fields)
+        for frame in arrival.envelope:
+            _send(self.socket, frame, _MORE)
+        _send(self.socket, payload)
+        return payload

@@ -1,0 +1,1 @@
+"""Messages between stations, and what they add up to."""

@@ -1,0 +1,89 @@
+"""What a station tells its neighbours after each slot. See docs/protocol.md."""
+
+from dataclasses import dataclass, field
+
+import msgpack
+import numpy as np
+
+from ddcbf_agent.neighbours.context import HOLD_SLOTS, Entry
+from ddcbf_agent.protocol import wire
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import RequestError
+from ddcbf_agent.support.ids import locate
+
+MAX_POWER = 1e18  # relative to the noise; sums of such values still fit single precision
+
+_HIGHEST = np.array([MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_SLOTS], np.float32)
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    bs: int
+    slot: int
+    users: np.ndarray  # [user], int64, ascending
+    entries: np.ndarray  # [subband, user, Entry], float32
+    extra: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # for DDPG actors
+
+    def to_bytes(self) -> bytes:
+        fields = {"v": wire.VERSION, "type": "report", "bs": self.bs, "slot": self.slot}
+        fields |= {"subbands": len(self.entries), "users": self.users.astype("<i8").tobytes()}
+        fields["entries"] = self.entries.astype("<f4").tobytes()
+        if self.extra.size:
+            fields["extra"] = self.extra.astype("<f4").tobytes()
+        return bytes(msgpack.packb(fields))
+
+    @classmethod
+    def from_bytes(cls, payload: bytes) -> "Message":
+        """Raises `RequestError` unless `payload` is a valid message."""
+        fields = wire.unpack_map(payload, limits.MAX_MESSAGE_BYTES)
+        wire.check_version(fields)
+        if fields.get("type") != "report":
+            raise RequestError("type", "type must be 'report'")
+        bs, slot = (wire.integer(fields.get(key), key) for key in ("bs", "slot"))
+        subbands = wire.integer(fields.get("subbands"), "subbands", 1, limits.MAX_SUBBANDS)
+        users = _values(fields.get("users"), "users", "<i8")
+        if len(users) > limits.MAX_MESSAGE_USERS or (users[1:] <= users[:-1]).any():
+            raise RequestError(
+                "users", f"users must be up to {limits.MAX_MESSAGE_USERS} ascending ids"
+            )
+        entries = _values(fields.get("entries"), "entries", "<f4")
+        if len(entries) != subbands * len(users) * len(Entry):
+            raise RequestError("entries", f"entries must be [subbands, users, {len(Entry)}]")
+        entries = entries.reshape(subbands, len(users), len(Entry))
+        if not ((entries >= 0) & (entries <= _HIGHEST)).all():
+            raise RequestError("entries", "entries has a value that is NaN or out of range")
+        extra = _values(fields.get("extra", b""), "extra", "<f4")
+        if extra.size and not (abs(extra) <= MAX_POWER).all():
+            raise RequestError("extra", "extra has a value that is NaN or out of range")
+        return cls(bs, slot, users, entries, extra)
+
+
+def _values(data: object, name: str, dtype: str) -> np.ndarray:
+    if type(data) is not bytes or len(data) % int(dtype[-1]):
+        raise RequestError(name, f"{name} must be a bin of {dtype[-1]}-byte values")
+    return np.frombuffer(data, dtype)
+
+
+def with_paused_users(fresh: Message, past: Message | None) -> Message:
+    """`fresh`, repeating from `past` the entries of users that have just left or paused.
+
+    A scheduler drops users for a slot or two, and neighbours should know them when they return.
+    """
+    if past is None or len(past.entries) != len(fresh.entries):
+        return fresh
+    if np.array_equal(past.users, fresh.users) and np.array_equal(
+        past.entries[0, :, Entry.SERVED], fresh.entries[0, :, Entry.SERVED]
+    ):
+        return fresh
+    repeated = past.entries.copy()
+    repeated[..., Entry.AGE] += fresh.slot - past.slot
+    present, place = locate(fresh.users, past.users)
+    held = ~present
+    held[present] = repeated[0, present, Entry.SERVED] > fresh.entries[0, place, Entry.SERVED]
+    held &= repeated[0, :, Entry.AGE] <= HOLD_SLOTS
+    room = min(limits.MAX_MESSAGE_USERS, limits.MAX_MESSAGE_BYTES // (28 * len(repeated)))
+    if not held.any() or held.sum() + len(fresh.users) > room:
+        return fresh
+    users, first = np.unique(np.concatenate([past.users[held], fresh.users]), return_index=True)
+    entries = np.concatenate([repeated[:, held], fresh.entries], 1)[:, first]
+    return Message(fresh.bs, fresh.slot, users, entries, fresh.extra)

@@ -1,0 +1,1 @@
+"""What a radio and an agent say to each other, and how they find each other."""

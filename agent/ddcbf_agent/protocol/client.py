@@ -1,0 +1,135 @@
+"""A Python client for one agent."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import msgpack
+import numpy as np
+import zmq
+from numpy.typing import ArrayLike
+
+from ddcbf_agent.protocol import endpoints, wire
+from ddcbf_agent.protocol.keys import check_key, load_key
+from ddcbf_agent.protocol.network import load_network
+from ddcbf_agent.protocol.request import slot_fields
+from ddcbf_agent.support.errors import RequestError, UserError, require
+
+
+class NoReplyError(UserError, TimeoutError):
+    """The agent did not answer in time. The client stays usable."""
+
+
+@dataclass(frozen=True)
+class Beams:
+    """`w` is [serve, antennas] or [subbands, serve, antennas]; sum |w|^2 is in watts."""
+
+    w: np.ndarray
+    source: str
+    neighbours: int
+    compute_us: float
+    late: bool
+
+
+class Client:
+    """Talks to the agent at `endpoint`, from one thread.
+
+    In a network with keys, give the station's public key and this client's key file.
+    """
+
+    def __init__(
+        self,
+        endpoint: str,
+        *,
+        timeout_s: float = 1.0,
+        server_key: str | None = None,
+        key_file: str | Path | None = None,
+    ) -> None:
+        self.endpoint, self.timeout_s = (
+            endpoints.check_endpoint(endpoint, "the endpoint"),
+            timeout_s,
+        )
+        require(
+            bool(server_key) == bool(key_file), "give both a server key and a key file, or neither"
+        )
+        self._key = load_key(Path(key_file)) if key_file else None
+        self._server_key = check_key(server_key, "server_key") if server_key else ""
+        self._socket = self._connect()
+
+    @classmethod
+    def for_station(
+        cls,
+        bs: int,
+        network: str | Path | None = None,
+        *,
+        timeout_s: float = 1.0,
+        key_file: str | Path | None = None,
+    ) -> Self:
+        """A client of station `bs` in a network file. `key_file` defaults to the station's own."""
+        site = load_network(Path(network) if network else None).site(bs)
+        key_file = key_file or site.secret_key_file
+        return cls(site.radio, timeout_s=timeout_s, server_key=site.public_key, key_file=key_file)
+
+    def beams(
+        self,
+        slot: int,
+        csi: ArrayLike,
+        users: ArrayLike,
+        serve: ArrayLike,
+        *,
+        power_dbm: float | None = None,
+        noise_dbm: float | None = None,
+        antenna_power_dbm: float | None = None,
+        weights: ArrayLike | None = None,
+        csi_age: int | None = None,
+        csi_error: float | None = None,
+    ) -> Beams:
+        """Beams for `csi` [users, antennas] or [subbands, users, antennas], with y = csi @ w^T.
+
+        Raises `RequestError` if the agent refuses, and `NoReplyError` after the timeout.
+        """
+        options = {"power_dbm": power_dbm, "noise_dbm": noise_dbm, "weights": weights}
+        options |= {"antenna_power_dbm": antenna_power_dbm, "csi_age": csi_age}
+        reply = self._ask(slot_fields(slot, csi, users, serve, csi_error=csi_error, **options))
+        w = wire.unpack_array(reply["w"], "w").copy()
+        return Beams(w, reply["source"], reply["neighbours"], reply["compute_us"], reply["late"])
+
+    def status(self) -> dict[str, Any]:
+        """The agent's status reply (docs/protocol.md)."""
+        return self._ask({"v": wire.VERSION, "type": "status"})
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _connect(self) -> zmq.Socket:
+        socket: zmq.Socket = zmq.Context.instance().socket(zmq.DEALER)
+        socket.linger = 0
+        if self._key:
+            self._key.connect_to(socket, self._server_key)
+        endpoints.connect(socket, self.endpoint)
+        return socket
+
+    def _ask(self, request: wire.Fields) -> wire.Fields:
+        try:
+            self._socket.sndtimeo = self._socket.rcvtimeo = max(1, round(1e3 * self.timeout_s))
+            self._socket.send(msgpack.packb(request))
+            reply = wire.unpack_map(self._socket.recv())
+        except BaseException as error:
+            # On a new socket neither this request nor its late reply can be mistaken for the next.
+            self._socket.close()
+            self._socket = self._connect()
+            if not isinstance(error, zmq.Again):
+                raise
+            raise NoReplyError(
+                f"no reply from {self.endpoint} in {self.timeout_s:g} s; "
+                "start its agent with `ddcbf-agent serve`, or check the network file and keys"
+            ) from None
+        if reply.get("type") == "error":
+            raise RequestError(reply["field"], reply["message"])
+        return reply

@@ -1,0 +1,82 @@
+"""Checks and binds ZeroMQ endpoints."""
+
+import errno
+import ipaddress
+import os
+import re
+import socket
+from pathlib import Path
+
+import zmq
+
+from ddcbf_agent.support.errors import UserError, require
+
+_TCP = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.*-]+):(\d{1,5})", re.ASCII)
+_IPC = "ipc://"
+
+
+def check_endpoint(endpoint: object, what: str) -> str:
+    text = endpoint.strip() if isinstance(endpoint, str) else ""
+    tcp = _TCP.fullmatch(text)
+    # An abstract socket (@name) has no owner, so any local user could connect to it.
+    ipc = re.fullmatch(r"ipc://[^@*\0][^\0]*", text) and len(text.encode()) <= len(_IPC) + 103
+    require(
+        ipc or (tcp and 0 < int(tcp[2]) < 65536),
+        f"{what} is {endpoint!r}; write tcp://HOST:PORT, or ipc://PATH of up to 103 bytes",
+    )
+    return text
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def is_local(endpoint: str) -> bool:
+    """Whether only this machine can reach the endpoint."""
+    tcp = _TCP.fullmatch(endpoint)
+    return tcp is None or is_loopback(tcp[1])
+
+
+def connect(client: zmq.Socket, endpoint: str) -> None:
+    client.ipv6 = "[" in endpoint
+    try:
+        client.connect(connectable(endpoint))
+    except zmq.ZMQError as error:
+        raise UserError(f"cannot connect to {endpoint}: {error.strerror}; correct it") from None
+
+
+def connectable(endpoint: str) -> str:
+    """A station that listens on every interface is reached through loopback."""
+    return re.sub(r"^tcp://(\*|0\.0\.0\.0):", "tcp://127.0.0.1:", endpoint)
+
+
+def bind(server: zmq.Socket, endpoint: str) -> None:
+    in_use = f"{endpoint} is in use; stop the program that has it, or change the network file"
+    if endpoint.startswith(_IPC):
+        # ZeroMQ would delete whatever is at the path, a running agent's socket included.
+        path = Path(endpoint.removeprefix(_IPC))
+        require(path.is_socket() or not path.exists(), f"{path} is not a socket; use another path")
+        with socket.socket(socket.AF_UNIX) as probe:
+            require(probe.connect_ex(str(path)) != 0, in_use)
+    server.ipv6 = "[" in endpoint
+    usual_mask = os.umask(0o177)
+    try:
+        server.bind(_numeric(endpoint))
+    except (zmq.ZMQError, OSError) as error:
+        require(error.errno != errno.EADDRINUSE, in_use)
+        raise UserError(
+            f"cannot listen on {endpoint}: {error.strerror}; use this machine's address or folder"
+        ) from None
+    finally:
+        os.umask(usual_mask)
+
+
+def _numeric(endpoint: str) -> str:
+    """ZeroMQ resolves host names when it connects, but not when it binds."""
+    tcp = _TCP.fullmatch(endpoint)
+    if tcp is None or tcp[1][0] in "[*":
+        return endpoint
+    return f"tcp://{socket.gethostbyname(tcp[1])}:{tcp[2]}"

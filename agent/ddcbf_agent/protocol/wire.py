@@ -1,0 +1,139 @@
+"""msgpack framing for the radio and peer protocols. See docs/protocol.md."""
+
+import math
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import RequestError
+
+VERSION = 1
+
+Fields = dict[str, Any]
+
+_DTYPES: dict[str, np.dtype] = {"complex64": np.dtype("<c8"), "complex128": np.dtype("<c16")}
+_MAX_ITEMS = 1 << 16
+
+
+def shown(value: object) -> str:
+    """A sender's value, short enough to quote back."""
+    if isinstance(value, list | dict | tuple):
+        return f"a {'map' if isinstance(value, dict) else 'list'} of {len(value)}"
+    return repr(value[:40] if isinstance(value, str | bytes) else value)[:60]
+
+
+def unpack_map(payload: bytes, limit_bytes: int = limits.MAX_REQUEST_BYTES) -> Fields:
+    if len(payload) > limit_bytes:
+        raise RequestError(
+            "", f"the message has {len(payload):,} bytes; the limit is {limit_bytes:,}"
+        )
+    try:
+        if len(payload) <= _MAX_ITEMS:
+            fields = msgpack.unpackb(payload, strict_map_key=False, unicode_errors="replace")
+        else:
+            fields = _unpack_large(payload)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        fields = None
+    if type(fields) is not dict:
+        raise RequestError(
+            "", f"the last frame must be one whole msgpack map, of {_MAX_ITEMS:,} items at most"
+        )
+    return fields
+
+
+def _unpack_large(payload: bytes) -> Any:
+    """One byte can declare a list, so a large payload could unpack to far more memory."""
+    room = _MAX_ITEMS
+
+    def counted(container: Any) -> Any:
+        nonlocal room
+        room -= 1 + len(container)
+        if room < 0:
+            raise ValueError
+        return container
+
+    return msgpack.unpackb(
+        payload,
+        strict_map_key=False,
+        unicode_errors="replace",
+        list_hook=counted,
+        object_hook=counted,
+        max_array_len=_MAX_ITEMS,
+        max_map_len=_MAX_ITEMS,
+    )
+
+
+def integer(value: Any, field: str, low: int = 0, high: int = limits.MAX_INTEGER) -> int:
+    if type(value) is float and value.is_integer():
+        value = int(value)
+    if type(value) is not int or not low <= value <= high:
+        raise RequestError(
+            field, f"{field} must be a whole number from {low} to {high}, not {shown(value)}"
+        )
+    return value
+
+
+def number(value: Any, field: str, low: float, high: float) -> float:
+    if type(value) not in (int, float) or not low <= value <= high:
+        raise RequestError(
+            field, f"{field} must be a number from {low:g} to {high:g}, not {shown(value)}"
+        )
+    return float(value)
+
+
+def listed(value: Any, field: str, longest: int) -> list[Any]:
+    """A list, which MATLAB sends as nil when empty and as a lone number when it has one item."""
+    items = value if type(value) is list else [] if value is None else [value]
+    if len(items) > longest:
+        raise RequestError(field, f"{field} has {len(items)} items; the limit is {longest}")
+    return items
+
+
+def check_version(fields: Fields) -> None:
+    if type(version := fields.get("v")) is bool or version != VERSION:
+        raise RequestError(
+            "v", f"v must be {VERSION}, the protocol spoken here, not {shown(version)}"
+        )
+
+
+def pack_array(array: np.ndarray) -> Fields:
+    name = "complex64" if array.itemsize == 8 else "complex128"
+    return {"dtype": name, "shape": array.shape, "data": array.tobytes()}
+
+
+def unpack_array(value: Any, field: str) -> np.ndarray:
+    """A read-only view of a two- or three-axis wire array."""
+    if type(value) is not dict:
+        raise RequestError(
+            field, f"{field} must be a map of dtype, shape and data, not {shown(value)}"
+        )
+    name, shape, data = value.get("dtype"), value.get("shape"), value.get("data")
+    if type(name) is not str or name not in _DTYPES:
+        raise RequestError(
+            f"{field}.dtype", f"{field}.dtype must be complex64 or complex128, not {shown(name)}"
+        )
+    if type(shape) is not list or len(shape) not in (2, 3):
+        raise RequestError(
+            f"{field}.shape",
+            f"{field}.shape must be [users, antennas] or [subbands, users, antennas]",
+        )
+    for size in shape:
+        if type(size) is not int or not 0 <= size <= limits.MAX_CSI_ENTRIES:
+            shape = [integer(size, f"{field}.shape", 0, limits.MAX_CSI_ENTRIES) for size in shape]
+    needed, data = math.prod(shape) * _DTYPES[name].itemsize, b"" if data is None else data
+    if type(data) is not bytes or len(data) != needed:
+        got = len(data) if type(data) is bytes else shown(data)
+        raise RequestError(
+            f"{field}.data", f"{field}.data must be a bin of {needed} bytes for {shape}, not {got}"
+        )
+    return np.ndarray(shape, _DTYPES[name], data)
+
+
+def error_reply(error: RequestError, fields: Fields) -> Fields:
+    reply = {"v": VERSION, "type": "error", "field": error.field, "message": error.message}
+    try:
+        return reply | {"slot": integer(fields.get("slot"), "slot")}
+    except RequestError:
+        return reply

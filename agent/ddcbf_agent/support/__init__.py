@@ -1,0 +1,1 @@
+"""Errors, files, units, limits and what the commands share."""

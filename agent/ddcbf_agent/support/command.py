@@ -1,0 +1,117 @@
+"""What the four commands share: --version, and errors without a traceback."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from types import FrameType
+from typing import Annotated, Any
+
+import typer
+
+from ddcbf_agent.support.errors import UserError
+
+_EXTRA_OF_MODULE = {
+    **dict.fromkeys(
+        [
+            "h5py",
+            "matplotlib",
+            "onnx",
+            "onnxscript",
+            "scipy",
+            "sionna",
+            "threadpoolctl",
+            "torch",
+            "tqdm",
+        ],
+        "train",
+    ),
+    **dict.fromkeys(["dask", "distributed"], "cluster"),
+    **dict.fromkeys(["pettingzoo", "gymnasium"], "env"),
+}
+
+Force = Annotated[bool, typer.Option("--force", help="Replace an existing output.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, alone on standard output.")]
+
+
+def version() -> str:
+    from importlib import metadata
+
+    return metadata.version("ddcbf")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ddcbf {version()}")
+        raise typer.Exit
+
+
+def new_app(summary: str, example: str) -> typer.Typer:
+    app = typer.Typer(
+        help=summary,
+        epilog=f"Example: {example}",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+    @app.callback()
+    def options(
+        _: Annotated[
+            bool,
+            typer.Option(
+                "--version", callback=_print_version, is_eager=True, help="Print the version."
+            ),
+        ] = False,
+    ) -> None:
+        pass
+
+    return app
+
+
+def subcommand(app: typer.Typer, name: str, example: str) -> Callable[[Any], Any]:
+    return app.command(name, epilog=f"\b\nExample:\n  {example}")
+
+
+def _exit_on_signal(number: int, _: FrameType | None) -> None:
+    raise SystemExit(128 + number)
+
+
+def run(app: typer.Typer) -> None:
+    """Runs a command, turning what a user can fix into one line and exit status 1."""
+    # The matrices are small: a BLAS pool only spins. This must precede numpy's import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # An exception unwinds `finally` blocks, which stop children and remove partial files.
+    signal.signal(signal.SIGTERM, _exit_on_signal)
+    try:
+        app()
+    except UserError as error:
+        sys.exit(f"error: {error}")
+    except ModuleNotFoundError as error:
+        extra = _EXTRA_OF_MODULE.get((error.name or "").split(".")[0])
+        if extra is None:
+            raise
+        sys.exit(
+            f"error: this command needs the [{extra}] extra; "
+            f'in the ddcbf checkout, run: pip install ".[{extra}]"'
+        )
+    except MemoryError:
+        sys.exit("error: out of memory; use fewer cells, users, antennas or subbands")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        sys.exit(f"error: {place}{cause}; check the path, its permissions and the free space")
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user set."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def table(rows: list[list[str]]) -> str:
+    """Aligned text: the first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )

@@ -1,0 +1,74 @@
+"""Opening users' files, and writing them whole or not at all."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ddcbf_agent.support.errors import UserError, require
+
+
+def require_file(path: Path, what: str) -> None:
+    require(path.exists(), f"{what} {path} does not exist; check the path")
+    require(path.is_file(), f"{what} {path} is not a file; give the file itself")
+
+
+def read_limited(path: Path, what: str, limit_bytes: int) -> bytes:
+    require_file(path, what)
+    require(
+        path.stat().st_size <= limit_bytes,
+        f"{what} {path} is larger than the limit of {limit_bytes:,} bytes; is it the right file?",
+    )
+    return path.read_bytes()
+
+
+def check_output(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
+    """Fails before the work is done if its result could not be written."""
+    require(not path.is_dir(), f"{path} is a folder; give a file name")
+    require(
+        not (path.exists() and any(each.exists() and path.samefile(each) for each in inputs)),
+        f"{path} is also an input; choose another name",
+    )
+    require(force or not path.exists(), f"{path} exists; choose another name or add --force")
+    require(path.parent.is_dir(), f"folder {path.parent} does not exist; create it first")
+    require(
+        os.access(path.parent, os.W_OK), f"cannot write in {path.parent}; choose another folder"
+    )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a path beside `path`, which takes its name only once it is whole and on disk."""
+    _remove_abandoned(path)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        with partial.open("rb") as written:
+            os.fsync(written.fileno())
+        partial.replace(path)
+    except OSError as error:
+        if error.filename == str(partial):
+            raise UserError(
+                f"cannot write {path}: {error.strerror}; choose another place"
+            ) from None
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, content: bytes | str) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def _remove_abandoned(path: Path) -> None:
+    """Removes what killed writers of `path` left behind."""
+    for entry in path.parent.glob(".*.partial"):
+        name, _, pid = entry.name[1 : -len(".partial")].rpartition(".")
+        if name == path.name and pid.isdigit():
+            try:
+                os.kill(int(pid), 0)
+            except ProcessLookupError:
+                entry.unlink(missing_ok=True)
+            except PermissionError:
+                continue

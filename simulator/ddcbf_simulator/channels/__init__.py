@@ -1,0 +1,1 @@
+"""Scenarios, and the channels of their moving users."""

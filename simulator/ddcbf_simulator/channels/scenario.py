@@ -1,0 +1,125 @@
+"""What to simulate. The defaults are the paper's."""
+
+import math
+import re
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.toml_file import check_keys, number_in, read_toml, suggestion
+from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
+from ddcbf_datasets import layout
+
+
+class Deployment(NamedTuple):
+    site_distance_m: float
+    bs_height_m: float
+    min_distance_m: float
+
+
+# TR 38.901, tables 7.2-1 and 7.2-3.
+DEPLOYMENTS = {
+    "uma": Deployment(500, 25, 35),
+    "umi": Deployment(200, 10, 10),
+    "rma": Deployment(1732, 35, 35),
+}
+FULL_RINGS = {7: 1, 19: 2, 37: 3, 61: 4}
+
+_RANGES = {
+    "cells": (1, 61),
+    "users": (1, 64),
+    "drops": (1, layout.MAX_DROPS),
+    "slots": (1, layout.MAX_SLOTS),
+    "subbands": (1, limits.MAX_SUBBANDS),
+    "heard": (1, limits.MAX_USERS),
+    "seed": (0, 2**32 - 1),
+    "speed_kmh": (0.0, 500.0),
+    "indoor": (0.0, 1.0),
+    "site_distance_m": (100.0, 5000.0),
+    "carrier_ghz": (0.5, 100.0),
+    "bandwidth_mhz": (0.01, 2000.0),
+    "slot_ms": (0.001, 1e4),
+    "power_dbm": DBM_RANGE,
+    "noise_dbm": DBM_RANGE,
+}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A field here is a key of a scenario file and an option of `ddcbf-sim record`."""
+
+    cells: int = 7
+    users: int = 4
+    antennas: str = "8x8"
+    drops: int = 20
+    slots: int = 50
+    speed_kmh: float = 3.0
+    indoor: float = 0.0
+    seed: int = 0
+    model: str = "uma"
+    site_distance_m: float | None = None
+    carrier_ghz: float = 2.6
+    slot_ms: float = layout.SLOT_MS
+    power_dbm: float = POWER_DBM
+    noise_dbm: float = NOISE_DBM
+    subbands: int = 1
+    bandwidth_mhz: float = 20.0
+    wrap_around: bool | None = None
+    heard: int | None = None
+
+    def __post_init__(self) -> None:
+        def settle(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)
+
+        settle("model", str(self.model).strip().lower())
+        if self.model not in DEPLOYMENTS:
+            raise UserError(f"unknown model {self.model!r}; {suggestion(self.model, DEPLOYMENTS)}")
+        for name, (low, high) in _RANGES.items():
+            if (value := getattr(self, name)) is not None:
+                settle(name, number_in(value, name, low, high, whole=isinstance(low, int)))
+        settle("antennas", "{}x{}".format(*self.panel))
+        if self.wrap_around is None:
+            settle("wrap_around", self.cells in FULL_RINGS and self.cells > 7)
+        require(isinstance(self.wrap_around, bool), "wrap_around must be true or false")
+        require(
+            not self.wrap_around or self.cells in FULL_RINGS,
+            f"wrap-around cannot tile {self.cells} cells; use 7, 19, 37 or 61",
+        )
+        require(
+            self.heard is None or self.heard >= self.users,
+            f"a station must hear its own {self.users} users; raise heard",
+        )
+        users, antennas = self.cells * self.users, math.prod(self.panel)
+        layout.check_size(self.slots, self.subbands, self.cells, users, antennas)
+
+    @property
+    def panel(self) -> tuple[int, int]:
+        """(rows, columns). A plain count gives the squarest panel, wider than it is tall."""
+        match = re.fullmatch(
+            r"(\d{1,4})(?:[x\u00d7*](\d{1,4}))?", "".join(str(self.antennas).lower().split())
+        )
+        if not match or not int(match[1]) or (match[2] and not int(match[2])):
+            raise UserError(f"antennas is {self.antennas!r}; use ROWSxCOLUMNS, such as 8x8")
+        if match[2]:
+            return int(match[1]), int(match[2])
+        count = int(match[1])
+        rows = max(r for r in range(1, math.isqrt(count) + 1) if count % r == 0)
+        return rows, count // rows
+
+    @property
+    def deployment(self) -> Deployment:
+        usual = DEPLOYMENTS[self.model]
+        return usual._replace(site_distance_m=self.site_distance_m or usual.site_distance_m)
+
+
+KEYS = [field.name for field in fields(Scenario)]
+
+
+def load_scenario(path: Path | None, **overrides: Any) -> Scenario:
+    """The scenario of a TOML file, if any, with the `overrides` that are not None on top."""
+    table = read_toml(path, "scenario file") if path else {}
+    require(table or not path, f"{path} has no keys; add some, or leave out --scenario")
+    check_keys(table, KEYS, str(path))
+    return Scenario(**table | {key: value for key, value in overrides.items() if value is not None})

@@ -1,0 +1,1 @@
+"""Plays methods on a dataset in one process, and scores them."""

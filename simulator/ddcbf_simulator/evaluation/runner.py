@@ -1,0 +1,85 @@
+"""Plays a dataset with several methods."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ddcbf_agent import Actor
+from ddcbf_agent.protocol.network import Network
+from ddcbf_agent.support.errors import require
+from ddcbf_datasets.dataset import Dataset
+from ddcbf_simulator.evaluation.methods import Baseline, Effort
+from ddcbf_simulator.evaluation.players import Player, StationsInProcess
+from ddcbf_simulator.evaluation.scores import Score, Scorer
+from ddcbf_simulator.radio.conditions import Conditions
+from ddcbf_simulator.radio.playback import Playback
+from ddcbf_simulator.radio.topology import NEIGHBOURS, network_for
+from ddcbf_simulator.workers import Workers
+
+Scores = dict[str, list[Score]]  # by method, then by drop
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to play. Slots `skip`, `skip + every` and so on are scored; actors play all slots."""
+
+    conditions: Conditions = field(default_factory=Conditions)
+    actor: Path | None = None
+    effort: Effort = field(default_factory=Effort)
+    skip: int = 0
+    every: int = 1
+    seed: int = 0
+    neighbours: int = NEIGHBOURS
+
+    def scores(self, slot: int) -> bool:
+        return slot >= self.skip and (slot - self.skip) % self.every == 0
+
+    def check(self, dataset: Dataset) -> None:
+        slots = max(drop.slots for drop in dataset)
+        require(
+            any(self.conditions.measured_slot(t) >= 0 for t in range(self.skip, slots, self.every)),
+            f"none of the {slots} slots of a drop would be scored; lower --skip or --csi-age",
+        )
+
+
+def score_drop(playback: Playback, player: Player, plan: Plan) -> Score:
+    scorer = Scorer(playback, player.timings)
+    for block in playback.blocks():
+        if plan.conditions.fair:
+            # Each slot's priorities follow from the rates so far, so nothing can be batched.
+            for slot in block:
+                (w,) = player.play([slot], scorer.weights, [True])
+                scorer.add(slot, w, plan.scores(slot.index))
+            continue
+        scored = [plan.scores(slot.index) for slot in block]
+        beams = player.play(block, scorer.weights, scored)
+        for slot, w in zip([s for s, wanted in zip(block, scored) if wanted], beams, strict=True):
+            scorer.add(slot, w, True)
+    return scorer.score
+
+
+def _score_job(path: Path, index: int, method: str, plan: Plan, network: Network) -> Score:
+    with Dataset(path) as dataset:
+        playback = Playback(dataset, index, plan.conditions, plan.seed)
+        if method == "actor":
+            return score_drop(
+                playback, StationsInProcess(playback, network, Actor(plan.actor)), plan
+            )
+        return score_drop(playback, Baseline(method, playback, plan.effort), plan)
+
+
+def score_methods(path: Path, methods: Sequence[str], plan: Plan, workers: Workers) -> Scores:
+    with Dataset(path) as dataset:
+        plan.check(dataset)
+        layouts, networks = [tuple(drop.station_ids()) for drop in dataset], {}
+        for ids in dict.fromkeys(layouts):
+            networks[ids] = network_for(dataset, plan.neighbours, layouts.index(ids))
+    if "actor" in methods:
+        Actor(plan.actor)  # a bad file should fail before any baseline runs
+    jobs = [
+        (path.absolute(), i, name, plan, networks[ids])
+        for i, ids in enumerate(layouts)
+        for name in methods
+    ]
+    scores = workers.map(_score_job, jobs, "evaluate")
+    return {name: scores[place :: len(methods)] for place, name in enumerate(methods)}

@@ -1,0 +1,89 @@
+"""Scores a method's beams on the true channels, and sums the scores up over drops."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.special
+
+from ddcbf_simulator.evaluation.players import Timings
+from ddcbf_simulator.radio.playback import Playback, Slot
+from ddcbf_simulator.radio.rates import user_rates
+
+_FAIRNESS_MEMORY_SLOTS = 20
+
+
+@dataclass
+class Score:
+    """One method on one drop. Rates are in bit/s/Hz, as means over the subbands."""
+
+    timings: Timings
+    user_total: np.ndarray
+    user_slots: np.ndarray
+    sum_rates: list[float] = field(default_factory=list)
+    weighted_sum_rates: list[float] = field(default_factory=list)
+    last_beams: np.ndarray | None = None  # [bs, beam, antenna], on the first subband
+
+    @property
+    def user_rates(self) -> np.ndarray:
+        """Each user's mean rate over the slots in which it was served."""
+        served = self.user_slots > 0
+        return self.user_total[served] / self.user_slots[served]
+
+
+class Scorer:
+    """Keeps a `Score`, and under proportional fairness the priorities that follow from it."""
+
+    def __init__(self, playback: Playback, timings: Timings) -> None:
+        self._playback, users = playback, playback.drop.users
+        self.score = Score(timings, np.zeros(users), np.zeros(users))
+        self._average = np.ones(users)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return (
+            1 / (self._average + 1e-3) if self._playback.conditions.fair else self._playback.weights
+        )
+
+    def add(self, slot: Slot, w: np.ndarray, scored: bool) -> None:
+        rates = user_rates(slot.truth, slot.select, w, self._playback.unheard_gain).mean(0)
+        served = slot.serves.any(0)
+        if scored:
+            self.score.sum_rates.append(float(rates.sum()))
+            self.score.weighted_sum_rates.append(float(self.weights @ rates))
+            self.score.user_total += rates
+            self.score.user_slots += served
+            self.score.last_beams = w[0]
+        self._average += (
+            served * (rates - self._average) / min(slot.index + 2, _FAIRNESS_MEMORY_SLOTS)
+        )
+
+
+def summarise(scores: list[Score]) -> dict[str, object]:
+    """A method's figures over drops; docs/evaluation.md defines each."""
+    scores = [score for score in scores if score.sum_rates]
+    means = np.array([np.mean(score.sum_rates) for score in scores])
+    users = np.concatenate([score.user_rates for score in scores])
+
+    def every(name: str) -> list[float]:
+        return [value for score in scores for value in getattr(score.timings, name)]
+
+    interval = None
+    if len(means) > 1:
+        half = scipy.special.stdtrit(len(means) - 1, 0.975) * means.std(ddof=1) / len(means) ** 0.5
+        interval = [float(means.mean() - half), float(means.mean() + half)]
+    summary: dict[str, object] = {
+        "sum_rate": float(means.mean()),
+        "sum_rate_ci95": interval,
+        "weighted_sum_rate": float(np.mean([np.mean(s.weighted_sum_rates) for s in scores])),
+        "user_rate_p5": float(np.percentile(users, 5)) if users.size else 0.0,
+        "decision_ms": 1e3 * float(np.median(every("decision_s"))),
+        "drops": len(scores),
+        "slots": sum(len(score.sum_rates) for score in scores),
+    }
+    if fallback := every("fallback"):
+        summary |= {"decisions": len(fallback), "fallbacks": int(sum(fallback))}
+    if trips := every("round_trip_s"):
+        median, p99 = 1e3 * np.percentile(trips, [50, 99])
+        summary |= {"round_trip_ms": float(median), "round_trip_p99_ms": float(p99)}
+        summary["missed_budgets"] = int(sum(every("late")))
+    return summary

@@ -1,0 +1,1 @@
+"""Plays a dataset to real daemons over sockets."""

@@ -1,0 +1,129 @@
+"""Plays a dataset as a radio would: against real daemons, over sockets."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from ddcbf_agent import Actor, Client
+from ddcbf_agent.neighbours.context import RETRIAL_SLOTS
+from ddcbf_agent.protocol.network import load_network
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import require
+from ddcbf_datasets.dataset import Dataset
+from ddcbf_simulator.evaluation.players import Timings, check_stations, requests, stacked
+from ddcbf_simulator.evaluation.runner import Plan, score_drop
+from ddcbf_simulator.evaluation.scores import Score
+from ddcbf_simulator.live.daemons import Deployment, own_daemons
+from ddcbf_simulator.radio.backhaul import Backhaul
+from ddcbf_simulator.radio.playback import Playback, Slot
+from ddcbf_simulator.radio.topology import network_for
+
+# A jump in slot numbers after which no message or CSI of the drop before counts.
+_GAP_SLOTS = 100 * limits.MAX_CSI_AGE
+_LOCKSTEP_TIMEOUT_S = 30.0
+
+
+class StationsOverSockets:
+    """Asks the stations in turn, at the dataset's slot rate or, in `lockstep`, when all is in."""
+
+    def __init__(self, playback: Playback, deployment: Deployment, lockstep: bool) -> None:
+        self._playback, self._deployment, self._lockstep = playback, deployment, lockstep
+        self._clients = {
+            bs: deployment.clients[bs] for bs in check_stations(playback, deployment.network)
+        }
+        statuses = {bs: client.status() for bs, client in self._clients.items()}
+        free_slot = max(status["slot"] or 0 for status in statuses.values()) + _GAP_SLOTS
+        # Retrials then fall on the same slots of a drop as they do in-process.
+        self._first_slot = free_slot + -free_slot % RETRIAL_SLOTS
+        self._messages_due = Counter({bs: status["messages"] for bs, status in statuses.items()})
+        self._backhaul = Backhaul[bytes](
+            deployment.network, playback.conditions, playback.random(3)
+        )
+        self._next_at, self.timings = 0.0, Timings()
+
+    def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
+        beams = [self._step(slot, weights) for slot in slots]
+        return [w for w, wanted in zip(beams, scored) if wanted]
+
+    def _step(self, slot: Slot, weights: np.ndarray) -> np.ndarray:
+        asked, replies, header = (
+            list(requests(self._playback, slot, weights)),
+            [],
+            self._playback.header,
+        )
+        if not self._lockstep:
+            time.sleep(max(0, self._next_at - time.monotonic()))
+            self._next_at = time.monotonic() + header.slot_ms / 1e3
+        for client, (csi, users, serve, options) in zip(self._clients.values(), asked):
+            start_s = time.perf_counter()
+            reply = client.beams(self._first_slot + slot.index, csi, users, serve, **options)
+            self.timings.round_trip_s.append(time.perf_counter() - start_s)
+            self.timings.decision_s.append(reply.compute_us / 1e6)
+            self.timings.fallback.append(reply.source == "fallback")
+            self.timings.late.append(reply.late)
+            replies.append(reply.w)
+        self._pass_messages()
+        return stacked(replies, slot, header.power_dbm)
+
+    def _pass_messages(self) -> None:
+        relay, senders = self._deployment.relay, list(self._clients)
+        sent = relay.collect(senders) if relay else dict.fromkeys(senders, b"")
+        for receiver, sender, payload in self._backhaul.carry(sent):
+            self._messages_due[receiver] += 1
+            if relay:
+                relay.forward(receiver, sender, payload)
+        deadline = time.monotonic() + _LOCKSTEP_TIMEOUT_S
+        for bs, client in self._clients.items():
+            while self._lockstep and client.status()["messages"] < self._messages_due[bs]:
+                require(
+                    time.monotonic() < deadline,
+                    f"station {bs} misses a neighbour's messages; see `ddcbf-agent status`",
+                )
+                time.sleep(0.001)
+
+
+@contextmanager
+def _running_daemons(path: Path, key_file: Path | None) -> Iterator[Deployment]:
+    network = load_network(path)
+    with ExitStack() as stack:
+        clients = {
+            bs: stack.enter_context(Client.for_station(bs, path, timeout_s=3, key_file=key_file))
+            for bs in network.sites
+        }
+        yield Deployment(network, clients)
+
+
+def score_daemons(
+    path: Path,
+    plan: Plan,
+    *,
+    network_file: Path | None = None,
+    key_file: Path | None = None,
+    budget_ms: float = 2.0,
+    lockstep: bool = False,
+) -> list[Score]:
+    """Scores the daemons of `network_file`, or daemons started for the purpose."""
+    relayed = bool(plan.conditions.message_loss or plan.conditions.message_delay)
+    require(
+        not network_file or not (relayed or plan.actor),
+        "--actor, --message-loss and --message-delay need daemons of this run; leave out --network",
+    )
+    with Dataset(path) as dataset:
+        plan.check(dataset)
+        if network_file:
+            daemons = _running_daemons(network_file, key_file)
+        else:
+            options = ["--budget-ms", str(budget_ms), "--actor", str(Actor(plan.actor).path)]
+            daemons = own_daemons(network_for(dataset, plan.neighbours), options, relayed=relayed)
+        with daemons as deployment:
+            scores = []
+            for index in tqdm(range(len(dataset)), "run", leave=False, disable=None):
+                playback = Playback(dataset, index, plan.conditions, plan.seed)
+                player = StationsOverSockets(playback, deployment, lockstep)
+                scores.append(score_drop(playback, player, plan))
+            return scores

@@ -1,0 +1,1 @@
+"""What a radio measures, sends and achieves."""

@@ -1,0 +1,119 @@
+"""Records a scenario's drops, with the actions and rates of a policy."""
+
+import json
+import math
+import shutil
+import threading
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddcbf_agent import Actor
+from ddcbf_agent.support.command import version
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import check_output, write_whole
+from ddcbf_datasets.layout import Header, blocks
+from ddcbf_datasets.writer import create_dataset
+from ddcbf_simulator.channels.geometry import with_height
+from ddcbf_simulator.channels.scenario import Scenario
+from ddcbf_simulator.channels.trajectory import Trajectory
+from ddcbf_simulator.recording.policy import RecordingPolicy
+from ddcbf_simulator.workers import Workers
+
+# Sionna's random state is global, and a Dask worker may run several jobs in threads.
+_DRAWING = threading.Lock()
+_BLOCKS_A_CALL = 4
+
+
+def record(
+    out: Path,
+    scenario: Scenario,
+    *,
+    actor: str | None = None,
+    workers: Workers | None = None,
+    force: bool = False,
+) -> int:
+    """Writes `out`, and returns how many drops an interrupted run had already finished.
+
+    Each drop goes to its own file in OUT.parts, so the same call resumes after a crash.
+    """
+    check_output(out, force)
+    loaded = Actor(actor) if actor else None
+    policy = f"{loaded.method} actor {loaded.checksum}" if loaded else "mslnr"
+    source = {"scenario": asdict(scenario), "policy": policy, "ddcbf": version()}
+    header = Header(scenario.power_dbm, scenario.noise_dbm, scenario.slot_ms, source)
+    parts = _parts_folder(out, source, force)
+    paths = [parts / f"{index:06d}.h5" for index in range(scenario.drops)]
+    actor = str(Path(actor).absolute()) if actor and actor != "default" else actor
+    jobs = [(p, header, scenario, index, actor) for index, p in enumerate(paths) if not p.exists()]
+    try:
+        _check_space(parts, scenario, len(jobs))
+        (workers or Workers()).map(record_drop, jobs, "drops")
+    finally:
+        if not any(parts.glob("*.h5")):
+            shutil.rmtree(parts)
+    with create_dataset(out, header) as writer:
+        for path in paths:
+            require(path.exists(), f"{path} is missing; every worker must see the same folder")
+            writer.copy_drops(path)
+    shutil.rmtree(parts)
+    return len(paths) - len(jobs)
+
+
+def _parts_folder(out: Path, source: dict[str, Any], force: bool) -> Path:
+    parts = out.absolute().with_name(out.name + ".parts")
+    stamp, text = parts / "source.json", json.dumps(source)
+    if any(parts.glob("*.h5")) and not (stamp.exists() and stamp.read_text() == text):
+        require(
+            force and stamp.exists(),
+            f"{parts} holds part of another recording; repeat its command to finish it, "
+            "or remove it",
+        )
+        shutil.rmtree(parts)
+    parts.mkdir(exist_ok=True)
+    write_whole(stamp, text)
+    return parts
+
+
+def _check_space(parts: Path, scenario: Scenario, missing_drops: int) -> None:
+    users = scenario.cells * scenario.users
+    links = scenario.cells * min(users, scenario.heard or users)
+    drop_bytes = 8 * scenario.slots * scenario.subbands * links * math.prod(scenario.panel)
+    needed, free = drop_bytes * (missing_drops + scenario.drops), shutil.disk_usage(parts).free
+    require(
+        needed <= free,
+        f"recording needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB are free; "
+        "use fewer drops or slots",
+    )
+
+
+def record_drop(
+    path: Path, header: Header, scenario: Scenario, index: int, actor: str | None
+) -> None:
+    with _DRAWING:
+        trajectory = Trajectory(scenario, index)
+    geometry, heard = trajectory.geometry, trajectory.heard
+    loaded = Actor(actor) if actor else None
+    policy = RecordingPolicy(header, heard, geometry.serving, trajectory.unheard_gain, loaded)
+    slot_shape = (scenario.subbands, *heard.shape, math.prod(scenario.panel))
+    with create_dataset(path, header) as writer:
+        drop = writer.add_drop(scenario.slots, heard, scenario.panel)
+        drop.put(bs_position_m=with_height(geometry.site_m, scenario.deployment.bs_height_m))
+        if trajectory.unheard_gain.any():
+            drop.put(unheard_gain=trajectory.unheard_gain)
+        # Each call for channels sets up the rays' steering vectors, so it serves several blocks.
+        parts = blocks(scenario.slots, slot_shape)
+        for first in range(0, len(parts), _BLOCKS_A_CALL):
+            group = parts[first : first + _BLOCKS_A_CALL]
+            synthesised = trajectory.channels(slice(group[0].start, group[-1].stop))
+            for slots in group:
+                channels = synthesised[slots.start - group[0].start : slots.stop - group[0].start]
+                drop.write(
+                    slots,
+                    channels=channels,
+                    serving=np.tile(geometry.serving, (len(channels), 1)),
+                    user_position_m=trajectory.user_position_m(slots),
+                    **policy.play(slots.start, channels),
+                )

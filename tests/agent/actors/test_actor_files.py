@@ -1,0 +1,65 @@
+"""Loading actors, at the start and on SIGHUP."""
+
+import itertools
+import shutil
+import signal
+
+import numpy as np
+import onnx
+import pytest
+from helpers import cell_channels, play, wait_until
+from onnx import numpy_helper
+
+from ddcbf_agent import Actor, Station, UserError
+from ddcbf_agent.actors.actor import SHIPPED
+
+H = cell_channels(0)[0]
+
+
+def altered(path, factor=1.0, **metadata):
+    model = onnx.load(SHIPPED)
+    largest = max(model.graph.initializer, key=lambda tensor: np.prod(tensor.dims))
+    largest.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(largest) * factor, largest.name))
+    onnx.helper.set_model_props(model, {p.key: p.value for p in model.metadata_props} | metadata)
+    onnx.save(model, path)
+    return path
+
+
+def test_the_shipped_actor_is_small_and_says_where_it_came_from():
+    assert SHIPPED.stat().st_size < 1e6
+    assert all("scenario" in dataset["source"] for dataset in Actor().provenance["datasets"])
+    assert b".py" not in SHIPPED.read_bytes()
+
+
+def test_files_that_are_refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    onnx.save(onnx.load(SHIPPED), "outside.onnx", save_as_external_data=True, location="w.bin")
+    (tmp_path / "cut.onnx").write_bytes(SHIPPED.read_bytes()[:5000])
+    for path, words in [
+        ("outside.onnx", "external data"),
+        ("cut.onnx", "truncated"),
+        (altered("foreign.onnx", format="other"), "not a ddcbf actor"),
+        (altered("newer.onnx", version="2"), "upgrade ddcbf"),
+        (altered("nan.onnx", np.nan), "fails on an example"),
+    ]:
+        with pytest.raises(UserError, match=words):
+            Station(0, path)
+
+
+def test_sighup_swaps_the_actor_between_slots_and_a_bad_file_keeps_the_old(agents, tmp_path):
+    network, path, slots = agents(1), tmp_path / "actor.onnx", itertools.count(step=100)
+    shutil.copy(SHIPPED, path)
+    (client,) = network.start(0, options=["--actor", path])
+
+    def serve_until(counter):
+        assert play({0: client}, next(slots), H)[0].source == "actor"
+        return client.status()[counter] == 1
+
+    for counter, change in [("reloads", 0.5), ("failed_reloads", np.nan)]:
+        altered(path, change)
+        network.processes[0].send_signal(signal.SIGHUP)
+        wait_until(lambda counter=counter: serve_until(counter))
+        new = Station(0, altered(tmp_path / "new.onnx", 0.5)).decide(0, H[0], range(6), [0, 1])[0].w
+        np.testing.assert_array_equal(play({0: client}, next(slots), H)[0].w, new)
+    assert not np.allclose(new, Station(0).decide(0, H[0], range(6), [0, 1])[0].w)
+    wait_until(lambda: "kept the old actor" in network.log(0))

@@ -1,0 +1,1 @@
+"""What every training run needs: checkpoints, windows of data, processes."""

@@ -1,0 +1,107 @@
+"""Checkpoints: named arrays and a JSON description in one .npz file, with nothing pickled."""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.files import require_file, write_whole
+from ddcbf_datasets.hdf5 import reading
+
+FORMAT = "ddcbf-checkpoint"
+VERSION = 1
+MAX_BYTES = 4 << 30
+
+Tensors = dict[str, torch.Tensor]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`provenance` says how the run was set up, and `progress` how far it has come."""
+
+    provenance: dict[str, Any]
+    progress: dict[str, Any]
+    tensors: Tensors
+
+    def group(self, prefix: str, separator: str = "/") -> Tensors:
+        start = prefix + separator
+        return {k.removeprefix(start): v for k, v in self.tensors.items() if k.startswith(start)}
+
+    def restore_optimiser(self, prefix: str, optimiser: torch.optim.Optimizer) -> None:
+        state: dict[int, Tensors] = {}
+        for name, tensor in self.group(prefix).items():
+            index, key = name.split("/")
+            state.setdefault(int(index), {})[key] = tensor
+        optimiser.load_state_dict(optimiser.state_dict() | {"state": state})
+
+    def require_same_run(self, path: Path, provenance: Mapping[str, Any]) -> None:
+        """Only the number of steps and the release may change when a run is resumed."""
+        for key, value in json.loads(json.dumps(provenance)).items():
+            require(
+                key in ("steps", "ddcbf") or self.provenance.get(key) == value,
+                f"{path} was made with {key} = {self.provenance.get(key)}, not {value}; "
+                "repeat its command, or use --force in place of --resume",
+            )
+
+
+def checkpoint_path(out: Path) -> Path:
+    return out.with_name(out.name.removesuffix(".onnx") + ".checkpoint.npz")
+
+
+def prefixed(prefix: str, tensors: Mapping[str, torch.Tensor]) -> Tensors:
+    return {f"{prefix}/{name}": tensor for name, tensor in tensors.items()}
+
+
+def optimiser_tensors(prefix: str, optimiser: torch.optim.Optimizer) -> Tensors:
+    state = optimiser.state_dict()["state"]
+    return {f"{prefix}/{i}/{key}": t for i, entry in state.items() for key, t in entry.items()}
+
+
+def pack(tensors: Mapping[str, torch.Tensor], **extra: Any) -> bytes:
+    arrays: dict[str, Any] = {name: t.detach().cpu().numpy() for name, t in tensors.items()}
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays, **extra)
+    return buffer.getvalue()
+
+
+def _unpack(source: Path) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(source) as archive:
+        size = sum(entry.file_size for entry in archive.infolist())
+        require(size <= MAX_BYTES, f"{source} unpacks to more than 4 GiB; is it the right file?")
+        return {
+            name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
+            for name in archive.namelist()
+        }
+
+
+def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    about = {"format": FORMAT, "version": VERSION}
+    about |= {"provenance": checkpoint.provenance, "progress": checkpoint.progress}
+    write_whole(path, pack(checkpoint.tensors, about=json.dumps(about)))
+
+
+def load_checkpoint(path: Path) -> Checkpoint:
+    require_file(path, "checkpoint")
+    foreign = f"{path} is not a ddcbf checkpoint; give the .checkpoint.npz file that fit wrote"
+    with reading(path):
+        with path.open("rb") as file:
+            require(file.read(2) == b"PK", foreign)
+        with zipfile.ZipFile(path) as archive:
+            require("about.npy" in archive.namelist(), foreign)
+        arrays = _unpack(path)
+        about = json.loads(str(arrays.pop("about")))
+        require(about.get("format") == FORMAT, foreign)
+        require(
+            about["version"] <= VERSION,
+            f"{path} has checkpoint version {about['version']}, and this release reads up to "
+            f"{VERSION}; upgrade ddcbf",
+        )
+        tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        return Checkpoint(about["provenance"], about["progress"], tensors)

@@ -1,0 +1,79 @@
+"""Splits datasets into training and held-out parts, and reads short windows of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ddcbf_agent.support.errors import require
+from ddcbf_datasets.dataset import Dataset
+
+HELD_OUT_SHARE = 0.1
+MAX_HELD_OUT_DROPS = 8
+
+
+@dataclass(frozen=True)
+class Span:
+    """The slots of one drop that a part of the split may read."""
+
+    dataset: Dataset
+    drop: int
+    slots: range
+
+
+@dataclass(frozen=True)
+class Window:
+    """One network over a few slots, at unit power and noise."""
+
+    h: np.ndarray  # [slot, bs, row, antenna]
+    heard: np.ndarray  # [bs, row]
+    serving: np.ndarray  # [slot, user]
+    unheard_gain: np.ndarray  # [bs, user]
+    panel: tuple[int, int] | None
+
+    @property
+    def complete(self) -> bool:
+        return self.heard.shape[1] == self.serving.shape[1]
+
+
+def split(datasets: Sequence[Dataset]) -> tuple[list[Span], list[Span]]:
+    """Training and held-out spans: each dataset's last drops, or last slots if it has one drop."""
+    training, held_out = [], []
+    for dataset in datasets:
+        spans = [Span(dataset, index, range(drop.slots)) for index, drop in enumerate(dataset)]
+        if len(spans) > 1:
+            count = min(MAX_HELD_OUT_DROPS, max(1, round(HELD_OUT_SHARE * len(spans))))
+            training += spans[:-count]
+            held_out += spans[-count:]
+            continue
+        slots = spans[0].slots
+        require(
+            len(slots) > 1,
+            f"{dataset.path} has one drop of one slot, which leaves nothing to validate on; "
+            "give more slots or drops",
+        )
+        count = max(1, round(2 * HELD_OUT_SHARE * len(slots)))
+        training.append(replace(spans[0], slots=slots[:-count]))
+        held_out.append(replace(spans[0], slots=slots[-count:]))
+    return training, held_out
+
+
+def read_window(span: Span, length: int, rng: np.random.Generator) -> Window:
+    """`length` slots in a row on one subband. A shorter span is played forwards and backwards."""
+    drop, available = span.dataset[span.drop], min(length, len(span.slots))
+    first = span.slots.start + int(rng.integers(len(span.slots) - available + 1))
+    slots, subband = slice(first, first + available), int(rng.integers(drop.subbands))
+    order = np.pad(np.arange(available), (0, length - available), "reflect")
+    heard, h = drop.heard, drop.read("channels", slots)[:, subband]
+    if not drop.complete and (drop.rows == drop.users or heard.min() < 0):
+        heard, h = (
+            np.tile(np.arange(drop.users), (drop.stations, 1)),
+            drop.channels(slots)[:, subband],
+        )
+    return Window(
+        h=h[order] * np.float32(span.dataset.scale),
+        heard=heard.astype(np.int64),
+        serving=drop.serving(slots)[order],
+        unheard_gain=drop.unheard_gain() * span.dataset.scale**2,
+        panel=drop.panel,
+    )
