@@ -5,9 +5,16 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
 from helpers import Agents
-from hypothesis import settings
+from hypothesis import Phase, settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+# Shrinking a failure of several requests in a row takes minutes.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("seeded")
 
 

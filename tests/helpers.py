@@ -93,11 +93,11 @@ def assert_one_line_error(result, *words):
         assert word in result.stderr
 
 
-def wait_until(condition, timeout_s=90):
+def wait_until(condition, timeout_s=90, poll_s=0.01):
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.01)
+        time.sleep(poll_s)
     return result
 
 

@@ -1,11 +1,16 @@
-"""Files that earlier releases wrote. Never regenerate these; add a folder for each new version."""
+"""What earlier releases wrote and offered. Never regenerate it; add a folder for each version."""
 
+import importlib
 import json
 import shutil
+import time
 
+import msgpack
 import numpy as np
 import pytest
-from helpers import FIXTURES, cli
+import surface
+import zmq
+from helpers import FIXTURES, ask, cli, wait_until
 
 from ddcbf_agent import Actor, Message, Station
 from ddcbf_agent.protocol.keys import load_key
@@ -62,3 +67,67 @@ def test_logs_messages_keys_and_network_files(tmp_path):
     key = shutil.copy(V1 / "unused.key", tmp_path / "a.key")
     key.chmod(0o600)
     assert load_key(key).public == EXPECTED["public_key"]
+
+
+def test_public_names_arguments_and_options_remain():
+    frozen = json.loads((V1 / "surface.json").read_text())
+    for package, names in frozen["names"].items():
+        assert set(names) <= set(importlib.import_module(package).__all__)
+    for name, fields in frozen["fields"].items():
+        assert surface.fields(surface.public_class(name))[: len(fields)] == fields
+    for name, old in frozen["calls"].items():
+        owner, _, method = name.partition(":")
+        kind = surface.public_class(owner)
+        new = surface.arguments(getattr(kind, method) if method else kind)
+        positional = [argument[0] for argument in old if argument[1] == "POSITIONAL_OR_KEYWORD"]
+        assert [argument[0] for argument in new[: len(positional)]] == positional, name
+        assert all(a in new or (a[2] == "required" and a[:2] in [b[:2] for b in new]) for a in old)
+        assert all(a in old or a[2] != "required" for a in new), name
+    options = surface.options()
+    for command, old in frozen["options"].items():
+        assert old.items() <= options[command].items(), command
+        assert "required" not in [options[command][key] for key in options[command].keys() - old]
+
+
+def assert_says_as_much(new, old):
+    assert new.keys() >= old.keys()
+    for key, value in old.items():
+        if key == "w":
+            assert (new[key]["dtype"], new[key]["shape"]) == (value["dtype"], value["shape"])
+            w = [np.frombuffer(each["data"], value["dtype"]) for each in (new[key], value)]
+            np.testing.assert_allclose(*w, atol=1e-4)
+        elif key == "entries":
+            entries = [np.frombuffer(each, "<f4") for each in (new[key], value)]
+            np.testing.assert_allclose(*entries, rtol=1e-2, atol=1e-4)
+        elif key == "peers":
+            assert new[key][0].keys() >= value[0].keys()
+        elif key in ("compute_us", "mean_compute_us", "uptime_s", "message", "sent_bytes"):
+            assert type(new[key]) is type(value)
+        else:
+            assert new[key] == value, key
+
+
+def test_an_agent_answers_the_releases_traffic_beside_a_neighbour_of_that_release(agents):
+    """Station 1 is replayed. Station 0 must reply, and tell station 1, what it did then."""
+    network = agents(2)
+    neighbour, listener = network.socket(zmq.XPUB), network.socket(zmq.SUB)
+    neighbour.bind(network.peer[1])
+    (client,) = network.start(0, options=["--actor", V1 / "graph.onnx"])
+    assert neighbour.recv() == b"\x01"
+    listener.subscribe(b"")
+    monitor = listener.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)
+    listener.connect(network.peer[0])
+    monitor.recv_multipart()
+    monitor.close()
+    time.sleep(0.3)  # the subscription follows the handshake
+    radio, sent = network.raw_client(0), 0
+    for step in msgpack.unpackb((V1 / "traffic.msgpack").read_bytes()):
+        if step["bs"] == 1:
+            neighbour.send(step["message"])
+            sent += 1
+            wait_until(lambda sent=sent: client.status()["messages"] == sent)
+            continue
+        assert_says_as_much(ask(radio, step["request"]), msgpack.unpackb(step["reply"]))
+        if step["message"]:
+            assert_says_as_much(*map(msgpack.unpackb, (listener.recv(), step["message"])))
+    assert sent == 7

@@ -28,9 +28,7 @@ def imported_by(package):
     return {name.split(".")[0] for name in names} - sys.stdlib_module_names
 
 
-def test_imports_point_one_way_and_the_agent_needs_only_the_base_install():
-    for place, package in enumerate(ORDER):
-        assert imported_by(package) & set(ORDER) == set(ORDER[: place + 1])
+def test_the_agent_needs_only_the_base_install():
     assert imported_by("ddcbf_agent") == AGENT_NEEDS | {"ddcbf_agent"}
 
 

@@ -1,15 +1,15 @@
 """The `ddcbf-agent` command. Commands import what they need, so that --help stays quick."""
 
 import json
+import os
 import signal
-import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from ddcbf_agent.support import command
-from ddcbf_agent.support.errors import UserError
+from ddcbf_agent.support.errors import UserError, warn
 from ddcbf_agent.support.toml_file import number_in
 
 app = command.new_app("The base-station daemon.", "ddcbf-agent serve --bs 3")
@@ -44,11 +44,12 @@ def serve(
     insecure: Annotated[
         bool, Option("--insecure", help="Allow listening beyond loopback without keys.")
     ] = False,
+    parent: Annotated[int | None, Option(hidden=True)] = None,
 ) -> None:
     """Answer a radio's slot requests with beams, until SIGTERM or SIGINT."""
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: sys.exit(0))
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        # Nothing is open yet, and an exception could be swallowed by the import that it lands in.
+        signal.signal(number, lambda *_: os._exit(0))
     from ddcbf_agent.daemon.server import Daemon, Options
     from ddcbf_agent.protocol.network import load_network
 
@@ -62,6 +63,7 @@ def serve(
         record_max_mb=number_in(record_max_mb, "--record-max-mb", 1e-3, 1e9),
         cpu=cpu,
         spin=spin,
+        parent=parent,
     )
     Daemon(load_network(network), bs, options).run()
 
@@ -84,6 +86,9 @@ def status(
     statuses = ask_all(ids, network, key, number_in(timeout_s, "--timeout-s", 1e-3, 3600))
     if bs is None:
         print(json.dumps(statuses) if as_json else status_table(statuses))
+    for each in statuses:
+        for warning in each.get("warnings", []):
+            warn(f"station {each['bs']}: {warning['message']}")
     for each in statuses:
         if not each["ready"]:
             raise UserError(f"station {each['bs']}: {each['problem']}")

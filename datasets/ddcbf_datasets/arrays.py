@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddcbf_agent.support.errors import require
-from ddcbf_agent.support.files import check_output
+from ddcbf_agent.support.outputs import claimed
 from ddcbf_agent.support.units import NOISE_DBM, POWER_DBM
 from ddcbf_datasets.importer import Reading, add_variables
 from ddcbf_datasets.layout import SLOT_MS, Header
@@ -31,12 +31,11 @@ def write_dataset(
     [drop, slot, user]; by default users are listed cell by cell. Raises `UserError`.
     """
     path = Path(path)
-    check_output(path, force)
     variables = {"channels": _in_memory("channels", channels)}
     if not (serving is None or isinstance(serving, str)):
         variables["serving"], serving = _in_memory("serving", serving), "serving:0"
     header = Header(power_dbm, noise_dbm, slot_ms, {"imported": "arrays"})
-    with create_dataset(path, header) as writer:
+    with claimed(path, force), create_dataset(path, header) as writer:
         add_variables(writer, variables, header, Reading(axes, "channels", serving), path)
 
 

@@ -1,7 +1,6 @@
 """The `ddcbf-data` command. Commands import what they need, so that --help stays quick."""
 
 import json
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -9,8 +8,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ddcbf_agent.support import command
-from ddcbf_agent.support.errors import require
-from ddcbf_agent.support.files import check_output
+from ddcbf_agent.support.errors import require, warn
+from ddcbf_agent.support.outputs import claimed
 
 app = command.new_app("Import, inspect and export channel datasets.", "ddcbf-data info uma.h5")
 
@@ -48,6 +47,10 @@ def import_(
     power_dbm: Annotated[float | None, Option(help="A station, a subband. Default: 38.")] = None,
     noise_dbm: Annotated[float | None, Option(help="A user, a subband. Default: -101.")] = None,
     slot_ms: Annotated[float | None, Option(help="Default: 20.")] = None,
+    align_clocks: Annotated[
+        bool,
+        Option("--align-clocks", help="Logs: the clocks differ, and all start with the same run."),
+    ] = False,
     force: command.Force = False,
 ) -> None:
     """Convert channel files or agents' logs into a dataset, and say what was understood."""
@@ -61,7 +64,6 @@ def import_(
         out.suffix.lower() not in (".mat", ".npy", ".npz", ".nc", ".ddlog"),
         f"{out} looks like a source; end the command with the dataset to write, such as lab.h5",
     )
-    check_output(out, force, inputs=sources)
     paths = []
     for path in sources:
         found = sorted(filter(is_log, path.rglob("*"))) if path.is_dir() else [path]
@@ -70,12 +72,15 @@ def import_(
     how = Reading(axes, var, serving, conjugate, nan_as_unheard)
     given = command.given(power_dbm=power_dbm, noise_dbm=noise_dbm, slot_ms=slot_ms)
     source = {"imported": [path.name for path in paths], **asdict(how)}
-    if any(logs := [is_log(path) for path in paths]):
-        require(all(logs), "logs and channel files cannot be merged; import them separately")
-        require(how == Reading(), "logs describe themselves; leave out --axes, --var and the like")
-        warnings = import_logs(paths, out, source, given)
-    else:
-        warnings = import_arrays(paths, out, Header(source=source, **given), how)
+    logs = [is_log(path) for path in paths]
+    require(all(logs) or not any(logs), "logs and channel files cannot be merged; import each kind")
+    with claimed(out, force, inputs=paths):
+        if all(logs):
+            require(how == Reading(), "logs describe themselves; leave out --axes and the like")
+            warnings = import_logs(paths, out, source, given, align_clocks)
+        else:
+            require(not align_clocks, "--align-clocks is for agents' logs; leave it out")
+            warnings = import_arrays(paths, out, Header(source=source, **given), how)
     print(f"wrote {out}")
     info(out)
     _warn(warnings)
@@ -94,8 +99,7 @@ def info(
 
     if plot:
         require(plot.suffix.lower() in (".png", ".svg", ".pdf"), "end --plot in .png, .svg or .pdf")
-        check_output(plot, force, inputs=[dataset])
-    with Dataset(dataset) as opened:
+    with claimed(plot, force, inputs=[dataset]), Dataset(dataset) as opened:
         statistics = measure(opened)
         summary = summarise(opened, statistics)
         if plot:
@@ -117,15 +121,14 @@ def export(
     from ddcbf_datasets.dataset import Dataset
     from ddcbf_datasets.exporter import export_dataset
 
-    check_output(out, force, inputs=[dataset])
-    with Dataset(dataset) as opened:
+    with claimed(out, force, inputs=[dataset]), Dataset(dataset) as opened:
         export_dataset(opened, out, drop)
     print(f"wrote {out}")
 
 
 def _warn(warnings: list[str]) -> None:
     for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        warn(warning)
 
 
 def main() -> None:

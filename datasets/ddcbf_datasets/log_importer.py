@@ -1,6 +1,6 @@
 """Merges the stations' logs by slot into a dataset."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,32 +10,34 @@ from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets import layout
-from ddcbf_datasets.log_reader import Entry, Run, index_logs
+from ddcbf_datasets.log_pairing import Slot, paired
+from ddcbf_datasets.log_reader import index_logs
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
-
-Slot = list[Entry]  # one for each station
 
 _GAP_STEPS = 8  # usual steps between slots, beyond which a new drop starts
 _TURNOVER = 3  # a drop holds up to this many times the users of its fullest slot
 
 
 def import_logs(
-    paths: Sequence[Path], out: Path, source: dict[str, object], given: dict[str, float]
+    paths: Sequence[Path],
+    out: Path,
+    source: dict[str, object],
+    given: dict[str, float],
+    align_clocks: bool = False,
 ) -> list[str]:
     """Writes `out`, and returns warnings. `given` overrides fields of the header."""
     runs = index_logs(paths)
     require(runs, "the logs hold no requests; record while a radio is sending slots")
-    drops, partial = [], 0
-    for together in _matched(list(runs.values())):
-        numbers = [set(run) for run in together]
-        common = sorted(set.intersection(*numbers))
-        partial += len(set.union(*numbers)) - len(common)
-        drops += _split(common, [[run[number] for run in together] for number in common])
+    common = list(paired(list(runs.values()), align_clocks))
+    drops = [drop for run in common for drop in _split(list(run), list(run.values()))]
     require(
-        drops, f"no slot with users is in the logs of all of stations {list(runs)}; leave some out"
+        drops,
+        f"stations {list(runs)} logged no slot with users at the same time, so these are different "
+        "runs; leave some logs out, or add --align-clocks if the machines' clocks differ",
     )
+    partial = max(sum(map(len, each)) for each in runs.values()) - sum(map(len, common))
     first = drops[0][0][0].request()
-    logged = layout.Header(first.power_dbm, first.noise_dbm, _slot_ms(drops), source)
+    logged = layout.Header(first.power_dbm, first.noise_dbm, _slot_ms(common), source)
     with create_dataset(out, replace(logged, **given)) as writer:  # type: ignore[arg-type]
         for slots in drops:
             _write_drop(writer, slots, channel_scale(logged.power_dbm, logged.noise_dbm))
@@ -43,31 +45,6 @@ def import_logs(
     if not first.exact:
         warnings.append("the radio called its CSI old or noisy; the dataset treats it as the truth")
     return warnings
-
-
-def _matched(stations: list[list[Run]]) -> Iterator[list[Run]]:
-    """The stations' runs that belong together: in order, or by the clock if the counts differ."""
-
-    def span_s(run: Run) -> tuple[float, float]:
-        return run[min(run)].time_s, run[max(run)].time_s
-
-    def overlap_s(one: Run, other: Run) -> float:
-        starts, ends = zip(span_s(one), span_s(other))
-        return min(ends) - max(starts)
-
-    most = max(stations, key=len)
-    for place, run in enumerate(most):
-        together = []
-        for runs in stations:
-            nearest = max(runs, key=lambda other: overlap_s(run, other))
-            together.append(
-                runs[place]
-                if len(runs) == len(most)
-                else nearest
-                if overlap_s(run, nearest) >= 0
-                else {}
-            )
-        yield together
 
 
 def _users(slots: list[Slot]) -> set[int]:
@@ -91,9 +68,15 @@ def _split(numbers: list[int], slots: list[Slot]) -> list[list[Slot]]:
     return [drop for drop in drops if _users(drop)]
 
 
-def _slot_ms(drops: list[list[Slot]]) -> float:
-    steps_s = np.concatenate([np.diff([slot[0].time_s for slot in drop]) for drop in drops])
-    return max(0.01, round(1e3 * float(np.median(steps_s)), 2)) if len(steps_s) else layout.SLOT_MS
+def _slot_ms(runs: list[dict[int, Slot]]) -> float:
+    """The time from one request to the next, which is a dataset's slot."""
+    steps = np.concatenate([np.diff(list(run)) for run in runs])
+    if not len(steps):
+        return layout.SLOT_MS
+    if slot_ms := next(iter(runs[0].values()))[0].file.clock.slot_ms:
+        return slot_ms * float(np.median(steps))
+    steps_s = np.concatenate([np.diff([slot[0].time_s for slot in run.values()]) for run in runs])
+    return max(0.01, round(1e3 * float(np.median(steps_s)), 2))
 
 
 def _write_drop(writer: DatasetWriter, slots: list[Slot], scale: float) -> None:

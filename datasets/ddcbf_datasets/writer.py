@@ -22,7 +22,7 @@ class DropWriter:
     def put(self, **arrays: np.ndarray) -> None:
         """Stores arrays that have no slot axis."""
         for name, values in arrays.items():
-            self._create(name, values.shape, None)[...] = values
+            self._create(name, values.shape, values.shape)[...] = values
 
     def write(self, slots: slice, **arrays: np.ndarray) -> None:
         """Stores `slots` of arrays whose first axis is the slot."""
@@ -35,9 +35,7 @@ class DropWriter:
 
     def _create(self, name: str, shape: tuple[int, ...], chunks: object) -> h5py.Dataset:
         spec = layout.ARRAYS[name]
-        array = self._group.create_dataset(
-            name, shape, spec.dtype, chunks=chunks, fletcher32=chunks is not None
-        )
+        array = self._group.create_dataset(name, shape, spec.dtype, chunks=chunks, fletcher32=True)
         array.attrs.update(axes=spec.axes, unit=spec.unit)
         return array
 

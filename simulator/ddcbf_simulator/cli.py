@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from ddcbf_agent.support import command
 from ddcbf_agent.support.errors import require
-from ddcbf_agent.support.files import check_output, write_whole
+from ddcbf_agent.support.files import write_whole
+from ddcbf_agent.support.outputs import claimed
 from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
 
@@ -65,11 +66,11 @@ def record(
     from ddcbf_simulator.channels.scenario import KEYS, load_scenario
 
     chosen = load_scenario(scenario, **{key: given[key] for key in KEYS})
-    check_output(out, force)
-    from ddcbf_simulator.recording.recorder import record
-    from ddcbf_simulator.workers import Workers
+    with claimed(out, force, inputs=[scenario]):
+        from ddcbf_simulator.recording.recorder import record
+        from ddcbf_simulator.workers import Workers
 
-    resumed = record(out, chosen, actor=actor, workers=Workers(workers, scheduler), force=force)
+        resumed = record(out, chosen, actor=actor, workers=Workers(workers, scheduler), force=force)
     print(
         f"wrote {out}: {chosen.drops} drops of {chosen.slots} slots, {chosen.cells} cells of "
         f"{chosen.users} users, {chosen.antennas} antennas"
@@ -106,17 +107,18 @@ def evaluate(
     conditions: "Conditions",
 ) -> None:
     """Compare methods on a dataset, in this process and without sockets."""
+    from ddcbf_agent.actors.actor import actor_path
     from ddcbf_simulator.evaluation.methods import Effort, parse_methods
     from ddcbf_simulator.evaluation.runner import Plan, score_methods
     from ddcbf_simulator.workers import Workers
 
     methods = parse_methods(method)
     require(not actor or "actor" in methods, "--actor is not used; add actor to --method")
-    _check_report(report, dataset, force)
     effort = Effort(iterations, starts)
     plan = Plan(conditions, _absolute(actor), effort, skip, every, seed, neighbours)
-    scores = score_methods(dataset, methods, plan, Workers(workers, scheduler))
-    _present(scores, dataset, conditions, as_json, report)
+    with claimed(report, force, inputs=[dataset, actor_path(actor)]):
+        scores = score_methods(dataset, methods, plan, Workers(workers, scheduler))
+        _present(scores, dataset, conditions, as_json, report)
 
 
 @command.subcommand(app, "run", "ddcbf-sim run uma.h5 --actor actor.onnx")
@@ -144,22 +146,30 @@ def run(
     conditions: "Conditions",
 ) -> None:
     """Play a dataset against real daemons, in closed loop over sockets."""
+    from ddcbf_agent.actors.actor import actor_path
+    from ddcbf_agent.protocol.network import load_network
     from ddcbf_simulator.evaluation.methods import parse_methods
     from ddcbf_simulator.evaluation.runner import Plan, score_methods
     from ddcbf_simulator.live.socket_run import score_daemons
     from ddcbf_simulator.workers import Workers
 
     baselines = [name for name in parse_methods(method) if name != "actor"]
-    _check_report(report, dataset, force)
     plan = Plan(
         conditions, _absolute(actor), skip=skip, every=every, seed=seed, neighbours=neighbours
     )
     budget_ms = number_in(budget_ms, "--budget-ms", 1e-6, 1e9)
-    served = score_daemons(
-        dataset, plan, network_file=network, key_file=key, budget_ms=budget_ms, lockstep=lockstep
-    )
-    scores = score_methods(dataset, baselines, plan, Workers()) | {"actor": served}
-    _present(scores, dataset, conditions, as_json, report)
+    keys = [key, *(site.secret_key_file for site in load_network(network).sites.values())]
+    with claimed(report, force, inputs=[dataset, actor_path(actor), network, *keys]):
+        served = score_daemons(
+            dataset,
+            plan,
+            network_file=network,
+            key_file=key,
+            budget_ms=budget_ms,
+            lockstep=lockstep,
+        )
+        scores = score_methods(dataset, baselines, plan, Workers()) | {"actor": served}
+        _present(scores, dataset, conditions, as_json, report)
 
 
 @command.subcommand(app, "network", "ddcbf-sim network uma.h5 network.toml")
@@ -173,21 +183,15 @@ def network(
     from ddcbf_datasets.dataset import Dataset
     from ddcbf_simulator.radio.topology import network_for
 
-    check_output(out, force, inputs=[dataset])
-    with Dataset(dataset) as opened:
+    with claimed(out, force, inputs=[dataset]), Dataset(dataset) as opened:
         chosen = network_for(opened, neighbours)
-    write_whole(out, chosen.to_toml())
+        write_whole(out, chosen.to_toml())
     print(f"wrote {out}: {len(chosen.sites)} stations on loopback")
 
 
 def _absolute(actor: Path | None) -> Path | None:
     """Workers on other machines have other working folders."""
     return None if actor is None or str(actor) == "default" else actor.absolute()
-
-
-def _check_report(report: Path | None, dataset: Path, force: bool) -> None:
-    if report:
-        check_output(report, force, inputs=[dataset])
 
 
 def _present(

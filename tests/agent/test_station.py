@@ -29,26 +29,26 @@ def test_a_lone_user_gets_the_matched_filter_without_a_conjugate():
     assert np.linalg.norm(w) ** 2 == pytest.approx(POWER_W, rel=0.05)
 
 
-@pytest.mark.parametrize("slots", [range(40), range(1, 44, 3)])
+@pytest.mark.parametrize("stride", [1, 3, 10])
 @pytest.mark.parametrize("seed", [0, 2, 4])
-def test_a_user_that_was_switched_off_in_a_fade_comes_back(seed, slots):
+def test_a_user_that_was_switched_off_in_a_fade_comes_back(seed, stride):
     stations, share = [Station(0, ACTOR), Station(1, ACTOR)], {}
-    for slot in slots:
-        h = 1e-5 * gaussian(seed, 2, 4, 4)
-        h[0, 0] *= 0.01 if 5 <= slot < 20 else 1
+    for turn in range(40):
+        slot, h = 7 + stride * turn, 1e-5 * gaussian(seed, 2, 4, 4)
+        h[0, 0] *= 0.01 if 5 <= turn < 20 else 1
         (decision, first), (_, second) = (
             stations[bs].decide(slot, h[bs], range(4), [2 * bs, 2 * bs + 1]) for bs in range(2)
         )
         stations[0].receive(second)
         stations[1].receive(first)
-        share[slot] = np.linalg.norm(decision.w[0]) ** 2 / POWER_W
+        share[turn] = np.linalg.norm(decision.w[0]) ** 2 / POWER_W
     assert share[19] < 0.01
-    assert share[slots[-1]] == pytest.approx(share[4], rel=0.1) and share[4] > 0.4
+    assert share[39] == pytest.approx(share[4], rel=0.1) and share[4] > 0.4
 
 
 def test_the_fallback_is_max_slnr():
     station = Station(0, ACTOR)
-    decision = station.answer(station.parse(slot_fields(0, H[0, 0], USERS, [1, 0])), False)
+    decision = station.answer(station.parse(slot_fields(0, H[0, 0], USERS, [1, 0])), lambda: False)
     assert decision.source == "fallback"
     np.testing.assert_allclose(decision.w, textbook_max_slnr(H[0, 0], [1, 0]), atol=1e-8)
 
@@ -173,6 +173,7 @@ def test_beams_are_valid_for_any_run_of_valid_requests(data):
         }
         decision, message = station.decide(slot, csi, users, serve, **options)
         station.prepare()
+        assert decision.source == "actor", decision.failure
         per_antenna = (abs(decision.w) ** 2).sum(1)
         assert decision.w.shape == (subbands, len(serve), antennas)
         assert per_antenna.sum(1).max() <= POWER_W * 1.0001

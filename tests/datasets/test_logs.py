@@ -2,6 +2,7 @@
 
 import resource
 import signal
+from dataclasses import replace
 
 import msgpack
 import numpy as np
@@ -9,29 +10,35 @@ import pytest
 from helpers import cell_channels, cli, play, slot_request, wait_until
 
 from ddcbf_agent import UserError
-from ddcbf_agent.daemon.recorder import Recorder
+from ddcbf_agent.protocol import log_format
+from ddcbf_agent.protocol.clock import Clock
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_datasets import Dataset
 
 H = cell_channels(0, slots=30, cells=2).astype(np.complex64)
 
 
-def log(folder, bs, slots, local=None, **more):
-    recorder = Recorder(folder, load_network(None), bs, 10**8, print)
-    for slot in slots:
-        ids, order = np.array([70, 71, 80, 81]), np.roll(np.arange(4), slot)
-        serve = ids[2 * (bs % 2) :][:2].tolist() if local is None else local
-        request = slot_request(
-            slot, H[slot % 30, bs % 2, order], ids[order].tolist(), serve, **more
-        )
-        recorder.add(msgpack.packb(request), b"")
-    recorder.close()
-    return recorder.path
+def log(folder, bs, runs, local=None, clock=None, **more):
+    """`runs` has the slots of each run by its start in seconds; a request takes 20 ms."""
+    folder.mkdir(exist_ok=True)
+    network = replace(load_network(None), clock=clock or Clock())
+    path, content = folder / f"{bs}-{min(runs)}.ddlog", log_format.header(network, bs, min(runs))
+    for start_s, slots in runs.items():
+        for count, slot in enumerate(slots):
+            ids, order = np.array([70, 71, 80, 81]), np.roll(np.arange(4), slot)
+            serve = ids[2 * (bs % 2) :][:2].tolist() if local is None else local
+            csi = H[slot % 30, bs % 2, order]
+            request = msgpack.packb(slot_request(slot, csi, ids[order].tolist(), serve, **more))
+            content += log_format.record(start_s + 0.02 * count, request, b"", False)
+    path.write_bytes(content)
+    return path
 
 
 def test_logs_are_merged_by_slot_and_user_id(tmp_path, capsys):
-    log(tmp_path / "logs", 4, [*range(10), *range(300, 305), *range(3)])
-    killed = log(tmp_path / "logs", 5, [*range(2, 10), *range(300, 305), *range(4)], power_dbm=18)
+    log(tmp_path / "logs", 4, {0: range(10), 6: range(300, 305), 7: range(3)})
+    killed = log(
+        tmp_path / "logs", 5, {0.04: range(2, 10), 6: range(300, 305), 7: range(4)}, power_dbm=18
+    )
     killed.write_bytes(killed.read_bytes()[:-30])
     cli("data", "import", tmp_path / "logs", tmp_path / "a.h5")
     assert "2 slots are missing" in capsys.readouterr().err
@@ -45,9 +52,49 @@ def test_logs_are_merged_by_slot_and_user_id(tmp_path, capsys):
 
 
 def test_ids_that_are_not_network_wide_are_refused(tmp_path):
-    logs = [log(tmp_path, bs, range(3), local=[70]) for bs in (0, 1)]
+    logs = [log(tmp_path, bs, {0: range(3)}, local=[70]) for bs in (0, 1)]
     with pytest.raises(UserError, match="network-wide"):
         cli("data", "import", *logs, tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("later_s", [0.5, 3600])
+def test_different_runs_are_not_paired_unless_the_clocks_are_said_to_differ(tmp_path, later_s):
+    logs = [log(tmp_path, 0, {0: range(10)}), log(tmp_path, 1, {later_s: range(10)})]
+    with pytest.raises(UserError, match=r"different runs.*--align-clocks"):
+        cli("data", "import", *logs, tmp_path / "a.h5")
+    cli("data", "import", *logs, tmp_path / "a.h5", "--align-clocks")
+    with Dataset(tmp_path / "a.h5") as dataset:
+        np.testing.assert_array_equal(dataset[0].channels()[:, 0], H[:10])
+
+
+def test_only_the_run_that_both_stations_logged_is_imported(tmp_path):
+    log(tmp_path / "logs", 0, {0: range(9), 5: range(4)})
+    log(tmp_path / "logs", 1, {5: range(4), 9: range(9)})
+    cli("data", "import", tmp_path / "logs", tmp_path / "a.h5")
+    with Dataset(tmp_path / "a.h5") as dataset:
+        assert [drop.slots for drop in dataset] == [4]
+
+
+def test_wraps_lose_nothing_and_the_slot_is_the_time_between_requests(tmp_path):
+    clock, slots = Clock(0.5, 60), [slot % 60 for slot in range(30, 230, 10)]
+    log(tmp_path / "logs", 0, {0: slots}, clock=clock)
+    log(tmp_path / "logs", 1, {0.08: slots[4:]}, clock=clock)
+    cli("data", "import", tmp_path / "logs", tmp_path / "a.h5")
+    with Dataset(tmp_path / "a.h5") as dataset:
+        assert (len(dataset), dataset.header.slot_ms) == (1, 5)
+        np.testing.assert_array_equal(dataset[0].channels()[:, 0], H[np.array(slots[4:]) % 30])
+
+
+def test_no_flipped_bit_imports_as_data(tmp_path):
+    path = log(tmp_path, 0, {0: range(3)})
+    content = path.read_bytes()
+    last_record = content.rindex(b"time_s") - 2  # damage there can look like a killed agent's
+    for place in range(0, last_record, 3):
+        damaged = bytearray(content)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        with pytest.raises(UserError, match="damaged"):
+            cli("data", "import", path, tmp_path / "a.h5")
 
 
 def small_disk():

@@ -155,3 +155,12 @@ def test_mistakes_are_refused_before_any_work(crowded, tmp_path):
         with pytest.raises(UserError, match=words):
             cli("train", *arguments, "--out", tmp_path / "a.onnx")
     assert not list(tmp_path.glob("a.*"))
+
+
+def test_resuming_refuses_a_dataset_of_the_same_name_and_other_content(tmp_path):
+    path, out = tmp_path / "lab.h5", tmp_path / "a.onnx"
+    write_dataset(path, cell_channels(0, slots=12))
+    cli("train", "fit", path, "--steps", 1, "--out", out)
+    write_dataset(path, cell_channels(1, slots=12), force=True)
+    with pytest.raises(UserError, match=r"lab\.h5 is not the dataset"):
+        cli("train", "fit", path, "--steps", 2, "--out", out, "--resume")

@@ -1,5 +1,6 @@
 """The `ddcbf-train` command. Commands import what they need, so that --help stays quick."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,9 +8,11 @@ from typer import Argument, Option
 
 from ddcbf_agent.support import command
 from ddcbf_agent.support.errors import UserError, require
-from ddcbf_agent.support.files import check_output, require_file
+from ddcbf_agent.support.files import require_file
+from ddcbf_agent.support.outputs import claimed, locked
 from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
+from ddcbf_trainer.runs.run import Run, rank, world_size
 
 if TYPE_CHECKING:
     from ddcbf_simulator.radio.conditions import Conditions
@@ -81,26 +84,24 @@ def fit(
         require(ideal or not vary, "--vary draws its own conditions; leave out one or the other")
     elif init or vary or not ideal:
         raise UserError("--init, --vary and the radio conditions need --method graph")
-    from ddcbf_trainer import fitting
-    from ddcbf_trainer.ddpg.training import DdpgSettings
-    from ddcbf_trainer.graph.training import GraphSettings
+    run = Run(datasets, out, device, resume, force)
+    with run.claimed(init):
+        from ddcbf_trainer import fitting
+        from ddcbf_trainer.ddpg.training import DdpgSettings
+        from ddcbf_trainer.graph.training import GraphSettings
 
-    run = fitting.Run(datasets, out, device, resume, force)
-    if method == "ddpg":
-        chosen = command.given(
-            steps=steps, seed=seed, actor_learning_rate=learning_rate, bfloat16=bfloat16
-        )
-        _print_result(
-            out,
-            fitting.fit_ddpg(run, DdpgSettings(**chosen), **design),
-        )
-        return
-    learning_rate = learning_rate or GraphSettings.learning_rate / (4 if init else 1)
-    chosen = command.given(steps=steps, seed=seed, learning_rate=learning_rate, vary=vary)
-    _print_result(out, fitting.fit_graph(run, GraphSettings(conditions=conditions, **chosen), init))
+        chosen = command.given(steps=steps, seed=seed)
+        if method == "ddpg":
+            chosen |= command.given(actor_learning_rate=learning_rate, bfloat16=bfloat16)
+            result = fitting.fit_ddpg(run, DdpgSettings(**chosen), **design)
+        else:
+            learning_rate = learning_rate or GraphSettings.learning_rate / (4 if init else 1)
+            chosen |= {"learning_rate": learning_rate, "vary": vary, "conditions": conditions}
+            result = fitting.fit_graph(run, GraphSettings(**chosen), init)
+    _print_result(out, result)
 
 
-@command.subcommand(app, "export", "ddcbf-train export actor.checkpoint.npz --out actor.onnx")
+@command.subcommand(app, "export", "ddcbf-train export actor.checkpoint.npz --out early.onnx")
 def export(
     checkpoint: Annotated[Path, Argument(help="A checkpoint that fit wrote.")],
     out: Out = Path("actor.onnx"),
@@ -108,11 +109,11 @@ def export(
 ) -> None:
     """Write a checkpoint's actor as one ONNX file, even while its fit is running."""
     require_file(checkpoint, "checkpoint")
-    check_output(out, force, inputs=[checkpoint])
-    from ddcbf_trainer.export import export_actor
-    from ddcbf_trainer.runs.checkpoint import load_checkpoint
+    with claimed(out, force, inputs=[checkpoint]):
+        from ddcbf_trainer.export import export_actor
+        from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
-    export_actor(load_checkpoint(checkpoint), out)
+        export_actor(load_checkpoint(checkpoint), out)
     print(f"wrote {out}")
 
 
@@ -128,18 +129,16 @@ def pretrain(
     force: command.Force = False,
 ) -> None:
     """Rebuild the shipped actor from simulated data."""
-    check_output(out, force or resume)
-    from dataclasses import replace
+    require(world_size() == 1, "run pretrain without torchrun")
+    run = Run([], out, device, resume, force)
+    with run.claimed():
+        from ddcbf_simulator.workers import Workers
+        from ddcbf_trainer import fitting, recipe
 
-    from ddcbf_simulator.workers import Workers
-    from ddcbf_trainer import fitting, recipe
-    from ddcbf_trainer.runs import parallel
-
-    require(parallel.world_size() == 1, "run pretrain without torchrun")
-    run = fitting.Run(recipe.record_training_data(data, Workers()), out, device, resume, force)
-    _print_result(
-        out, fitting.fit_graph(run, replace(recipe.SETTINGS, **command.given(steps=steps)))
-    )
+        run = replace(run, datasets=recipe.record_training_data(data, Workers()))
+        with run.claimed():
+            result = fitting.fit_graph(run, replace(recipe.SETTINGS, **command.given(steps=steps)))
+    _print_result(out, result)
 
 
 @command.subcommand(app, "reproduce", "ddcbf-train reproduce convergence cdf --quick")
@@ -174,13 +173,13 @@ def reproduce(
         if full
         else (plan.Size(), out)
     )
-    for path in run_experiments(names or [], out, size, bfloat16, Workers(workers, scheduler)):
-        print(f"wrote {path}")
+    out.mkdir(parents=True, exist_ok=True)
+    with locked(out / "work"):
+        for path in run_experiments(names or [], out, size, bfloat16, Workers(workers, scheduler)):
+            print(f"wrote {path}")
 
 
 def _print_result(out: Path, result: dict[str, Any]) -> None:
-    from ddcbf_trainer.runs.parallel import rank
-
     if rank() == 0:
         print(
             f"held-out sum rate in bit/s/Hz: before {result['before']:.2f}, "

@@ -36,9 +36,8 @@ def export_actor(checkpoint: Checkpoint, out: Path) -> None:
     provenance = checkpoint.provenance | {"result": checkpoint.progress}
     metadata |= {"format": actor_file.FORMAT, "version": str(actor_file.VERSION)}
     metadata |= {"method": method, "provenance": json.dumps(provenance)}
-    onnx.helper.set_model_props(model, metadata)
-    content = model.SerializeToString()
-    content = actor_file.sealed(content) if method == "graph" else content
+    onnx.helper.set_model_props(model, metadata | {"sealed": "yes"})
+    content = actor_file.sealed(model.SerializeToString())
     require(
         len(content) <= MAX_ACTOR_BYTES,
         f"the actor would exceed the limit of {MAX_ACTOR_BYTES:,} bytes; use --strategy shared",

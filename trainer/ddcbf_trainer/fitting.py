@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import asdict
 from typing import Any
 
 import torch
 
-from ddcbf_agent import Actor
+from ddcbf_agent.actors.actor import announced_actor
 from ddcbf_agent.support.command import version
-from ddcbf_agent.support.errors import require
-from ddcbf_agent.support.files import check_output
+from ddcbf_agent.support.errors import require, warn
+from ddcbf_agent.support.files import sha256_of
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.game.paper_game import design_for
 from ddcbf_trainer.ddpg.training import DdpgSettings, DdpgTraining
@@ -20,44 +19,37 @@ from ddcbf_trainer.graph.training import GraphSettings, GraphTraining
 from ddcbf_trainer.runs import parallel
 from ddcbf_trainer.runs.checkpoint import (
     Checkpoint,
-    checkpoint_path,
     load_checkpoint,
     save_checkpoint,
 )
+from ddcbf_trainer.runs.run import Run, rank, world_size
 from ddcbf_trainer.runs.windows import split
 
 
-@dataclass(frozen=True)
-class Run:
-    """Where a fit reads and writes."""
+def _earlier(run: Run, provenance: dict[str, Any]) -> Checkpoint | None:
+    """The checkpoint to go on from."""
+    if not run.resuming:
+        return None
+    checkpoint = load_checkpoint(run.checkpoint)
+    _require_same_data(run, checkpoint.provenance["datasets"], provenance["datasets"])
+    checkpoint.require_same_run(run.checkpoint, provenance)
+    require(
+        checkpoint.progress["step"] <= provenance["steps"],
+        f"{run.checkpoint} is already at step {checkpoint.progress['step']}; raise --steps",
+    )
+    return checkpoint
 
-    datasets: Sequence[Path]
-    out: Path
-    device: str = "cpu"
-    resume: bool = False
-    force: bool = False
 
-    @property
-    def checkpoint(self) -> Path:
-        return checkpoint_path(self.out)
-
-    def earlier(self, provenance: dict[str, Any]) -> Checkpoint | None:
-        """The checkpoint to go on from, once it is clear that nothing would be lost."""
-        resuming = self.resume and self.checkpoint.exists()
-        check_output(self.out, self.force or resuming, inputs=self.datasets)
-        if not resuming:
-            require(
-                self.force or not self.checkpoint.exists(),
-                f"{self.checkpoint} holds an earlier fit; add --resume to go on, or --force",
-            )
-            return None
-        checkpoint = load_checkpoint(self.checkpoint)
-        checkpoint.require_same_run(self.checkpoint, provenance)
-        require(
-            checkpoint.progress["step"] <= provenance["steps"],
-            f"{self.checkpoint} is already at step {checkpoint.progress['step']}; raise --steps",
-        )
-        return checkpoint
+def _require_same_data(run: Run, then: list[dict[str, Any]], now: list[dict[str, Any]]) -> None:
+    remedy = "restore it, or use --force in place of --resume"
+    names = ", ".join(each["name"] for each in then)
+    require(len(then) == len(now), f"{run.checkpoint} was made from {names}; repeat its command")
+    for path, old, new in zip(run.datasets, then, now):
+        if "sha256" in old:
+            same = old["sha256"] == new["sha256"]
+        elif same := all(old[key] == new[key] for key in old):
+            warn(f"{run.checkpoint} is too old to hold a checksum, so {path} is taken on trust")
+        require(same, f"{path} is not the dataset that {run.checkpoint} was made from; {remedy}")
 
 
 @contextmanager
@@ -70,6 +62,7 @@ def _opened(run: Run) -> Iterator[list[Dataset]]:
 def _provenance(method: str, datasets: Sequence[Dataset], settings: Any) -> dict[str, Any]:
     described = [
         {"name": dataset.path.name, "drops": len(dataset), **asdict(dataset.header)}
+        | {"sha256": sha256_of(dataset.path)}
         for dataset in datasets
     ]
     return {"method": method, "ddcbf": version(), "datasets": described, **asdict(settings)}
@@ -77,20 +70,20 @@ def _provenance(method: str, datasets: Sequence[Dataset], settings: Any) -> dict
 
 def fit_graph(run: Run, settings: GraphSettings, init: str | None = None) -> dict[str, Any]:
     """Trains the default actor, or fine-tunes `init`. Returns the held-out results."""
-    device, start = parallel.usable_device(run.device), Actor(init) if init else None
+    device, start = parallel.usable_device(run.device), announced_actor(init) if init else None
     # The matrices are too small to share among threads; torchrun shares out the episodes.
     torch.set_num_threads(1)
     with _opened(run) as datasets:
         provenance = _provenance("graph", datasets, settings)
-        provenance |= {"init": start and start.checksum, "processes": parallel.world_size()}
-        earlier = run.earlier(provenance)
+        provenance |= {"init": start and start.checksum, "processes": world_size()}
+        earlier = _earlier(run, provenance)
         initial = graph_weights(start) if start else None
         training = GraphTraining(*split(datasets), settings, device, initial)
         if earlier:
             training.restore(earlier)
         with parallel.process_group(device):
             training.run(run.checkpoint, provenance)
-    if parallel.rank() == 0:
+    if rank() == 0:
         export_actor(training.checkpoint(provenance), run.out)
     return asdict(training.progress)
 
@@ -98,7 +91,7 @@ def fit_graph(run: Run, settings: GraphSettings, init: str | None = None) -> dic
 def fit_ddpg(run: Run, settings: DdpgSettings, **design_choices: Any) -> dict[str, Any]:
     """Trains the paper's agents. Returns the held-out results."""
     device = parallel.usable_device(run.device)
-    require(parallel.world_size() == 1, "DDPG learns slot by slot; run it without torchrun")
+    require(world_size() == 1, "DDPG learns slot by slot; run it without torchrun")
     with _opened(run) as datasets:
         designs = {design_for(drop, **design_choices) for dataset in datasets for drop in dataset}
         require(
@@ -106,7 +99,7 @@ def fit_ddpg(run: Run, settings: DdpgSettings, **design_choices: Any) -> dict[st
         )
         design, (spans, held_out) = designs.pop(), split(datasets)
         provenance = _provenance("ddpg", datasets, settings) | {"design": asdict(design)}
-        earlier = run.earlier(provenance)
+        earlier = _earlier(run, provenance)
         training = DdpgTraining(spans, design, settings, device)
         before = training.held_out_rate(held_out)
         if earlier:

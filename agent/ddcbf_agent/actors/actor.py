@@ -15,7 +15,7 @@ from ddcbf_agent.actors.graph_policy import GraphPolicy
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.actors.policy import Policy
 from ddcbf_agent.support import limits
-from ddcbf_agent.support.errors import UserError, first_line, require
+from ddcbf_agent.support.errors import UserError, first_line, require, warn
 from ddcbf_agent.support.files import read_limited
 
 FORMAT = "ddcbf-actor"
@@ -31,6 +31,10 @@ _SEAL_BYTES = len(_SEAL_START) + 64
 _EXTERNAL_DATA = re.compile(rb"[\x08\x00]location")
 
 
+def actor_path(path: str | Path | None) -> Path:
+    return SHIPPED if path is None or str(path) == "default" else Path(path)
+
+
 class Actor:
     """A trained actor. Any number of stations in one process may share it.
 
@@ -38,7 +42,7 @@ class Actor:
     """
 
     def __init__(self, path: str | Path | None = None) -> None:
-        self.path = SHIPPED if path is None or str(path) == "default" else Path(path)
+        self.path = actor_path(path)
         content = read_limited(self.path, "actor", limits.MAX_ACTOR_BYTES)
         self.checksum = hashlib.sha256(content).hexdigest()[:12]
         require(
@@ -67,8 +71,11 @@ class Actor:
             self.design = (
                 Design(**json.loads(self.metadata["design"])) if self.method == "ddpg" else None
             )
+            # Only the first release's DDPG actors were written without a seal.
+            never_sealed = self.design and not {"seal", "sealed"} & self.metadata.keys()
+            self.intact = bool(never_sealed) or sealed(content[:-_SEAL_BYTES]) == content
             # The stored weights describe the graph only while nobody has edited the file.
-            self.compiled = self.method == "graph" and sealed(content[:-_SEAL_BYTES]) == content
+            self.compiled = self.method == "graph" and self.intact
             self._weights = (
                 flat_weights(stored_parameters(self.metadata["weights"])) if self.compiled else None
             )
@@ -78,6 +85,16 @@ class Actor:
             raise UserError(
                 f"{self.path} is truncated or not an actor ({first_line(error)}); {foreign}"
             ) from None
+
+    @property
+    def warning(self) -> str:
+        """What every command that loads this actor must say, if anything."""
+        if self.intact:
+            return ""
+        return (
+            f"the seal of {self.path} is broken: it was edited or damaged after it was written; "
+            "unless you edited it, copy or export it again"
+        )
 
     def policy(self, bs: int) -> Policy:
         if self.design:
@@ -92,6 +109,14 @@ class Actor:
                 f"{self.path} was trained for stations 0 to {self.design.stations - 1}, and this "
                 f"network has {len(ids)}; fit a DDPG actor on it, or use a graph actor",
             )
+
+
+def announced_actor(path: str | Path | None) -> Actor:
+    """An actor for a command, which tells its user of a broken seal."""
+    actor = Actor(path)
+    if actor.warning:
+        warn(actor.warning)
+    return actor
 
 
 def sealed(model: bytes) -> bytes:

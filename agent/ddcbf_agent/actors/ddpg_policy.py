@@ -4,12 +4,13 @@ import numpy as np
 import onnxruntime
 
 from ddcbf_agent.actors.paper_design import Design, Past
-from ddcbf_agent.actors.policy import Action, Channels
+from ddcbf_agent.actors.policy import Action
 from ddcbf_agent.beams import algebra
 from ddcbf_agent.neighbours.context import Entry
-from ddcbf_agent.neighbours.inbox import Digest
+from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.support.errors import RequestError, require
+from ddcbf_agent.tracking.channels import Channels
 
 _REMEDY = "fit a DDPG actor on this network, or use a graph actor"
 

@@ -7,12 +7,13 @@ import onnxruntime
 
 from ddcbf_agent.actors.compiled_graph import CompiledGraph
 from ddcbf_agent.actors.graph_inputs import early_inputs
-from ddcbf_agent.actors.policy import Action, Channels
+from ddcbf_agent.actors.policy import Action
 from ddcbf_agent.beams import algebra
 from ddcbf_agent.beams.kernel import Kernel
 from ddcbf_agent.neighbours.context import Context, antenna_budget
-from ddcbf_agent.neighbours.inbox import Digest
+from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.tracking.channels import Channels
 
 _OUTPUTS = ("leakage_weight", "power_share")
 _KEPT_SIZES = 16

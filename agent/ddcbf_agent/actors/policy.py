@@ -5,17 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ddcbf_agent.neighbours.inbox import Digest
+from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request
-
-
-@dataclass(slots=True)
-class Channels:
-    """The station's best estimate at transmission; times `scale`, it has unit power and noise."""
-
-    h: np.ndarray  # [subband, user, antenna], complex128
-    scale: float
-    error: np.ndarray | None = None  # [user]: the variance per antenna, already scaled
+from ddcbf_agent.tracking.channels import Channels
 
 
 @dataclass(slots=True)

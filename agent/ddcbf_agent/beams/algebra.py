@@ -13,6 +13,7 @@ import numpy as np
 Tensor = Any  # a numpy array or a torch tensor
 
 _TINY = 1e-300
+_LOADING = 3e-14  # of a diagonal: keeps a solve regular for equal channels and any weights
 # An antenna's load falls with up to the square of its price, so a step of 1 would oscillate.
 _PRICE_STEPS = (0.5, 0.8, 0.8)
 
@@ -45,9 +46,9 @@ def directions(h: Tensor, select: Tensor, leakage_weight: Tensor) -> Tensor:
     solve, (users, antennas), adjoint = namespace(h).linalg.solve, h.shape[-2:], h.conj().mT
     if users <= antennas:
         gram = h @ adjoint + identity(users, h) / leakage_weight[..., None]
-        return (adjoint @ solve(gram, select.mT)).mT
+        return (adjoint @ solve(gram * (1 + _LOADING * identity(users, h)), select.mT)).mT
     covariance = (adjoint * leakage_weight[..., None, :]) @ h + identity(antennas, h)
-    return solve(covariance, adjoint @ select.mT).mT
+    return solve(covariance * (1 + _LOADING * identity(antennas, h)), adjoint @ select.mT).mT
 
 
 def structured_beams(

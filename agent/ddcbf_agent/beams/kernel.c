@@ -169,6 +169,7 @@ INLINE int steer(const Work *work, Size subband) {
         for (Size m = 0; m < n; m++)
             combine(from(a, m, 0), 1, from(band.adjoint, m, 0), 1, PLAIN, weighted, users, m, n);
     }
+    for (Size i = 0; i < n; i++) *from(a, i, i).re *= 1 + 3e-14; /* _LOADING of algebra.py */
     if (solve(a, n, x, beams, 0)) return 1;
     if (users <= antennas) {
         diagonal_matrix(directions = carve(&band.spare, antennas, beams), antennas, 0);

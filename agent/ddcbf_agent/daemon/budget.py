@@ -1,8 +1,13 @@
 """Predicts whether the actor will answer within the time budget."""
 
+import math
+import time
 from collections import deque
 
 from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.station import Decision, Station
+
+_TOLERATED_STALL_S = 5e-3
 
 
 def _work(request: Request) -> float:
@@ -19,9 +24,35 @@ class Budget:
         self.budget_s = budget_s
         self._recent_s: deque[float] = deque(maxlen=5)
         self._unit_s = 0.0
+        self._recent_work: deque[float] = deque([0.0] * 5, maxlen=5)
+
+    def answer(self, station: Station, request: Request, arrived_at_s: float) -> Decision:
+        """The actor's decision if it is likely to be in time, else the fallback."""
+        start_s = 0.0
+
+        def in_time() -> bool:
+            nonlocal start_s
+            start_s = time.perf_counter()
+            return self.allows(request, start_s - arrived_at_s)
+
+        decision = station.answer(request, in_time)
+        if decision.source == "actor":
+            self.observe(request, time.perf_counter() - start_s)
+        return decision
+
+    def rehearse(self, station: Station, request: Request) -> None:
+        """A dry run, which lets the actor come back once it is fast enough again."""
+        self.answer(station, request, math.inf)
 
     def allows(self, request: Request, spent_s: float) -> bool:
         return spent_s + self._unit_s * _work(request) <= self.budget_s
+
+    def outsized(self, request: Request) -> bool:
+        """Whether it would hold up others. Ask once a request: a size that recurs becomes usual."""
+        self._recent_work.append(work := _work(request))
+        if self._unit_s * work <= self.budget_s + _TOLERATED_STALL_S:
+            return False
+        return work > 4 * sorted(self._recent_work)[2]
 
     def observe(self, request: Request, actor_s: float) -> None:
         self._recent_s.append(actor_s / _work(request))

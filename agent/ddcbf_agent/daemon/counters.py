@@ -11,6 +11,7 @@ COUNTS = {
     "late": "Replies that exceeded the budget",
     "fallback": "Replies that were max-SLNR",
     "superseded": "Requests that a newer one overtook in a backlog",
+    "outsized": "Unusually large requests that were served on the side",
     "actor_failures": "Decisions in which the actor failed",
     "messages": "Neighbour messages taken",
     "bad_messages": "Neighbour messages refused",

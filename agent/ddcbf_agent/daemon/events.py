@@ -4,6 +4,7 @@ import select
 import signal
 import socket
 from collections.abc import Callable
+from contextlib import suppress
 
 import zmq
 
@@ -37,6 +38,11 @@ class Events:
     def touch(self, source: zmq.Socket) -> None:
         """Makes a handler due. Any other call on its socket may have swallowed the signal."""
         self._due.add(self._place[int(source.get(zmq.FD))])
+
+    def wake(self) -> None:
+        """Ends the wait of `run_once`. Any thread may call this."""
+        with suppress(OSError):
+            self._bell.send(b"!")
 
     def run_once(self, timeout_s: float) -> bool:
         """Waits up to `timeout_s` for input, handles it, and says whether there was any."""

@@ -36,6 +36,7 @@ class _DaemonCollector(Collector):
         )
         for key, name, meaning in [
             ("age_slots", "slots", "This station's slot less that of the neighbour's last message"),
+            ("age_requests", "requests", "The same, counted in this station's requests"),
             ("age_s", "seconds", "Time since the neighbour's last message"),
         ]:
             ages = GaugeMetricFamily(f"ddcbf_neighbour_age_{name}", meaning, labels=["neighbour"])

@@ -34,7 +34,8 @@ def status_table(statuses: list[dict[str, Any]]) -> str:
             rows.append([str(status["bs"]), "no reply", *"-" * (len(head) - 2)])
             continue
         peers = status["peers"]
-        ages = [peer["age_slots"] for peer in peers if peer["age_slots"] is not None]
+        ages = [peer.get("age_requests", peer["age_slots"]) for peer in peers]
+        ages = [age for age in ages if age is not None]
         cells = [status["bs"], "ready", "-" if status["slot"] is None else status["slot"]]
         cells += [status["slots"], status["late"], status["fallback"]]
         cells += [sum(status["errors"].values()), round(status["mean_compute_us"])]

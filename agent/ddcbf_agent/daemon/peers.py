@@ -9,6 +9,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from ddcbf_agent.daemon.access import Access
 from ddcbf_agent.daemon.events import readable
+from ddcbf_agent.daemon.lookup import Lookup
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.protocol import endpoints
 from ddcbf_agent.protocol.network import Site
@@ -55,7 +56,11 @@ class Neighbour:
         self.monitor = self.socket.get_monitor_socket(
             zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSED
         )
-        endpoints.connect(self.socket, site.peer)
+        # ZeroMQ would look a name up on the thread that also carries the radio's replies.
+        self._lookup = Lookup(site.peer) if endpoints.host_name(site.peer) else None
+        self._address = None if self._lookup else site.peer
+        if self._address:
+            endpoints.connect(self.socket, self._address)
 
     def read_messages(self) -> bool:
         """Takes a few messages, and says whether more may wait."""
@@ -88,10 +93,19 @@ class Neighbour:
 
     def reconnect_if_due(self) -> bool:
         """ZeroMQ gives up for good after a refused key or an oversized frame."""
-        if self._retry_at is None or time.monotonic() < self._retry_at:
+        address = self._address
+        if self._lookup and not self.connected:
+            try:
+                address = self._lookup.poll() or address
+            except OSError as error:
+                text = f"cannot look up {self.site.peer} of station {self.site.id}"
+                self._on_fault(f"lookup {self.site.id}", f"{text}: {error.strerror}")
+        due = self._retry_at is not None and time.monotonic() >= self._retry_at
+        if address is None or not (due or address != self._address):
             return False
-        self._retry_at = None
-        with suppress(zmq.ZMQError):
-            self.socket.disconnect(endpoints.connectable(self.site.peer))
-        endpoints.connect(self.socket, self.site.peer)
+        if self._address:
+            with suppress(zmq.ZMQError):
+                self.socket.disconnect(endpoints.connectable(self._address))
+        self._retry_at, self._address = None, address
+        endpoints.connect(self.socket, address)
         return True

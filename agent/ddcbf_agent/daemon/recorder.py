@@ -8,14 +8,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-import msgpack
-
+from ddcbf_agent.protocol import log_format
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import UserError
-
-FORMAT = "ddcbf-log"
-VERSION = 1
-SUFFIX = ".ddlog"
 
 _MAX_WAITING_BYTES = 32 << 20
 
@@ -28,31 +23,33 @@ class Recorder:
     ) -> None:
         self._say, self.active = say, True
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        self.path = folder / f"bs{bs}-{stamp}-{os.getpid()}{SUFFIX}"
+        self.path = folder / f"bs{bs}-{stamp}-{os.getpid()}{log_format.SUFFIX}"
         try:
             folder.mkdir(parents=True, exist_ok=True)
             # Earlier logs count, or a daemon that keeps restarting would have no cap.
             self._room = limit_bytes - sum(
-                p.stat().st_size for p in folder.glob(f"bs{bs}-*{SUFFIX}")
+                p.stat().st_size for p in folder.glob(f"bs{bs}-*{log_format.SUFFIX}")
             )
             self._file = self.path.open("xb", buffering=0)
         except OSError as error:
             raise UserError(
                 f"cannot record in {folder}: {error.strerror}; choose another"
             ) from None
-        self._queue: queue.SimpleQueue[tuple[float, bytes, bytes] | None] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[tuple[float, bytes, bytes, bool] | None] = (
+            queue.SimpleQueue()
+        )
         self._added_bytes = self._taken_bytes = 0  # each is changed by one thread only
-        header = {"format": FORMAT, "version": VERSION, "bs": bs, "started_s": time.time()}
-        self._append(header | {"power_dbm": network.power_dbm, "noise_dbm": network.noise_dbm})
+        self._append(log_format.header(network, bs, time.time()))
         if not self.active:
             self.path.unlink()
         self._thread = threading.Thread(target=self._drain, daemon=True)
         self._thread.start()
 
-    def add(self, request: bytes, reply: bytes) -> None:
+    def add(self, request: bytes, reply: bytes, aside: bool = False) -> None:
+        """`aside` marks a request that was served out of turn and left no trace in the agent."""
         if self.active and self._added_bytes - self._taken_bytes < _MAX_WAITING_BYTES:
             self._added_bytes += len(request) + len(reply)
-            self._queue.put((time.time(), request, reply))
+            self._queue.put((time.time(), request, reply, aside))
 
     def close(self) -> None:
         self._queue.put(None)
@@ -60,15 +57,14 @@ class Recorder:
 
     def _drain(self) -> None:
         while item := self._queue.get():
-            time_s, request, reply = item
+            _, request, reply, _ = item
             self._taken_bytes += len(request) + len(reply)
             if self.active:
-                self._append({"time_s": time_s, "request": request, "reply": reply})
+                self._append(log_format.record(*item))
         with suppress(OSError):
             self._file.close()
 
-    def _append(self, record: dict[str, object]) -> None:
-        data = msgpack.packb(record)
+    def _append(self, data: bytes) -> None:
         self._room -= len(data)
         try:
             if self._room < 0:

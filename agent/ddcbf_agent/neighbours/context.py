@@ -2,9 +2,9 @@
 
 from enum import IntEnum
 
-MAX_MESSAGE_AGE = 6  # slots after which a message no longer counts
-HOLD_SLOTS = 4  # slots for which a station repeats its entry for a user that it has paused
-RETRIAL_SLOTS = 32  # starved users count as new in one slot of so many
+MAX_MESSAGE_AGE = 6  # requests after which a message no longer counts
+HOLD_REQUESTS = 4  # for which a station repeats its entry for a user that it has paused
+RETRIAL_REQUESTS = 32  # starved users count as new in one request of so many
 UNLIMITED_ANTENNAS = 4.0  # an antenna budget from which the limit hardly binds
 
 
@@ -15,7 +15,7 @@ class Entry(IntEnum):
     INTERFERENCE = 1
     WEIGHT = 2
     SERVED = 3
-    AGE = 4  # slots for which this entry has been repeated
+    AGE = 4  # requests for which this entry has been repeated
 
 
 class Context(IntEnum):

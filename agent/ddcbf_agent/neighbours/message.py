@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 import msgpack
 import numpy as np
 
-from ddcbf_agent.neighbours.context import HOLD_SLOTS, Entry
+from ddcbf_agent.neighbours.context import HOLD_REQUESTS, Entry
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError
-from ddcbf_agent.support.ids import locate
 
 MAX_POWER = 1e18  # relative to the noise; sums of such values still fit single precision
 
-_HIGHEST = np.array([MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_SLOTS], np.float32)
+_HIGHEST = np.array([MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_REQUESTS], np.float32)
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,11 +22,12 @@ class Message:
     users: np.ndarray  # [user], int64, ascending
     entries: np.ndarray  # [subband, user, Entry], float32
     extra: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # for DDPG actors
+    turn: int = 0  # the network's count of requests, as far as the sender knows it
 
     def to_bytes(self) -> bytes:
         fields = {"v": wire.VERSION, "type": "report", "bs": self.bs, "slot": self.slot}
         fields |= {"subbands": len(self.entries), "users": self.users.astype("<i8").tobytes()}
-        fields["entries"] = self.entries.astype("<f4").tobytes()
+        fields |= {"entries": self.entries.astype("<f4").tobytes(), "turn": self.turn}
         if self.extra.size:
             fields["extra"] = self.extra.astype("<f4").tobytes()
         return bytes(msgpack.packb(fields))
@@ -55,35 +55,12 @@ class Message:
         extra = _values(fields.get("extra", b""), "extra", "<f4")
         if extra.size and not (abs(extra) <= MAX_POWER).all():
             raise RequestError("extra", "extra has a value that is NaN or out of range")
-        return cls(bs, slot, users, entries, extra)
+        # A sender without the key counts slots, and its neighbours then do the same.
+        turn = wire.integer(fields.get("turn", slot), "turn")
+        return cls(bs, slot, users, entries, extra, turn)
 
 
 def _values(data: object, name: str, dtype: str) -> np.ndarray:
     if type(data) is not bytes or len(data) % int(dtype[-1]):
         raise RequestError(name, f"{name} must be a bin of {dtype[-1]}-byte values")
     return np.frombuffer(data, dtype)
-
-
-def with_paused_users(fresh: Message, past: Message | None) -> Message:
-    """`fresh`, repeating from `past` the entries of users that have just left or paused.
-
-    A scheduler drops users for a slot or two, and neighbours should know them when they return.
-    """
-    if past is None or len(past.entries) != len(fresh.entries):
-        return fresh
-    if np.array_equal(past.users, fresh.users) and np.array_equal(
-        past.entries[0, :, Entry.SERVED], fresh.entries[0, :, Entry.SERVED]
-    ):
-        return fresh
-    repeated = past.entries.copy()
-    repeated[..., Entry.AGE] += fresh.slot - past.slot
-    present, place = locate(fresh.users, past.users)
-    held = ~present
-    held[present] = repeated[0, present, Entry.SERVED] > fresh.entries[0, place, Entry.SERVED]
-    held &= repeated[0, :, Entry.AGE] <= HOLD_SLOTS
-    room = min(limits.MAX_MESSAGE_USERS, limits.MAX_MESSAGE_BYTES // (28 * len(repeated)))
-    if not held.any() or held.sum() + len(fresh.users) > room:
-        return fresh
-    users, first = np.unique(np.concatenate([past.users[held], fresh.users]), return_index=True)
-    entries = np.concatenate([repeated[:, held], fresh.entries], 1)[:, first]
-    return Message(fresh.bs, fresh.slot, users, entries, fresh.extra)

@@ -54,6 +54,9 @@ class Client:
         )
         self._key = load_key(Path(key_file)) if key_file else None
         self._server_key = check_key(server_key, "server_key") if server_key else ""
+        # ZeroMQ looks a name up on its context's one thread, which would stall other clients.
+        named = endpoints.host_name(self.endpoint)
+        self._context = zmq.Context() if named else zmq.Context.instance()
         self._socket = self._connect()
 
     @classmethod
@@ -108,7 +111,7 @@ class Client:
         self.close()
 
     def _connect(self) -> zmq.Socket:
-        socket: zmq.Socket = zmq.Context.instance().socket(zmq.DEALER)
+        socket: zmq.Socket = self._context.socket(zmq.DEALER)
         socket.linger = 0
         if self._key:
             self._key.connect_to(socket, self._server_key)

@@ -54,6 +54,7 @@ def connectable(endpoint: str) -> str:
 
 
 def bind(server: zmq.Socket, endpoint: str) -> None:
+    """ZeroMQ resolves host names when it connects, but not when it binds."""
     in_use = f"{endpoint} is in use; stop the program that has it, or change the network file"
     if endpoint.startswith(_IPC):
         # ZeroMQ would delete whatever is at the path, a running agent's socket included.
@@ -64,7 +65,7 @@ def bind(server: zmq.Socket, endpoint: str) -> None:
     server.ipv6 = "[" in endpoint
     usual_mask = os.umask(0o177)
     try:
-        server.bind(_numeric(endpoint))
+        server.bind(resolved(endpoint))
     except (zmq.ZMQError, OSError) as error:
         require(error.errno != errno.EADDRINUSE, in_use)
         raise UserError(
@@ -74,9 +75,31 @@ def bind(server: zmq.Socket, endpoint: str) -> None:
         os.umask(usual_mask)
 
 
-def _numeric(endpoint: str) -> str:
-    """ZeroMQ resolves host names when it connects, but not when it binds."""
+def host_name(endpoint: str) -> str | None:
+    """The name in an endpoint that has to be looked up, which can take seconds."""
     tcp = _TCP.fullmatch(endpoint)
-    if tcp is None or tcp[1][0] in "[*":
-        return endpoint
-    return f"tcp://{socket.gethostbyname(tcp[1])}:{tcp[2]}"
+    numeric = tcp is None or re.fullmatch(r"localhost|[\[*].*|[\d.]+", tcp[1])
+    return None if tcp is None or numeric else tcp[1]
+
+
+def resolved(endpoint: str) -> str:
+    """With an address for its host name; not a loopback one, if there is a choice."""
+    if (name := host_name(endpoint)) is None:
+        return endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:")
+    try:
+        found = socket.getaddrinfo(name, None, socket.AF_INET, socket.SOCK_STREAM)
+    except UnicodeError:
+        raise OSError(errno.EINVAL, "that is not a host name") from None
+    address = min((str(entry[4][0]) for entry in found), key=is_loopback)
+    return f"tcp://{address}:{endpoint.rpartition(':')[2]}"
+
+
+def loopback_warning(server: zmq.Socket, endpoint: str) -> str:
+    """Many systems give their own name a loopback address, which no other machine can reach."""
+    bound = server.get_string(zmq.LAST_ENDPOINT)
+    if is_local(endpoint) or not is_local(bound):
+        return ""
+    return (
+        f"{endpoint} means {bound} here, which other machines cannot reach; "
+        "write this machine's network address in the network file"
+    )

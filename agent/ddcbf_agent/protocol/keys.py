@@ -8,7 +8,8 @@ import zmq
 from zmq.utils import z85
 
 from ddcbf_agent.support.errors import UserError, require
-from ddcbf_agent.support.files import check_output, replacing, require_file
+from ddcbf_agent.support.files import replacing, require_file
+from ddcbf_agent.support.outputs import claimed
 from ddcbf_agent.support.toml_file import check_keys, read_toml
 
 VERSION = 1
@@ -39,9 +40,8 @@ def check_key(key: object, what: str) -> str:
 def generate_key(path: Path) -> KeyPair:
     """Writes a new pair that only its owner can read."""
     require(not path.exists(), f"{path} exists and may be in use; remove it or choose another name")
-    check_output(path, force=False)
     pair = KeyPair(*(key.decode() for key in zmq.curve_keypair()))
-    with replacing(path) as partial:
+    with claimed(path, force=False), replacing(path) as partial:
         partial.touch(0o600, exist_ok=False)
         partial.write_text(
             f'version = {VERSION}\npublic_key = "{pair.public}"\nsecret_key = "{pair.secret}"\n'

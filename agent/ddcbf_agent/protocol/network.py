@@ -1,10 +1,11 @@
 """The network file: where each station listens, and whom it talks to. See docs/formats.md."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ddcbf_agent.protocol.clock import Clock
 from ddcbf_agent.protocol.endpoints import check_endpoint
 from ddcbf_agent.protocol.keys import check_key
 from ddcbf_agent.support import limits
@@ -15,7 +16,7 @@ from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 VERSION = 1
 RADIO_PORT, PEER_PORT = 5600, 5700
 
-_TOP_KEYS = ["version", "power_dbm", "noise_dbm", "radio_keys", "bs"]
+_TOP_KEYS = ["version", "power_dbm", "noise_dbm", "slot_ms", "slot_wrap", "radio_keys", "bs"]
 _SITE_KEYS = ["id", "radio", "peer", "neighbours", "public_key", "secret_key_file"]
 
 
@@ -35,6 +36,7 @@ class Network:
     power_dbm: float = POWER_DBM
     noise_dbm: float = NOISE_DBM
     radio_keys: tuple[str, ...] = ()
+    clock: Clock = field(default_factory=Clock)
 
     def site(self, bs: int) -> Site:
         if bs not in self.sites:
@@ -47,6 +49,7 @@ class Network:
     def to_toml(self) -> str:
         """The text of a network file without keys."""
         text = f"version = {VERSION}\npower_dbm = {self.power_dbm}\nnoise_dbm = {self.noise_dbm}\n"
+        text += "".join(f"{key} = {value}\n" for key, value in asdict(self.clock).items() if value)
         for site in self.sites.values():
             radio, peer = (json.dumps(e, ensure_ascii=False) for e in (site.radio, site.peer))
             text += f"\n[[bs]]\nid = {site.id}\nradio = {radio}\npeer = {peer}\n"
@@ -111,6 +114,7 @@ def _parse(table: dict[str, Any], folder: Path) -> Network:
         number_in(table.get("power_dbm", POWER_DBM), "power_dbm", *DBM_RANGE),
         number_in(table.get("noise_dbm", NOISE_DBM), "noise_dbm", *DBM_RANGE),
         tuple(check_key(key, "an entry of radio_keys") for key in radio_keys),
+        Clock.checked(table.get("slot_ms"), table.get("slot_wrap")),
     )
 
 

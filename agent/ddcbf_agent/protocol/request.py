@@ -49,6 +49,7 @@ def _ids(value: Any, field: str) -> list[int]:
 @dataclass(slots=True)
 class Request:
     slot: int
+    time: int  # the slot with its wraps undone; the station sets it
     roster: Roster
     csi: np.ndarray  # [subband, user, antenna], complex128
     csi_norm: float
@@ -112,7 +113,7 @@ def parse_request(
             f"csi of user {roster.users[row]} is NaN, infinite or beyond {_MAX_AMPLITUDE:g}; "
             "send linear amplitudes, and zeros for a link that is not heard",
         )
-    request = Request(slot, roster, csi, norm, sent.dtype, flat, power_dbm, noise_dbm)
+    request = Request(slot, slot, roster, csi, norm, sent.dtype, flat, power_dbm, noise_dbm)
     if not OPTIONS.isdisjoint(fields):
         _add_options(request, fields)
     return request

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable
 from types import FrameType
 from typing import Annotated, Any
@@ -78,12 +79,25 @@ def _exit_on_signal(number: int, _: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
+def _signal_again(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that is raised inside a finaliser or a hook, a signal's too."""
+    error = unraisable.exc_value
+    if not isinstance(error, SystemExit | KeyboardInterrupt):
+        sys.__unraisablehook__(unraisable)
+        return
+    number = signal.SIGTERM if isinstance(error, SystemExit) else signal.SIGINT
+    timer = threading.Timer(0.01, os.kill, (os.getpid(), number))
+    timer.daemon = True
+    timer.start()
+
+
 def run(app: typer.Typer) -> None:
     """Runs a command, turning what a user can fix into one line and exit status 1."""
     # The matrices are small: a BLAS pool only spins. This must precede numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # An exception unwinds `finally` blocks, which stop children and remove partial files.
     signal.signal(signal.SIGTERM, _exit_on_signal)
+    sys.unraisablehook = _signal_again
     try:
         app()
     except UserError as error:

@@ -1,5 +1,7 @@
 """The errors that a user can fix."""
 
+import sys
+
 
 class UserError(Exception):
     """Bad input. The text is one line that names the cause and the fix."""
@@ -25,3 +27,7 @@ def require(condition: object, message: str) -> None:
 def first_line(error: BaseException) -> str:
     """A library's error, short enough to quote in one of ours."""
     return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)

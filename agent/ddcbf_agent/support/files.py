@@ -1,7 +1,8 @@
 """Opening users' files, and writing them whole or not at all."""
 
+import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,18 +23,9 @@ def read_limited(path: Path, what: str, limit_bytes: int) -> bytes:
     return path.read_bytes()
 
 
-def check_output(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
-    """Fails before the work is done if its result could not be written."""
-    require(not path.is_dir(), f"{path} is a folder; give a file name")
-    require(
-        not (path.exists() and any(each.exists() and path.samefile(each) for each in inputs)),
-        f"{path} is also an input; choose another name",
-    )
-    require(force or not path.exists(), f"{path} exists; choose another name or add --force")
-    require(path.parent.is_dir(), f"folder {path.parent} does not exist; create it first")
-    require(
-        os.access(path.parent, os.W_OK), f"cannot write in {path.parent}; choose another folder"
-    )
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager

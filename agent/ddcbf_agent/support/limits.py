@@ -6,7 +6,7 @@ MAX_ANTENNAS = 1024
 MAX_SUBBANDS = 512
 MAX_CSI_ENTRIES = 1 << 20
 MAX_COUPLINGS = 1 << 20  # subbands x users^2, which sets the time and memory of a decision
-MAX_CSI_AGE = 1000
+MAX_CSI_AGE = 1_000_000
 MAX_INTEGER = 2**53
 MAX_WEIGHT = 1e12
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.protocol.request import Request, Roster
-from ddcbf_agent.support import limits
 from ddcbf_agent.support.ids import locate
 from ddcbf_agent.tracking.link_model import (
     BROAD_SPECTRUM,
@@ -63,9 +62,9 @@ class Predictor:
     def prepare(self, last: Request, slot: int) -> None:
         """Gets ready for a request in `slot` that follows the rhythm of measurements so far."""
         self._absorb()
-        measured = last.slot - last.csi_age
+        measured = last.time - last.csi_age
         gaps = np.diff(self._times[-2:])
-        following = measured + (int(gaps[0]) if len(gaps) else slot - last.slot)
+        following = measured + (int(gaps[0]) if len(gaps) else slot - last.time)
         self._view_for(
             last.roster, slot, following if following + self._fresh_age <= slot else measured
         )
@@ -73,7 +72,7 @@ class Predictor:
     def estimate(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         """The channels [subband, user, antenna] in the request's slot, and their error [user]."""
         self._absorb()
-        view = self._view_for(request.roster, request.slot, request.slot - request.csi_age)
+        view = self._view_for(request.roster, request.time, request.time - request.csi_age)
         csi = request.csi.swapaxes(0, 1)
         if view.complete:
             h = view.predict(csi)
@@ -91,7 +90,7 @@ class Predictor:
     def _absorb(self) -> None:
         if (request := self._unabsorbed) is None:
             return
-        self._unabsorbed, measured = None, request.slot - request.csi_age
+        self._unabsorbed, measured = None, request.time - request.csi_age
         csi = request.csi.swapaxes(0, 1)
         heard = csi.any((1, 2))
         ids, csi = request.roster.ids[heard], csi[heard]
@@ -112,7 +111,6 @@ class Predictor:
     def _store(self, ids: np.ndarray, csi: np.ndarray, measured: int) -> None:
         """Adds a measurement, and evicts what is too old and users that have departed."""
         times = np.union1d(self._times, [measured])
-        times = times[times >= times[-1] - limits.MAX_CSI_AGE]
         self._unit = int(np.median(np.diff(times[-6:]))) if len(times) > 1 else 1
         depth = max(2, min(DEPTH, _MAX_HISTORY_ENTRIES // (2 * max(1, csi.size))))
         times = times[times > times[-1] - MAX_SPAN * self._unit * 3 // 4][-depth:]
@@ -177,7 +175,6 @@ class Predictor:
         turn = np.exp(2j * np.pi * horizon * np.fft.fftfreq(len(self._prior)))
         correlation = complex(self._prior @ turn)
         usable = (self._times != measured) & (abs(self._times - slot) < MAX_SPAN * self._unit)
-        usable &= abs(self._times - measured) <= limits.MAX_CSI_AGE
         if self._models is None or not usable.any() or horizon >= MAX_SPAN:
             return _Plan((slot, measured), np.zeros(0), np.zeros(0), np.zeros(0), correlation)
         times = (np.append(self._times[usable], measured) - slot) / self._unit

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ddcbf_agent import Actor
+from ddcbf_agent.actors.actor import announced_actor
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset
@@ -75,7 +76,7 @@ def score_methods(path: Path, methods: Sequence[str], plan: Plan, workers: Worke
         for ids in dict.fromkeys(layouts):
             networks[ids] = network_for(dataset, plan.neighbours, layouts.index(ids))
     if "actor" in methods:
-        Actor(plan.actor)  # a bad file should fail before any baseline runs
+        announced_actor(plan.actor)  # a bad file should fail before any baseline runs
     jobs = [
         (path.absolute(), i, name, plan, networks[ids])
         for i, ids in enumerate(layouts)

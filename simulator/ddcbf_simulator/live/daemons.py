@@ -1,7 +1,6 @@
 """Starts a network's daemons on this machine, and leaves none behind."""
 
-import ctypes
-import signal
+import os
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,6 @@ from ddcbf_agent.support.errors import UserError, require
 from ddcbf_simulator.live.relay import Relay
 
 _START_TIMEOUT_S = 120.0
-_PR_SET_PDEATHSIG = 1
 
 
 @dataclass(frozen=True)
@@ -49,12 +47,13 @@ def own_daemons(
             path = folder / f"{bs}.toml"
             path.write_text((relay.network_seen_by(bs) if relay else network).to_toml())
             command = [sys.executable, "-m", "ddcbf_agent", "serve", "--bs", str(bs)]
+            # This covers what `finally` cannot: this process being killed outright.
+            command += ["--parent", str(os.getpid())]
             with path.with_suffix(".log").open("wb") as log:
                 processes[bs] = subprocess.Popen(
                     [*command, "--network", str(path), *options],
                     stdout=log,
                     stderr=log,
-                    preexec_fn=_end_with_parent,
                 )
         clients = {
             bs: stack.enter_context(Client(s.radio, timeout_s=0.5)) for bs, s in sites.items()
@@ -78,12 +77,6 @@ def _all_linked(clients: dict[int, Client]) -> bool:
         return all(peer["connected"] for c in clients.values() for peer in c.status()["peers"])
     except NoReplyError:
         return False
-
-
-def _end_with_parent() -> None:
-    """Covers the one case that `finally` cannot: this process being killed outright."""
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
 def _stop(processes: dict[int, subprocess.Popen[bytes]]) -> None:

@@ -9,11 +9,10 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from ddcbf_agent import Actor, Client
-from ddcbf_agent.neighbours.context import RETRIAL_SLOTS
+from ddcbf_agent import Client
+from ddcbf_agent.actors.actor import announced_actor
 from ddcbf_agent.protocol.network import load_network
-from ddcbf_agent.support import limits
-from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.errors import require, warn
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.evaluation.players import Timings, check_stations, requests, stacked
 from ddcbf_simulator.evaluation.runner import Plan, score_drop
@@ -23,8 +22,7 @@ from ddcbf_simulator.radio.backhaul import Backhaul
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
 
-# A jump in slot numbers after which no message or CSI of the drop before counts.
-_GAP_SLOTS = 100 * limits.MAX_CSI_AGE
+_GAP_SLOTS = 100_000  # a jump after which no earlier CSI counts
 _LOCKSTEP_TIMEOUT_S = 30.0
 
 
@@ -37,9 +35,8 @@ class StationsOverSockets:
             bs: deployment.clients[bs] for bs in check_stations(playback, deployment.network)
         }
         statuses = {bs: client.status() for bs, client in self._clients.items()}
-        free_slot = max(status["slot"] or 0 for status in statuses.values()) + _GAP_SLOTS
-        # Retrials then fall on the same slots of a drop as they do in-process.
-        self._first_slot = free_slot + -free_slot % RETRIAL_SLOTS
+        self._served = [s["slot"] for s in statuses.values() if s["slot"] is not None]
+        self._first_slot: int | None = None
         self._messages_due = Counter({bs: status["messages"] for bs, status in statuses.items()})
         self._backhaul = Backhaul[bytes](
             deployment.network, playback.conditions, playback.random(3)
@@ -49,6 +46,15 @@ class StationsOverSockets:
     def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
         beams = [self._step(slot, weights) for slot in slots]
         return [w for w, wanted in zip(beams, scored) if wanted]
+
+    def _slot_number(self, index: int) -> int:
+        """A drop starts before the agents' last slot where it can, which makes it a new run."""
+        clock = self._deployment.network.clock
+        if self._first_slot is None:
+            self._first_slot = min(self._served, default=0) - 1 - index
+            if self._first_slot < 0 and not clock.slot_wrap:
+                self._first_slot = max(self._served, default=0) + _GAP_SLOTS
+        return clock.slot_at(self._first_slot + index)
 
     def _step(self, slot: Slot, weights: np.ndarray) -> np.ndarray:
         asked, replies, header = (
@@ -61,7 +67,7 @@ class StationsOverSockets:
             self._next_at = time.monotonic() + header.slot_ms / 1e3
         for client, (csi, users, serve, options) in zip(self._clients.values(), asked):
             start_s = time.perf_counter()
-            reply = client.beams(self._first_slot + slot.index, csi, users, serve, **options)
+            reply = client.beams(self._slot_number(slot.index), csi, users, serve, **options)
             self.timings.round_trip_s.append(time.perf_counter() - start_s)
             self.timings.decision_s.append(reply.compute_us / 1e6)
             self.timings.fallback.append(reply.source == "fallback")
@@ -95,6 +101,9 @@ def _running_daemons(path: Path, key_file: Path | None) -> Iterator[Deployment]:
             bs: stack.enter_context(Client.for_station(bs, path, timeout_s=3, key_file=key_file))
             for bs in network.sites
         }
+        for bs, client in clients.items():
+            for warning in client.status().get("warnings", []):
+                warn(f"station {bs}: {warning['message']}")
         yield Deployment(network, clients)
 
 
@@ -118,7 +127,12 @@ def score_daemons(
         if network_file:
             daemons = _running_daemons(network_file, key_file)
         else:
-            options = ["--budget-ms", str(budget_ms), "--actor", str(Actor(plan.actor).path)]
+            options = [
+                "--budget-ms",
+                str(budget_ms),
+                "--actor",
+                str(announced_actor(plan.actor).path),
+            ]
             daemons = own_daemons(network_for(dataset, plan.neighbours), options, relayed=relayed)
         with daemons as deployment:
             scores = []

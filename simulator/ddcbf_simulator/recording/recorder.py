@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from ddcbf_agent import Actor
+from ddcbf_agent.actors.actor import SHIPPED, announced_actor
 from ddcbf_agent.support.command import version
 from ddcbf_agent.support.errors import require
-from ddcbf_agent.support.files import check_output, write_whole
+from ddcbf_agent.support.files import sha256_of, write_whole
+from ddcbf_agent.support.outputs import claimed
 from ddcbf_datasets.layout import Header, blocks
 from ddcbf_datasets.writer import create_dataset
 from ddcbf_simulator.channels.geometry import with_height
@@ -39,33 +41,56 @@ def record(
 
     Each drop goes to its own file in OUT.parts, so the same call resumes after a crash.
     """
-    check_output(out, force)
-    loaded = Actor(actor) if actor else None
+    loaded = announced_actor(actor) if actor else None
+    with claimed(out, force, inputs=[loaded.path if loaded else None]):
+        return _record(out, scenario, loaded, workers or Workers(), force)
+
+
+def _record(
+    out: Path, scenario: Scenario, loaded: Actor | None, workers: Workers, force: bool
+) -> int:
     policy = f"{loaded.method} actor {loaded.checksum}" if loaded else "mslnr"
     source = {"scenario": asdict(scenario), "policy": policy, "ddcbf": version()}
     header = Header(scenario.power_dbm, scenario.noise_dbm, scenario.slot_ms, source)
     parts = _parts_folder(out, source, force)
     paths = [parts / f"{index:06d}.h5" for index in range(scenario.drops)]
-    actor = str(Path(actor).absolute()) if actor and actor != "default" else actor
-    jobs = [(p, header, scenario, index, actor) for index, p in enumerate(paths) if not p.exists()]
+    actor = None
+    if loaded:  # workers on other machines have other working folders, and their own package
+        actor = "default" if loaded.path == SHIPPED else str(loaded.path.absolute())
+    jobs = [
+        (path, header, scenario, index, actor)
+        for index, path in enumerate(paths)
+        if not _is_finished(path, header)
+    ]
     try:
         _check_space(parts, scenario, len(jobs))
-        (workers or Workers()).map(record_drop, jobs, "drops")
+        workers.map(record_drop, jobs, "drops")
     finally:
         if not any(parts.glob("*.h5")):
             shutil.rmtree(parts)
     with create_dataset(out, header) as writer:
         for path in paths:
             require(path.exists(), f"{path} is missing; every worker must see the same folder")
+            require(_is_finished(path, header), f"{path} is damaged; repeat the command to mend it")
             writer.copy_drops(path)
     shutil.rmtree(parts)
     return len(paths) - len(jobs)
 
 
+def _fingerprint(path: Path, header: Header) -> bytes:
+    """Ties a part's bytes to its place in one recording."""
+    return json.dumps([path.name, sha256_of(path), header.source]).encode()
+
+
+def _is_finished(path: Path, header: Header) -> bool:
+    stamp = path.with_suffix(".done")
+    return path.exists() and stamp.exists() and stamp.read_bytes() == _fingerprint(path, header)
+
+
 def _parts_folder(out: Path, source: dict[str, Any], force: bool) -> Path:
     parts = out.absolute().with_name(out.name + ".parts")
     stamp, text = parts / "source.json", json.dumps(source)
-    if any(parts.glob("*.h5")) and not (stamp.exists() and stamp.read_text() == text):
+    if any(parts.glob("*.h5")) and not (stamp.exists() and stamp.read_bytes() == text.encode()):
         require(
             force and stamp.exists(),
             f"{parts} holds part of another recording; repeat its command to finish it, "
@@ -117,3 +142,4 @@ def record_drop(
                     user_position_m=trajectory.user_position_m(slots),
                     **policy.play(slots.start, channels),
                 )
+    write_whole(path.with_suffix(".done"), _fingerprint(path, header))

@@ -7,7 +7,7 @@ import signal
 import numpy as np
 import onnx
 import pytest
-from helpers import cell_channels, play, wait_until
+from helpers import FIXTURES, cell_channels, cli, play, shell, wait_until
 from onnx import numpy_helper
 
 from ddcbf_agent import Actor, Station, UserError
@@ -47,7 +47,7 @@ def test_files_that_are_refused(tmp_path, monkeypatch):
 
 
 def test_sighup_swaps_the_actor_between_slots_and_a_bad_file_keeps_the_old(agents, tmp_path):
-    network, path, slots = agents(1), tmp_path / "actor.onnx", itertools.count(step=100)
+    network, path, slots = agents(1), tmp_path / "actor.onnx", itertools.count(10**6, -1)
     shutil.copy(SHIPPED, path)
     (client,) = network.start(0, options=["--actor", path])
 
@@ -63,3 +63,47 @@ def test_sighup_swaps_the_actor_between_slots_and_a_bad_file_keeps_the_old(agent
         np.testing.assert_array_equal(play({0: client}, next(slots), H)[0].w, new)
     assert not np.allclose(new, Station(0).decide(0, H[0], range(6), [0, 1])[0].w)
     wait_until(lambda: "kept the old actor" in network.log(0))
+
+
+def flipped(path, source=SHIPPED):
+    """One bit of one weight."""
+    content = bytearray(source.read_bytes())
+    weights = max((tensor.raw_data for tensor in onnx.load(source).graph.initializer), key=len)
+    content[content.index(weights) + 2] ^= 1
+    path.write_bytes(content)
+    return path
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "sim evaluate DATA --method actor --workers 1 --actor",
+        "sim run DATA --lockstep --actor",
+        "sim record a.h5 --cells 1 --antennas 2 --drops 1 --slots 1 --workers 1 --actor",
+        "train fit DATA --steps 1 --init",
+    ],
+)
+def test_every_command_says_once_that_a_seal_is_broken(command, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    words = [FIXTURES / "v1" / "dataset.h5" if word == "DATA" else word for word in command.split()]
+    cli(*words, flipped(tmp_path / "flipped.onnx"))
+    assert capsys.readouterr().err.count("flipped.onnx is broken") == 1
+
+
+def test_a_daemon_serves_an_unsealed_actor_and_says_so_while_it_does(agents, tmp_path):
+    network, path = agents(1), flipped(tmp_path / "actor.onnx")
+    (client,) = network.start(0, options=["--actor", path])
+    assert play({0: client}, 0, H)[0].source == "actor"
+    assert [warning["kind"] for warning in client.status()["warnings"]] == ["actor-unsealed"]
+    assert "is broken" in shell("agent", "status", "--network", network.file).stderr
+    assert "is broken" in network.log(0)
+    shutil.copy(SHIPPED, path)
+    network.processes[0].send_signal(signal.SIGHUP)
+    wait_until(lambda: client.status()["warnings"] == [])
+
+
+def test_ddpg_actors_are_sealed_and_those_from_before_seals_are_not_blamed(tmp_path):
+    cli("train", "export", FIXTURES / "v1" / "ddpg.checkpoint.npz", "--out", tmp_path / "a.onnx")
+    assert not Actor(FIXTURES / "v1" / "ddpg.onnx").warning
+    assert not Actor(tmp_path / "a.onnx").warning
+    assert "is broken" in Actor(flipped(tmp_path / "b.onnx", tmp_path / "a.onnx")).warning

@@ -14,6 +14,7 @@ from helpers import (
     assert_one_line_error,
     cell_channels,
     free_port,
+    gaussian,
     shell,
     slot_request,
     textbook_max_slnr,
@@ -77,10 +78,34 @@ def test_framing_errors_and_metrics(agents):
 
 
 def test_an_impossible_budget_gets_a_late_max_slnr(agents):
-    (client,) = agents(1).start(0, options=["--budget-ms", 0.001])
+    network = agents(1)
+    (client,) = network.start(0, options=["--budget-ms", 0.001])
     reply = client.beams(0, H, USERS, [0, 1])
     assert (reply.source, reply.late) == ("fallback", True)
     np.testing.assert_allclose(reply.w, textbook_max_slnr(H, [0, 1]), atol=1e-5)
+    wait_until(lambda: "slot 0 got the fallback: the actor would have been late" in network.log(0))
+
+
+def test_an_outsized_request_does_not_hold_up_those_behind_it(agents):
+    network = agents(1)
+    (client,) = network.start(0, options=["--budget-ms", 30])
+    raw, huge = network.raw_client(0), 1e-6 * gaussian(0, 4, 512, 512)
+    raw.send(msgpack.packb(slot_request(500, huge, serve=range(512), antenna_power_dbm=20)))
+    raw.send(msgpack.packb(slot_request(1, H)))
+    small, large = (msgpack.unpackb(raw.recv()) for _ in range(2))
+    assert (small["slot"], small["superseded"]) == (1, False)
+    assert (large["source"], large["w"]["shape"]) == ("fallback", [4, 512, 512])
+    assert (client.status()["slot"], client.status()["outsized"]) == (1, 1)
+    wait_until(lambda: "slot 500 got the fallback: it is far larger" in network.log(0))
+
+
+def test_sighup_during_start_up_is_a_reload_once_ready(agents):
+    network = agents(1)
+    network.launch(0, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    wait_until(lambda: "typer" in network.log(0), poll_s=0.001)
+    network.processes[0].send_signal(signal.SIGHUP)
+    with Client(network.radio[0], timeout_s=60) as client:
+        wait_until(lambda: client.status()["reloads"] == 1)
 
 
 def test_the_budget_ignores_one_slow_slot_and_lets_the_actor_return():
@@ -107,6 +132,7 @@ def test_in_a_backlog_the_newest_slot_goes_first(agents):
     assert replies[order.index(10)]["source"] == "actor"
     assert replies[order.index(9)]["source"] == "fallback"
     assert replies[order.index(9)]["superseded"]
+    wait_until(lambda: "a newer request was already waiting" in network.log(0))
     assert client.status()["slot"] == 10
 
 

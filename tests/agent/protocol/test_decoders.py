@@ -47,6 +47,7 @@ def serve_or_refuse(payload):
         assert len(msgpack.packb(wire.error_reply(error, {}))) < 400
     else:
         decision = station.answer(request)
+        assert decision.source == "actor", decision.failure
         station.commit(decision)
         station.prepare()
         assert (abs(decision.w.astype(complex)) ** 2).sum() <= 10 ** (
@@ -58,7 +59,9 @@ def take_or_refuse(payload):
     station = Station(0, ACTOR)
     with contextlib.suppress(RequestError):
         station.receive(Message.from_bytes(payload))
-    assert 0 < (abs(station.decide(5, H[0], range(6), [0, 1])[0].w) ** 2).sum() <= POWER_W * 1.001
+    decision, _ = station.decide(5, H[0], range(6), [0, 1])
+    assert decision.source == "actor", decision.failure
+    assert 0 < (abs(decision.w) ** 2).sum() <= POWER_W * 1.001
 
 
 @settings(max_examples=400)

@@ -45,7 +45,9 @@ def test_a_killed_recording_keeps_the_old_file_and_resumes_to_the_same_data(reco
     process = psutil.Popen(
         [program("sim"), *map(str, options), "--workers", "2"], stderr=subprocess.DEVNULL
     )
-    wait_until(lambda: list(parts.glob("0*.h5")))
+    wait_until(lambda: len(list(parts.glob("0*.h5"))) > 5)
+    process.suspend()
+    assert_one_line_error(shell("sim", *options, "--seed", 5), "another command is writing")
     workers = process.children()
     process.kill()
     process.wait()
@@ -54,6 +56,11 @@ def test_a_killed_recording_keeps_the_old_file_and_resumes_to_the_same_data(reco
     with pytest.raises(UserError, match="part of another recording"):
         out.unlink()
         cli("sim", "record", out, "--seed", 5)
+    damaged = bytearray((parts / "000000.h5").read_bytes())
+    with Dataset(parts / "000000.h5") as part:
+        damaged[damaged.index(part[0].read("channels")[0].tobytes())] ^= 1
+    (parts / "000000.h5").write_bytes(damaged)
+    (parts / "000001.h5").replace(parts / "000002.h5")
     assert "drops resumed" in cli("sim", *options, "--workers", 1)
     np.testing.assert_array_equal(channels(out)[:4], channels(recorded))
     assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]

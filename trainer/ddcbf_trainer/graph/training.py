@@ -19,6 +19,7 @@ from ddcbf_trainer.graph.network import GraphActor
 from ddcbf_trainer.graph.rollout import Rollout
 from ddcbf_trainer.runs import parallel
 from ddcbf_trainer.runs.checkpoint import Checkpoint, optimiser_tensors, prefixed, save_checkpoint
+from ddcbf_trainer.runs.run import rank, world_size
 from ddcbf_trainer.runs.windows import Span
 
 _UNROLLED_SLOTS = 3
@@ -73,7 +74,7 @@ class GraphTraining:
 
     def run(self, path: Path, provenance: dict[str, Any]) -> None:
         """Trains up to the last step, keeping a checkpoint at `path`."""
-        steps, progress, lead = self._settings.steps, self.progress, parallel.rank() == 0
+        steps, progress, lead = self._settings.steps, self.progress, rank() == 0
         if progress.step == 0:
             progress.mslnr = self._held_out_rate(None)
             progress.before = progress.after = self._held_out_rate(self.actor)
@@ -98,7 +99,7 @@ class GraphTraining:
         settings, rollouts = self._settings, []
         for index in range(_EPISODES_PER_ROUND):
             # Seeding by the step makes a resumed run repeat an unbroken one.
-            rng = np.random.default_rng([settings.seed, self.progress.step, parallel.rank(), index])
+            rng = np.random.default_rng([settings.seed, self.progress.step, rank(), index])
             episode = draw_episode(self._training, settings.conditions, settings.vary, rng)
             rollouts.append(Rollout(episode, self.actor, self._device))
         parameters = list(self.actor.parameters())
@@ -139,7 +140,7 @@ class GraphTraining:
     @torch.no_grad()
     def _held_out_rate(self, actor: GraphActor | None) -> float:
         total = torch.zeros(1, dtype=torch.float64, device=self._device)
-        for index in range(parallel.rank(), len(self._held_out), parallel.world_size()):
+        for index in range(rank(), len(self._held_out), world_size()):
             rng = np.random.default_rng(index)
             episode = held_out_episode(self._held_out[index], self._settings.conditions, rng)
             rollout = Rollout(episode, actor, self._device)

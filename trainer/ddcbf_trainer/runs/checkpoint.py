@@ -42,17 +42,13 @@ class Checkpoint:
         optimiser.load_state_dict(optimiser.state_dict() | {"state": state})
 
     def require_same_run(self, path: Path, provenance: Mapping[str, Any]) -> None:
-        """Only the number of steps and the release may change when a run is resumed."""
+        """Only the number of steps and the release may change. The caller checks the data."""
         for key, value in json.loads(json.dumps(provenance)).items():
             require(
-                key in ("steps", "ddcbf") or self.provenance.get(key) == value,
+                key in ("steps", "ddcbf", "datasets") or self.provenance.get(key) == value,
                 f"{path} was made with {key} = {self.provenance.get(key)}, not {value}; "
                 "repeat its command, or use --force in place of --resume",
             )
-
-
-def checkpoint_path(out: Path) -> Path:
-    return out.with_name(out.name.removesuffix(".onnx") + ".checkpoint.npz")
 
 
 def prefixed(prefix: str, tensors: Mapping[str, torch.Tensor]) -> Tensors:

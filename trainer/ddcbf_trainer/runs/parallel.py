@@ -8,14 +8,7 @@ import torch
 from torch import distributed
 
 from ddcbf_agent.support.errors import UserError, first_line
-
-
-def rank() -> int:
-    return int(os.environ.get("RANK", "0"))
-
-
-def world_size() -> int:
-    return int(os.environ.get("WORLD_SIZE", "1"))
+from ddcbf_trainer.runs.run import world_size
 
 
 def usable_device(name: str) -> torch.device:

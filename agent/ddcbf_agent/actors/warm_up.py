@@ -1,0 +1,37 @@
+"""Tries an actor on an example before it serves."""
+
+import numpy as np
+
+from ddcbf_agent.actors.actor import Actor
+from ddcbf_agent.actors.fallback import checked_action
+from ddcbf_agent.actors.policy import Policy
+from ddcbf_agent.neighbours.digest import digest_of
+from ddcbf_agent.protocol.request import parse_request, slot_fields
+from ddcbf_agent.protocol.wire import Fields
+from ddcbf_agent.support.errors import UserError, first_line
+from ddcbf_agent.support.units import NOISE_DBM, POWER_DBM
+from ddcbf_agent.tracking.channels import Channels, scale_of
+
+
+def example_request(policy: Policy) -> Fields:
+    """A request that the policy can serve, with random channels of a usual strength."""
+    users, antennas, serve = policy.example()
+    csi = np.random.default_rng(0).normal(size=(users, 2 * antennas)).view(complex) * 1e-6
+    return slot_fields(0, csi.astype(np.complex64), np.arange(users), serve)
+
+
+def warm_policy(actor: Actor, bs: int) -> Policy:
+    """The actor's policy for a station, once it has given valid beams for an example."""
+    try:
+        policy = actor.policy(bs)
+        request = parse_request(example_request(policy), POWER_DBM, NOISE_DBM)
+        channels = Channels(request.csi, scale_of(request, request.csi_norm))
+        for _ in range(3):
+            checked_action(policy, request, channels, digest_of(bs, 1, []))
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(
+            f"{actor.path} fails on an example ({first_line(error)}); fit or export it again"
+        ) from None
+    return policy

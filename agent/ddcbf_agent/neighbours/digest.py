@@ -1,0 +1,75 @@
+"""What the recent messages of all stations add up to for each user."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddcbf_agent.neighbours.context import RETRIAL_REQUESTS, Context, Entry
+from ddcbf_agent.neighbours.message import Message
+from ddcbf_agent.support.ids import locate
+
+_STARVED_SINR = 0.1
+_OTHERS = np.array([Context.INTERFERENCE, Context.REPORTS])
+_OWN = np.array([Context.OWN_INTERFERENCE, Context.OWN_REPORT])
+
+
+@dataclass(frozen=True, slots=True)
+class Digest:
+    """What a station knows for one request, before it sees that request."""
+
+    turn: int  # the network's count of requests
+    messages: dict[int, Message]  # by station, this one included
+    neighbours: int
+    users: np.ndarray  # [user], ascending
+    table: np.ndarray  # [subband, user, the columns of `Context` before SERVE]
+
+    def context(self, ids: np.ndarray) -> np.ndarray:
+        """[subband, user, Context] for `ids`; the columns from SERVE on are left zero."""
+        context = np.zeros((len(self.table), len(ids), len(Context)), np.float32)
+        found, place = locate(self.users, ids)
+        context[:, found, : Context.SERVE] = self.table[:, place]
+        return context
+
+
+def digest_of(bs: int, subbands: int, aged: list[tuple[int, Message]]) -> Digest:
+    """From one message of each station, with its age in requests: 1 for the last one."""
+    # A fixed order makes the sums independent of the order of arrival.
+    aged = sorted(aged, key=lambda item: item[1].bs)
+    messages = {message.bs: message for _, message in aged}
+    neighbours = len(messages) - (bs in messages)
+    turn = max((message.turn + age for age, message in aged), default=0)
+    aged = [(age, message) for age, message in aged if len(message.users)]
+    sizes = [len(message.users) for _, message in aged]
+    rows = np.zeros((subbands, sum(sizes), Context.SERVE), np.float32)
+    if not aged:
+        return Digest(turn, messages, neighbours, np.zeros(0, np.int64), rows)
+    rows[..., Context.REPORTS] = 1
+    for (age, message), end in zip(aged, itertools.accumulate(sizes)):
+        part, entries = rows[:, end - len(message.users) : end], message.entries
+        part[..., : len(Entry)] = entries if len(entries) == subbands else entries.mean(0)
+        if age > 1:
+            part[..., Context.AGE] += age - 1
+        if message.bs == bs:
+            part[..., _OWN] = part[..., _OTHERS]
+            part[..., _OTHERS] = 0
+    rows[..., Context.AGE] *= rows[..., Context.SERVERS]
+    ids = np.concatenate([message.users for _, message in aged])
+    order = ids.argsort(kind="stable")
+    ids = ids[order]
+    starts = np.flatnonzero(np.concatenate([[True], ids[1:] != ids[:-1]]))
+    table = np.add.reduceat(rows[:, order], starts, 1)
+    if bs in messages and messages[bs].turn // RETRIAL_REQUESTS < turn // RETRIAL_REQUESTS:
+        _forget_starved(table)
+    return Digest(turn, messages, neighbours, ids[starts], table)
+
+
+def _forget_starved(table: np.ndarray) -> None:
+    """Nobody protects a user that is switched off, so it would stay off after its fade has passed.
+
+    Only all stations together can give it a new start, so they do it in the same turn.
+    """
+    rest = 1 + table[..., Context.INTERFERENCE] + table[..., Context.OWN_INTERFERENCE]
+    table[
+        (table[..., Context.SERVERS] > 0) & (table[..., Context.SIGNAL] < _STARVED_SINR * rest)
+    ] = 0

@@ -1,0 +1,106 @@
+"""The radio's clock: slot numbers that may wrap, and requests that come at any cadence.
+
+A *slot* is a number on the wire. A *time* is a slot with its wraps undone.
+"""
+
+import itertools
+from collections import deque
+from dataclasses import dataclass
+
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import RequestError
+from ddcbf_agent.support.toml_file import number_in
+
+_REMEMBERED_REQUESTS = 8
+
+
+@dataclass(frozen=True)
+class Clock:
+    slot_ms: float | None = None
+    slot_wrap: int | None = None
+
+    @classmethod
+    def checked(cls, slot_ms: object = None, slot_wrap: object = None) -> "Clock":
+        """From a user's values. Raises `UserError`."""
+        return cls(
+            None if slot_ms is None else number_in(slot_ms, "slot_ms", 1e-3, 1e6),
+            None
+            if slot_wrap is None
+            else number_in(slot_wrap, "slot_wrap", 16, limits.MAX_INTEGER, whole=True),
+        )
+
+    def between(self, earlier: int, later: int) -> int:
+        """Slots from one number to the other, the shortest way round."""
+        if self.slot_wrap is None:
+            return later - earlier
+        half = self.slot_wrap // 2
+        return (later - earlier + half) % self.slot_wrap - half
+
+    def slot_at(self, time: int) -> int:
+        return time % self.slot_wrap if self.slot_wrap else time
+
+    def check(self, slot: int) -> None:
+        if self.slot_wrap and slot >= self.slot_wrap:
+            raise RequestError(
+                "slot",
+                f"slot is {slot}, and slot_wrap is {self.slot_wrap}; "
+                "set slot_wrap in the network file to where the radio's numbers return to 0",
+            )
+
+
+class Cadence:
+    """When the radio has asked in this run. All that is recent is measured against it.
+
+    The metrics thread reads it too, which is why loops run over copies.
+    """
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock = clock
+        self._origin: int | None = None
+        self._asked: deque[int] = deque(maxlen=_REMEMBERED_REQUESTS)
+
+    @property
+    def last(self) -> int | None:
+        return self._asked[-1] if self._asked else None
+
+    def time_of(self, slot: int) -> int:
+        """The time of a slot number that is nearest to the present."""
+        origin = slot if self._origin is None else self._origin
+        return origin + self.clock.between(origin, slot)
+
+    def anchor(self, slot: int) -> int:
+        """As `time_of`, for a time that is kept: the first one fixes what all others mean."""
+        if self._origin is None:
+            self._origin = slot
+        return self.time_of(slot)
+
+    def starts_run(self, time: int) -> bool:
+        return bool(self._asked) and time < self._asked[-1]
+
+    def note_request(self, time: int) -> None:
+        if self.starts_run(time):
+            self._asked.clear()
+        if time != self.last:
+            self._asked.append(time)
+        self._origin = time
+
+    def expected(self) -> int:
+        """The time of the next request, if the gaps repeat as they did under a TDD pattern."""
+        gaps = [later - earlier for earlier, later in itertools.pairwise(tuple(self._asked))]
+        for length in range(1, len(gaps) // 2 + 1):
+            if gaps[length:] == gaps[:-length]:
+                return self._asked[-1] + gaps[-length]
+        return self._asked[-1] + (gaps[-1] if gaps else 1)
+
+    def requests_between(self, earlier: int, now: int) -> int:
+        """How many requests old `earlier` is at a request at `now`; 0 unless it is before it."""
+        if earlier >= now:
+            return 0
+        count, reached, gap = 0, now, 0
+        for time in reversed(tuple(self._asked)):
+            if time < now:
+                count, reached, gap = count + 1, time, min(gap or reached - time, reached - time)
+                if time <= earlier:
+                    return count
+        # Before the first remembered request, the radio is taken to have asked as often.
+        return count - (earlier - reached) // (gap or 1)

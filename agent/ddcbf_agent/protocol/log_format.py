@@ -1,0 +1,33 @@
+"""The records of an agent's log, which the daemon writes and the importer reads."""
+
+import zlib
+from dataclasses import asdict
+from typing import Any
+
+import msgpack
+
+from ddcbf_agent.protocol.network import Network
+
+FORMAT = "ddcbf-log"
+VERSION = 2
+SUFFIX = ".ddlog"
+
+
+def header(network: Network, bs: int, started_s: float) -> bytes:
+    fields = {"format": FORMAT, "version": VERSION, "bs": bs, "started_s": started_s}
+    fields |= {"power_dbm": network.power_dbm, "noise_dbm": network.noise_dbm}
+    return _with_checksum(fields | asdict(network.clock))
+
+
+def record(time_s: float, request: bytes, reply: bytes, aside: bool) -> bytes:
+    return _with_checksum({"time_s": time_s, "request": request, "reply": reply, "aside": aside})
+
+
+def _with_checksum(fields: dict[str, Any]) -> bytes:
+    """The checksum is the map's last value, so it covers every byte before it."""
+    body = msgpack.packb(fields | {"crc32": bytes(4)})[:-4]
+    return bytes(body + zlib.crc32(body).to_bytes(4, "little"))
+
+
+def is_intact(data: bytes) -> bool:
+    return data[-4:] == zlib.crc32(data[:-4]).to_bytes(4, "little")
