@@ -16,6 +16,7 @@ from ddcbf_agent.actors.warm_up import warm_policy
 from ddcbf_agent.neighbours.inbox import Inbox
 from ddcbf_agent.neighbours.message import MAX_POWER, Message
 from ddcbf_agent.neighbours.report import entries_of, with_paused_users
+from ddcbf_agent.neighbours.retrials import Retrials
 from ddcbf_agent.protocol.clock import Cadence, Clock
 from ddcbf_agent.protocol.request import OPTIONS, Request, parse_request, slot_fields
 from ddcbf_agent.protocol.wire import Fields
@@ -60,6 +61,7 @@ class Station:
         self._policy = warm_policy(self.actor, bs)
         self.cadence = Cadence(Clock.checked(slot_ms, slot_wrap))
         self.inbox = Inbox(bs, self.cadence)
+        self._retrials = Retrials()
         self._last: Request | None = None
         self._sent: Message | None = None
         self._predictor: Predictor | None = None
@@ -110,7 +112,7 @@ class Station:
     def commit(self, decision: Decision) -> Message:
         """Remembers a decision that was sent, and returns the message for the neighbours."""
         request, channels, w = decision.request, decision.channels, decision.action.w
-        turn = self.inbox.digest(request.time, len(channels.h)).turn
+        retry = self._retrials.due(self.inbox.digest(request.time, len(w)), request.roster.serve)
         self._predictor = self._predictor_for(request)
         if self._predictor:
             self._predictor.observe(request)
@@ -121,7 +123,7 @@ class Station:
         order = request.roster.ids.argsort()
         users, entries = request.roster.ids[order], entries_of(request, channels, w)[:, order]
         extra = self._policy.extra(request, channels, w)
-        fresh = Message(self.bs, request.slot, users, entries, extra, turn)
+        fresh = Message(self.bs, request.slot, users, entries, extra, retry)
         self._last, self._sent = request, with_paused_users(fresh, self._sent)
         self.inbox.add(self._sent)
         return self._sent

@@ -33,7 +33,7 @@ def test_a_lone_user_gets_the_matched_filter_without_a_conjugate():
 @pytest.mark.parametrize("seed", [0, 2, 4])
 def test_a_user_that_was_switched_off_in_a_fade_comes_back(seed, stride):
     stations, share = [Station(0, ACTOR), Station(1, ACTOR)], {}
-    for turn in range(40):
+    for turn in range(48):
         slot, h = 7 + stride * turn, 1e-5 * gaussian(seed, 2, 4, 4)
         h[0, 0] *= 0.01 if 5 <= turn < 20 else 1
         (decision, first), (_, second) = (
@@ -43,7 +43,7 @@ def test_a_user_that_was_switched_off_in_a_fade_comes_back(seed, stride):
         stations[1].receive(first)
         share[turn] = np.linalg.norm(decision.w[0]) ** 2 / POWER_W
     assert share[19] < 0.01
-    assert share[39] == pytest.approx(share[4], rel=0.1) and share[4] > 0.4
+    assert share[47] == pytest.approx(share[4], rel=0.1) and share[4] > 0.4
 
 
 def test_the_fallback_is_max_slnr():

@@ -4,7 +4,6 @@ from enum import IntEnum
 
 MAX_MESSAGE_AGE = 6  # requests after which a message no longer counts
 HOLD_REQUESTS = 4  # for which a station repeats its entry for a user that it has paused
-RETRIAL_REQUESTS = 32  # starved users count as new in one request of so many
 UNLIMITED_ANTENNAS = 4.0  # an antenna budget from which the limit hardly binds
 
 

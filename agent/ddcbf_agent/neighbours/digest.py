@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddcbf_agent.neighbours.context import RETRIAL_REQUESTS, Context, Entry
+from ddcbf_agent.neighbours.context import Context, Entry
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.support.ids import locate
 
@@ -18,7 +18,6 @@ _OWN = np.array([Context.OWN_INTERFERENCE, Context.OWN_REPORT])
 class Digest:
     """What a station knows for one request, before it sees that request."""
 
-    turn: int  # the network's count of requests
     messages: dict[int, Message]  # by station, this one included
     neighbours: int
     users: np.ndarray  # [user], ascending
@@ -38,12 +37,11 @@ def digest_of(bs: int, subbands: int, aged: list[tuple[int, Message]]) -> Digest
     aged = sorted(aged, key=lambda item: item[1].bs)
     messages = {message.bs: message for _, message in aged}
     neighbours = len(messages) - (bs in messages)
-    turn = max((message.turn + age for age, message in aged), default=0)
     aged = [(age, message) for age, message in aged if len(message.users)]
     sizes = [len(message.users) for _, message in aged]
     rows = np.zeros((subbands, sum(sizes), Context.SERVE), np.float32)
     if not aged:
-        return Digest(turn, messages, neighbours, np.zeros(0, np.int64), rows)
+        return Digest(messages, neighbours, np.zeros(0, np.int64), rows)
     rows[..., Context.REPORTS] = 1
     for (age, message), end in zip(aged, itertools.accumulate(sizes)):
         part, entries = rows[:, end - len(message.users) : end], message.entries
@@ -59,17 +57,13 @@ def digest_of(bs: int, subbands: int, aged: list[tuple[int, Message]]) -> Digest
     ids = ids[order]
     starts = np.flatnonzero(np.concatenate([[True], ids[1:] != ids[:-1]]))
     table = np.add.reduceat(rows[:, order], starts, 1)
-    if bs in messages and messages[bs].turn // RETRIAL_REQUESTS < turn // RETRIAL_REQUESTS:
-        _forget_starved(table)
-    return Digest(turn, messages, neighbours, ids[starts], table)
+    for age, message in aged:
+        if age == 1 and message.retry.size:
+            table[starved(table) & np.isin(ids[starts], message.retry)] = 0
+    return Digest(messages, neighbours, ids[starts], table)
 
 
-def _forget_starved(table: np.ndarray) -> None:
-    """Nobody protects a user that is switched off, so it would stay off after its fade has passed.
-
-    Only all stations together can give it a new start, so they do it in the same turn.
-    """
+def starved(table: np.ndarray) -> np.ndarray:
+    """[subband, user] from [subband, user, Context]: who is served, and as good as switched off."""
     rest = 1 + table[..., Context.INTERFERENCE] + table[..., Context.OWN_INTERFERENCE]
-    table[
-        (table[..., Context.SERVERS] > 0) & (table[..., Context.SIGNAL] < _STARVED_SINR * rest)
-    ] = 0
+    return (table[..., Context.SERVERS] > 0) & (table[..., Context.SIGNAL] < _STARVED_SINR * rest)

@@ -22,12 +22,14 @@ class Message:
     users: np.ndarray  # [user], int64, ascending
     entries: np.ndarray  # [subband, user, Entry], float32
     extra: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # for DDPG actors
-    turn: int = 0  # the network's count of requests, as far as the sender knows it
+    retry: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # see retrials.py
 
     def to_bytes(self) -> bytes:
         fields = {"v": wire.VERSION, "type": "report", "bs": self.bs, "slot": self.slot}
         fields |= {"subbands": len(self.entries), "users": self.users.astype("<i8").tobytes()}
-        fields |= {"entries": self.entries.astype("<f4").tobytes(), "turn": self.turn}
+        fields["entries"] = self.entries.astype("<f4").tobytes()
+        if self.retry.size:
+            fields["retry"] = self.retry.astype("<i8").tobytes()
         if self.extra.size:
             fields["extra"] = self.extra.astype("<f4").tobytes()
         return bytes(msgpack.packb(fields))
@@ -55,9 +57,10 @@ class Message:
         extra = _values(fields.get("extra", b""), "extra", "<f4")
         if extra.size and not (abs(extra) <= MAX_POWER).all():
             raise RequestError("extra", "extra has a value that is NaN or out of range")
-        # A sender without the key counts slots, and its neighbours then do the same.
-        turn = wire.integer(fields.get("turn", slot), "turn")
-        return cls(bs, slot, users, entries, extra, turn)
+        retry = _values(fields.get("retry", b""), "retry", "<i8")
+        if len(retry) > len(users):
+            raise RequestError("retry", "retry must name some of users")
+        return cls(bs, slot, users, entries, extra, retry)
 
 
 def _values(data: object, name: str, dtype: str) -> np.ndarray:

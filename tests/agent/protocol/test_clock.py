@@ -55,16 +55,6 @@ def test_a_silent_neighbour_stops_counting_and_does_not_return_with_the_wrap():
         station.decide(100, H[0, 0], range(6), [0])
 
 
-def test_a_station_that_starts_late_joins_the_count_of_turns():
-    first, second = Station(0, ACTOR), Station(1, ACTOR)
-    for slot in range(0, 200, 10):
-        _, message = first.decide(slot, H[0, 0], range(6), [0])
-        if slot > 120:
-            _, reply = second.decide(slot, H[0, 1], range(6), [2])
-            second.receive(message)
-    assert reply.turn == message.turn == 19
-
-
 def test_the_next_request_is_expected_by_the_tdd_pattern():
     cadence, slots = Cadence(Clock()), np.cumsum([1, 1, 8] * 6).tolist()
     for count, (slot, following) in enumerate(itertools.pairwise(slots)):
