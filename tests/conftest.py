@@ -4,7 +4,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
-from helpers import Agents
+from helpers import Agents, cli
 from hypothesis import Phase, settings
 
 # Shrinking a failure of several requests in a row takes minutes.
@@ -41,4 +41,15 @@ def recorded(tmp_path_factory):
 
     path = tmp_path_factory.mktemp("recorded") / "small.h5"
     record(path, Scenario(cells=3, users=2, antennas="2x4", drops=4, slots=24), workers=Workers(1))
+    return path
+
+
+@pytest.fixture(scope="session")
+def sectors(tmp_path_factory):
+    """The 5G preset, made small: three sectors of three two-port users and 16 antennas."""
+    path = tmp_path_factory.mktemp("sectors") / "nr.h5"
+    size = (
+        "--preset nr --users 3 --antennas 16 --subbands 2 --bandwidth-mhz 2.88 --drops 3 --slots 80"
+    )
+    cli("sim", "record", path, *size.split(), "--workers", 1)
     return path

@@ -205,3 +205,52 @@ def play(clients, slot, h, users=2):
 def play_until_heard(clients, slots, h, count):
     """`slots` is an iterator of slot numbers."""
     wait_until(lambda: all(r.neighbours == count for r in play(clients, next(slots), h)))
+
+
+def ray_channels(seed, samples, users=4, ports=1, subbands=1, antennas=16, doppler=0.15, rays=8):
+    """[sample, user, port, antenna, subband] of mean power one: plane waves on a line array."""
+    rng, axes = np.random.default_rng(seed), (1, users, 1, 1, 1, rays)
+    t, m, b = np.ix_(range(samples), range(antennas), range(subbands))
+    turns = doppler * np.cos(rng.uniform(0, 7, axes)) * t[:, None, None, ..., None]
+    turns = (
+        turns
+        + (rng.uniform(-0.4, 0.4, (1, users, 1, 1, 1, 1)) + rng.normal(0, 0.06, axes))
+        * m[..., None]
+    )
+    turns = turns - rng.exponential(0.1, axes) * b[..., None]
+    return (gaussian(seed, users, ports, 1, 1, rays) * np.exp(2j * np.pi * turns)).sum(
+        -1
+    ) / rays**0.5
+
+
+def as_sounded(h, seed, snr_db=30, timing=0.04, gain_db=0.5):
+    """h [..., user, port, antenna, subband] with noise, and a random phase, delay and gain."""
+    rng, each = np.random.default_rng(seed), (*h.shape[:-3], 1, 1, 1)
+    turns = rng.random(each) + rng.uniform(-timing, timing, each) * np.arange(h.shape[-1])
+    noisy = h + gaussian(seed, *h.shape) * 10 ** (-snr_db / 20)
+    return noisy * np.exp(2j * np.pi * turns) * 10 ** (gain_db * rng.normal(size=each) / 20)
+
+
+def layer_rates(h, w, layers, curve=lambda sinr: np.log2(1 + sinr)):
+    """[user] behind MMSE receivers at unit noise, layer by layer, from the textbook's SINR.
+
+    h is [bs, user, port, antenna, subband]. `w` and `layers` are each station's reply, for users
+    listed cell by cell.
+    """
+    owners = np.repeat(np.arange(h.shape[1]), np.concatenate(layers))
+    rates = np.zeros(h.shape[1])
+    for subband in range(h.shape[-1]):
+        for layer, user in enumerate(owners):
+            arrival = np.hstack(
+                [h[bs, user, ..., subband] @ w[bs][subband].T for bs in range(len(h))]
+            )
+            others = np.delete(arrival, layer, 1)
+            rest = others @ others.conj().T + np.eye(h.shape[2])
+            rates[user] += curve(
+                (arrival[:, layer].conj() @ np.linalg.solve(rest, arrival[:, layer])).real
+            )
+    return rates / h.shape[-1]
+
+
+def nr_curve(sinr):
+    return np.minimum(7.15, 0.913 * np.log2(1 + sinr / 1.45))

@@ -85,7 +85,15 @@ def test_public_names_arguments_and_options_remain():
         assert all(a in old or a[2] != "required" for a in new), name
     options = surface.options()
     for command, old in frozen["options"].items():
-        assert old.items() <= options[command].items(), command
+        # --method gains rivals on impaired CSI. Its old default is tested by what it prints.
+        kept = {
+            key: value
+            for key, value in old.items()
+            if "simulator" not in command or key != "--method"
+        }
+        assert kept.items() <= options[command].items() and old.keys() <= options[command].keys(), (
+            command
+        )
         assert "required" not in [options[command][key] for key in options[command].keys() - old]
 
 

@@ -15,7 +15,7 @@ from sionna.phy.channel import tr38901
 
 from ddcbf_agent import Actor
 from ddcbf_agent.protocol.network import load_network
-from ddcbf_simulator.channels import geometry, rays
+from ddcbf_simulator.channels import antennas, geometry, rays
 from ddcbf_simulator.channels.scenario import load_scenario
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,7 +47,8 @@ def test_the_testbed_page(tmp_path):
             os.killpg(script.pid, signal.SIGKILL)
     said = (tmp_path / "output").read_text()
     assert script.returncode == 0, said
-    assert min(map(float, re.search(r"SINR in dB: \[(.*)\]", said)[1].split())) > 20
+    agents, stock = map(float, re.search(r"agents (.*), zero-forcing (.*)", said).groups())
+    assert 1.4 < agents / stock < 1.8
     assert Actor(tmp_path / "tuned.onnx").provenance["init"] == Actor().checksum
 
 
@@ -73,7 +74,7 @@ def test_the_simulation_page(tmp_path, monkeypatch):
         cli("sim", *line.split()[1:])
         for line in "".join(examples("simulation.md", "sh")).splitlines()
     ]
-    assert "mslnr-predicted" in said[-1]
+    assert "times as much as stock RZF" in said[-1]
     Path("s.toml").write_text(examples("simulation.md", "toml")[0])
     assert load_scenario(Path("s.toml")).wrap_around
     Path("n.toml").write_text(examples("formats.md", "toml")[0])
@@ -85,7 +86,11 @@ def test_the_import_recipes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scenario = load_scenario(None, cells=2, users=1)
     model = tr38901.UMa(
-        2.6e9, "low", rays.panel_array(scenario), rays.panel_array(scenario, 2, 2), "downlink"
+        2.6e9,
+        "low",
+        antennas.panel_array(scenario),
+        antennas.panel_array(scenario, 2, 2),
+        "downlink",
     )
     model.set_topology(
         **rays.sionna_topology(scenario, geometry.draw_geometry(scenario, np.random.default_rng(0)))

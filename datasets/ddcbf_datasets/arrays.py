@@ -23,6 +23,7 @@ def write_dataset(
     power_dbm: float = POWER_DBM,
     noise_dbm: float = NOISE_DBM,
     slot_ms: float = SLOT_MS,
+    rate_model: str = "shannon",
     force: bool = False,
 ) -> None:
     """Writes `channels`, linear amplitudes with y = Hw, whose `axes` are named as for import.
@@ -34,7 +35,7 @@ def write_dataset(
     variables = {"channels": _in_memory("channels", channels)}
     if not (serving is None or isinstance(serving, str)):
         variables["serving"], serving = _in_memory("serving", serving), "serving:0"
-    header = Header(power_dbm, noise_dbm, slot_ms, {"imported": "arrays"})
+    header = Header(power_dbm, noise_dbm, slot_ms, {"imported": "arrays"}, rate_model)
     with claimed(path, force), create_dataset(path, header) as writer:
         add_variables(writer, variables, header, Reading(axes, "channels", serving), path)
 

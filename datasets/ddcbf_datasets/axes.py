@@ -9,7 +9,7 @@ from ddcbf_agent.support.toml_file import suggestion
 from ddcbf_datasets import layout
 from ddcbf_datasets.sources.variable import Variable, joined
 
-NAMES = ["drop", "slot", "subband", "bs", "cell", "user", "antenna", "path", "reim"]
+NAMES = ["drop", "slot", "subband", "bs", "cell", "user", "port", "antenna", "path", "reim"]
 
 _EXAMPLE_ORDER = ["antenna", "user", "bs", "slot", "drop", "subband", "path", "cell"]
 
@@ -31,7 +31,7 @@ def example_axes(dimensions: int) -> str:
 
 
 class Arranged:
-    """A variable seen as drops of [slot, subband, bs, user, antenna]."""
+    """A variable seen as drops of [slot, subband, bs, user, port, antenna]."""
 
     def __init__(self, variable: Variable, axes: list[str]) -> None:
         self._variable, shape = variable, variable.shape
@@ -55,8 +55,12 @@ class Arranged:
         self.drops, self.slots, self.subbands, self.stations = (size[name] for name in NAMES[:4])
         self.cells = size["cell"] if "cell" in axes else None
         self.users, self.antennas = size["cell"] * size["user"], size["antenna"]
-        layout.check_size(self.slots, self.subbands, self.stations, self.users, self.antennas)
-        self._stored_slot = (self.subbands, self.stations, self.users, self.antennas, size["path"])
+        self.ports = size["port"]
+        layout.check_size(
+            self.slots, self.subbands, self.stations, self.users, self.antennas, self.ports
+        )
+        self.slot_shape = (self.subbands, self.stations, self.users, self.ports, self.antennas)
+        self._stored_slot = (*self.slot_shape, size["path"])
         require(
             1 <= self.drops <= layout.MAX_DROPS
             and 1 <= np.prod(self._stored_slot, dtype=float) <= 8 * layout.MAX_SLOT_ENTRIES,
@@ -67,7 +71,7 @@ class Arranged:
         return layout.blocks(self.slots, self._stored_slot)
 
     def read(self, drop: int, slots: slice) -> np.ndarray:
-        """[slot, subband, bs, user, antenna], complex128, with the paths summed."""
+        """[slot, subband, bs, user, port, antenna], complex128, with the paths summed."""
         wanted, dimensions = (
             {"drop": slice(drop, drop + 1), "slot": slots},
             len(self._variable.shape),
@@ -81,4 +85,4 @@ class Arranged:
         values = joined(values[..., 0], values[..., 1]) if "reim" in size else values[..., 0]
         with np.errstate(invalid="ignore", over="ignore"):
             summed = values.sum(-1, dtype=complex)
-        return summed.reshape(-1, self.subbands, self.stations, self.users, self.antennas)
+        return summed.reshape(-1, *self.slot_shape)

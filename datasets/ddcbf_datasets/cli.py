@@ -27,7 +27,7 @@ def import_(
         str | None,
         Option(
             help="The axes as the saving program shows them, from drop, slot, bs, cell, user, "
-            "antenna, subband, path, reim and _."
+            "port, antenna, subband, path, reim and _."
         ),
     ] = None,
     var: Annotated[
@@ -47,6 +47,7 @@ def import_(
     power_dbm: Annotated[float | None, Option(help="A station, a subband. Default: 38.")] = None,
     noise_dbm: Annotated[float | None, Option(help="A user, a subband. Default: -101.")] = None,
     slot_ms: Annotated[float | None, Option(help="Default: 20.")] = None,
+    rate_model: Annotated[str | None, Option(help="shannon (default) or nr-256qam.")] = None,
     align_clocks: Annotated[
         bool,
         Option("--align-clocks", help="Logs: the clocks differ, and all start with the same run."),
@@ -70,7 +71,9 @@ def import_(
         require(found, f"{path} holds no agents' logs; name the channel files themselves")
         paths += found
     how = Reading(axes, var, serving, conjugate, nan_as_unheard)
-    given = command.given(power_dbm=power_dbm, noise_dbm=noise_dbm, slot_ms=slot_ms)
+    given = command.given(
+        power_dbm=power_dbm, noise_dbm=noise_dbm, slot_ms=slot_ms, rate_model=rate_model
+    )
     source = {"imported": [path.name for path in paths], **asdict(how)}
     logs = [is_log(path) for path in paths]
     require(all(logs) or not any(logs), "logs and channel files cannot be merged; import each kind")
@@ -117,7 +120,7 @@ def export(
     drop: Annotated[int | None, Option(min=0, help="Only this drop, counting from 0.")] = None,
     force: command.Force = False,
 ) -> None:
-    """Write the channels as [drop, slot, subband, bs, user, antenna], for MATLAB or numpy."""
+    """Write the channels as [drop, slot, subband, bs, user, (port,) antenna] in .mat or .npz."""
     from ddcbf_datasets.dataset import Dataset
     from ddcbf_datasets.exporter import export_dataset
 

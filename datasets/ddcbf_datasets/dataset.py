@@ -8,6 +8,8 @@ from typing import Self
 import h5py
 import numpy as np
 
+from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.protocol.rate_models import SHANNON
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import require_file
 from ddcbf_agent.support.units import channel_scale
@@ -24,9 +26,12 @@ class Drop:
         self._group, self._path = group, path
         with reading(path):
             shape = member(group, "channels").shape
-            self.slots, self.subbands, self.stations, self.rows, self.antennas = shape
+            self.slots, self.subbands, self.stations, self.rows, *ports, self.antennas = shape
+            (self.ports,) = ports or [1]
             self.users: int = member(group, "serving").shape[1]
-            layout.check_size(self.slots, self.subbands, self.stations, self.users, self.antennas)
+            layout.check_size(
+                self.slots, self.subbands, self.stations, self.users, self.antennas, self.ports
+            )
             self._check_shapes()
             panel = group.attrs.get("panel")
             self.panel = None if panel is None else (int(panel[0]), int(panel[1]))
@@ -39,9 +44,15 @@ class Drop:
     def _check_shapes(self) -> None:
         self._require(1 <= self.rows <= self.users, "channels")
         sizes = {"slot": self.slots, "subband": self.subbands, "bs": self.stations, "xyz": 3}
-        sizes |= {"row": self.rows, "user": self.users, "antenna": self.antennas}
+        sizes |= {
+            "row": self.rows,
+            "user": self.users,
+            "port": self.ports,
+            "antenna": self.antennas,
+        }
         for name in layout.ARRAYS.keys() & self._group.keys():
-            array, axes = member(self._group, name), layout.ARRAYS[name].axes.split(",")
+            array = member(self._group, name)
+            axes = layout.ARRAYS[name].axes_for(array.ndim).split(",")
             expected = [
                 sizes.get(axis, min(size, 1 << 20)) for axis, size in zip(axes, array.shape)
             ]
@@ -71,15 +82,24 @@ class Drop:
         """Whether every link is stored, in the order of the users."""
         return bool(self.rows == self.users and (self.heard == np.arange(self.users)).all())
 
-    def channels(self, slots: slice = ALL) -> np.ndarray:
-        """[slot, subband, bs, user, antenna], complex64; a link that is not stored is zero."""
+    def channels(self, slots: slice = ALL, *, ports: bool = False) -> np.ndarray:
+        """[slot, subband, bs, user, antenna], complex64; a link that is not stored is zero.
+
+        A port axis comes before the antennas if users have several ports, or with `ports`.
+        """
         stored = self.read("channels", slots)
+        if ports and stored.ndim == 5:
+            stored = stored[..., None, :]
         if self.complete:
             return stored
-        dense = np.zeros((*stored.shape[:3], self.users, self.antennas), stored.dtype)
+        dense = np.zeros((*stored.shape[:3], self.users, *stored.shape[4:]), stored.dtype)
         bs, row = np.nonzero(self.heard >= 0)
         dense[:, :, bs, self.heard[bs, row]] = stored[:, :, bs, row]
         return dense
+
+    def first_gain(self) -> np.ndarray:
+        """[bs, user]: the mean power gain of one entry in the first slot."""
+        return power(self.channels(slice(0, 1), ports=True)[0].astype(complex)).mean((0, 3, 4))
 
     def unheard_gain(self) -> np.ndarray:
         """[bs, user]: the mean power gain per antenna of links that are not stored, else zero."""
@@ -92,7 +112,8 @@ class Drop:
 
     def blocks(self) -> list[slice]:
         """Runs of slots that cover the drop, each a few megabytes."""
-        return layout.blocks(self.slots, (self.subbands, self.stations, self.users, self.antennas))
+        shape = (self.subbands, self.stations, self.users, self.ports, self.antennas)
+        return layout.blocks(self.slots, shape)
 
 
 class Dataset:
@@ -115,6 +136,7 @@ class Dataset:
             self.header = layout.Header(
                 **{name: float(attrs[name]) for name in ("power_dbm", "noise_dbm", "slot_ms")},
                 source=dict(json.loads(attrs["source"])),
+                rate_model=text_attribute(self._file, "rate_model") or SHANNON.name,
             )
             self._drops = member(self._file, "drops")
         require(1 <= len(self) <= layout.MAX_DROPS, f"{path} has {len(self)} drops; make it again")

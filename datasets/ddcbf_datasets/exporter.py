@@ -10,7 +10,7 @@ from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import replacing
 from ddcbf_datasets.dataset import Dataset
 
-AXES = "drop,slot,subband,bs,user,antenna"
+AXES = "drop,slot,subband,bs,user,port,antenna"
 _MAX_BYTES = 2**31 - 1024  # of one variable in a MAT v5 file
 
 
@@ -22,7 +22,7 @@ def export_dataset(dataset: Dataset, out: Path, drop: int | None) -> None:
     )
     require(drop is None or drop < len(dataset), f"--drop must be 0 to {len(dataset) - 1}")
     drops = list(dataset) if drop is None else [dataset[drop]]
-    shapes = {(d.slots, d.subbands, d.stations, d.users, d.antennas) for d in drops}
+    shapes = {(d.slots, d.subbands, d.stations, d.users, d.ports, d.antennas) for d in drops}
     require(len(shapes) == 1, "the drops differ in size; export one at a time with --drop")
     require(
         8 * len(drops) * math.prod(shapes.pop()) <= _MAX_BYTES,
@@ -32,7 +32,7 @@ def export_dataset(dataset: Dataset, out: Path, drop: int | None) -> None:
     content = {
         "channels": np.stack([each.channels() for each in drops]),
         "serving": np.stack([each.serving() for each in drops]) + (kind == ".mat"),
-        "axes": AXES,
+        "axes": AXES.replace("port,", "") if drops[0].ports == 1 else AXES,
         "power_dbm": header.power_dbm,
         "noise_dbm": header.noise_dbm,
         "slot_ms": header.slot_ms,

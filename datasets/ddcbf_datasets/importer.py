@@ -67,7 +67,7 @@ def add_variables(
     require("reim" not in axes or not variable.is_complex(), f"{variable} is complex; drop reim")
     array = Arranged(variable, axes)
     serving = declared_serving(how.serving, array, variables)
-    sizes = (array.drops, array.slots, array.subbands, array.stations, array.users, array.antennas)
+    sizes = (array.drops, array.slots, *array.slot_shape)
     needed, free = 8 * math.prod(sizes), shutil.disk_usage(out.parent).free
     require(
         needed < free, f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} are free; make room"
@@ -154,7 +154,7 @@ def _copy_drops(
                     first_nan or _place(missing, index, slots),
                 )
                 h[missing.any(-1)] = 0
-            gain += power(h).sum((0, 1, 4))
+            gain += power(h).sum((0, 1, 4, 5))
             drop.write(slots, channels=h.conj() if how.conjugate else h)
         strongest = np.broadcast_to(
             np.where(gain.any(0), gain.argmax(0), -1), (array.slots, array.users)
@@ -170,8 +170,9 @@ def _copy_drops(
 
 
 def _place(marked: np.ndarray, drop: int, slots: slice) -> str:
-    slot, subband, bs, user, antenna = np.unravel_index(marked.argmax(), marked.shape)
+    slot, subband, bs, user, port, antenna = np.unravel_index(marked.argmax(), marked.shape)
     return (
         f"drop {drop}, slot {slots.start + slot}, subband {subband}, bs {bs}, user {user}, "
-        f"antenna {antenna} (counting from 0)"
+        + f"port {port}, " * (marked.shape[4] > 1)
+        + f"antenna {antenna} (counting from 0)"
     )

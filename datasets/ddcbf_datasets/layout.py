@@ -4,19 +4,20 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.toml_file import number_in
 from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 
 FORMAT = "ddcbf-dataset"
-VERSION = 1
+VERSION = 2
 SLOT_MS = 20.0
 
 MAX_DROPS = 100_000
 MAX_SLOTS = 10_000_000
 MAX_USERS = 8192
-MAX_SLOT_ENTRIES = 1 << 25  # subbands x stations x users x antennas
+MAX_SLOT_ENTRIES = 1 << 25  # subbands x stations x users x ports x antennas
 BLOCK_BYTES = 8 << 20
 
 
@@ -25,9 +26,15 @@ class Array(NamedTuple):
     unit: str
     dtype: str
 
+    def axes_for(self, dimensions: int) -> str:
+        """The port axis is left out where users have one port."""
+        return self.axes.replace("port,", "") if dimensions <= self.axes.count(",") else self.axes
+
 
 ARRAYS = {
-    "channels": Array("slot,subband,bs,row,antenna", "linear amplitude gain, y = Hw", "complex64"),
+    "channels": Array(
+        "slot,subband,bs,row,port,antenna", "linear amplitude gain, y = Hw", "complex64"
+    ),
     "heard": Array("bs,row", "user index; -1 for an unused row", "int32"),
     "serving": Array("slot,user", "station index; -1 when not served", "int16"),
     "unheard_gain": Array("bs,user", "mean power gain per antenna of links not stored", "float32"),
@@ -52,22 +59,31 @@ class Header:
     noise_dbm: float = NOISE_DBM
     slot_ms: float = SLOT_MS
     source: dict[str, Any] = field(default_factory=dict)
+    rate_model: str = SHANNON.name
 
     def __post_init__(self) -> None:
         number_in(float(self.power_dbm), "power_dbm", *DBM_RANGE)
         number_in(float(self.noise_dbm), "noise_dbm", *DBM_RANGE)
         number_in(float(self.slot_ms), "slot_ms", 1e-3, 1e6)
+        object.__setattr__(self, "rate_model", rate_model_named(self.rate_model).name)
 
 
-def check_size(slots: int, subbands: int, stations: int, users: int, antennas: int) -> None:
+def check_size(
+    slots: int, subbands: int, stations: int, users: int, antennas: int, ports: int = 1
+) -> None:
     """Refuses a drop by its declared size, before any of it is read or made."""
     for name, size, limit in [
         ("slots", slots, MAX_SLOTS),
         ("subbands", subbands, limits.MAX_SUBBANDS),
         ("stations", stations, limits.MAX_STATIONS),
         ("users", users, MAX_USERS),
+        ("ports", ports, limits.MAX_PORTS),
         ("antennas", antennas, limits.MAX_ANTENNAS),
-        ("channel entries a slot", subbands * stations * users * antennas, MAX_SLOT_ENTRIES),
+        (
+            "channel entries a slot",
+            subbands * stations * users * ports * antennas,
+            MAX_SLOT_ENTRIES,
+        ),
     ]:
         require(
             1 <= size <= limit,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def import_logs(
     paths: Sequence[Path],
     out: Path,
     source: dict[str, object],
-    given: dict[str, float],
+    given: dict[str, Any],
     align_clocks: bool = False,
 ) -> list[str]:
     """Writes `out`, and returns warnings. `given` overrides fields of the header."""
@@ -36,13 +37,18 @@ def import_logs(
         "runs; leave some logs out, or add --align-clocks if the machines' clocks differ",
     )
     partial = max(sum(map(len, each)) for each in runs.values()) - sum(map(len, common))
-    first = drops[0][0][0].request()
-    logged = layout.Header(first.power_dbm, first.noise_dbm, _slot_ms(common), source)
-    with create_dataset(out, replace(logged, **given)) as writer:  # type: ignore[arg-type]
+    entry = drops[0][0][0]
+    first, _ = entry.read()
+    logged = layout.Header(
+        first.power_dbm, first.noise_dbm, _slot_ms(common), source, entry.file.rate_model
+    )
+    with create_dataset(out, replace(logged, **given)) as writer:
         for slots in drops:
             _write_drop(writer, slots, channel_scale(logged.power_dbm, logged.noise_dbm))
     warnings = [f"{partial:,} slots are missing at some station, and were left out"] * bool(partial)
-    if not first.exact:
+    if first.csi is None:
+        warnings.append("each slot holds the users' latest soundings, which count as the truth")
+    elif not first.exact:
         warnings.append("the radio called its CSI old or noisy; the dataset treats it as the truth")
     return warnings
 
@@ -57,7 +63,7 @@ def _split(numbers: list[int], slots: list[Slot]) -> list[list[Slot]]:
     drops: list[list[Slot]] = []
     seen, fullest, previous = set[int](), 0, (0, list[tuple[int, int]]())
     for number, slot in zip(numbers, slots):
-        users, sizes = _users([slot]), [(entry.subbands, entry.antennas) for entry in slot]
+        users, sizes = _users([slot]), [entry.shape[::2] for entry in slot]
         fullest = max(fullest, len(users))
         room = max(fullest, min(_TURNOVER * fullest, limits.MAX_USERS))
         if number - previous[0] > longest_step or sizes != previous[1] or len(seen | users) > room:
@@ -82,12 +88,15 @@ def _slot_ms(runs: list[dict[int, Slot]]) -> float:
 def _write_drop(writer: DatasetWriter, slots: list[Slot], scale: float) -> None:
     ids, first = np.array(sorted(_users(slots))), slots[0]
     require(
-        len({entry.subbands for entry in first}) == 1,
+        len({entry.shape[0] for entry in first}) == 1,
         "the stations logged different numbers of subbands; import each group on its own",
     )
     # A smaller array is a larger one whose other antennas reach nobody.
-    shape = (first[0].subbands, len(first), len(ids), max(entry.antennas for entry in first))
-    layout.check_size(len(slots), *shape)
+    subbands, ports, antennas = np.max(
+        [entry.shape for slot in slots for entry in slot], 0
+    ).tolist()
+    shape = (subbands, len(first), len(ids), ports, antennas)
+    layout.check_size(len(slots), *shape[:3], antennas, ports)
     drop = writer.add_drop(len(slots), hear_everyone(len(first), len(ids)))
     drop.put(bs_id=np.array([entry.file.bs for entry in first]), user_id=ids)
     for block in layout.blocks(len(slots), shape):
@@ -95,12 +104,12 @@ def _write_drop(writer: DatasetWriter, slots: list[Slot], scale: float) -> None:
         serving = np.full((len(h), len(ids)), -1)
         for time, slot in enumerate(slots[block]):
             for bs, entry in enumerate(slot):
-                request = entry.request()
-                users = ids.searchsorted(request.roster.ids)
+                request, csi = entry.read()
+                users = ids.searchsorted(entry.users)
                 # Scaling keeps each request's own ratio of power to noise.
                 gain = channel_scale(request.power_dbm, request.noise_dbm) / scale
-                h[time, :, bs][:, users, : entry.antennas] = request.csi * gain
-                served = users[request.roster.rows]
+                h[time, :, bs][:, users, : csi.shape[2], : csi.shape[3]] = csi * gain
+                served = users[np.isin(entry.users, request.roster.serve)]
                 require(
                     (serving[time, served] < 0).all(),
                     f"station {entry.file.bs} and another serve one user in slot {request.slot}; "

@@ -1,21 +1,24 @@
 """Indexes the logs that `ddcbf-agent serve --record` writes."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgpack
+import numpy as np
 
 from ddcbf_agent.protocol import log_format, wire
 from ddcbf_agent.protocol.clock import Cadence, Clock
-from ddcbf_agent.protocol.request import Request, parse_request
+from ddcbf_agent.protocol.request import Request, Settings, parse_request
+from ddcbf_agent.protocol.sounding import Sounding, parse_sounding
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError, require
 from ddcbf_datasets.hdf5 import reading
 
 _MAGIC = msgpack.packb("format") + msgpack.packb(log_format.FORMAT)
+_STALE_REQUESTS = 64  # after which a user that is no longer sounded has left
 _RECORD_START = b"\x85" + msgpack.packb("time_s") + b"\xcb"
 
 
@@ -27,28 +30,59 @@ class LogFile:
     power_dbm: float
     noise_dbm: float
     clock: Clock
+    rate_model: str
 
-    def parse(self, record: dict[str, Any], usual: Request | None) -> Request:
-        return parse_request(
-            wire.unpack_map(record["request"]), self.power_dbm, self.noise_dbm, usual
-        )
+    def parse(self, record: dict[str, Any], usual: Request | None = None) -> Request | Sounding:
+        fields = wire.unpack_map(record["request"])
+        if fields.get("type") == "sounding":
+            return parse_sounding(fields)
+        return parse_request(fields, Settings(self.power_dbm, self.noise_dbm), usual)
 
 
-class Entry(NamedTuple):
-    """Where one request is, and enough about it to plan the drops."""
+class Place(NamedTuple):
+    """Where a record is."""
 
     file: LogFile
     start: int
     size: int
-    time_s: float
-    users: tuple[int, ...]
-    subbands: int
-    antennas: int
 
-    def request(self) -> Request:
+    def read(self) -> Any:
         with self.file.path.open("rb") as stream:
             stream.seek(self.start)
-            return self.file.parse(msgpack.unpackb(stream.read(self.size)), None)
+            return self.file.parse(msgpack.unpackb(stream.read(self.size)))
+
+
+class _Sounded(NamedTuple):
+    place: Place
+    row: int
+    time: int
+    shape: tuple[int, ...]  # ports, subbands, antennas
+    request: int  # how many came before it
+
+
+class Entry(NamedTuple):
+    """One request, and enough about it to plan the drops."""
+
+    place: Place
+    time_s: float
+    users: tuple[int, ...]
+    shape: tuple[int, int, int]  # subbands, ports, antennas
+    sounded: tuple[_Sounded, ...] = ()  # for a request without CSI, each user's latest sounding
+
+    @property
+    def file(self) -> LogFile:
+        return self.place.file
+
+    def read(self) -> tuple[Request, np.ndarray]:
+        """The request, and the channels [subband, user, port, antenna] that the station had."""
+        request = self.place.read()
+        if request.csi is not None:
+            return request, request.csi[:, :, None]
+        h = np.zeros((self.shape[0], len(self.users), *self.shape[1:]), np.complex64)
+        soundings = {place: place.read().csi for place in {each.place for each in self.sounded}}
+        for row, each in enumerate(self.sounded):
+            h[:, row, : each.shape[0]] = soundings[each.place][each.row].swapaxes(0, 1)
+        return request, h
 
 
 Run = dict[int, Entry]  # by slot, with its wraps undone
@@ -93,41 +127,93 @@ def _open_log(path: Path) -> LogFile:
             float(header[key]) for key in ("started_s", "power_dbm", "noise_dbm")
         )
         clock = Clock.checked(header.get("slot_ms"), header.get("slot_wrap"))
-        return LogFile(path, int(header["bs"]), started_s, power_dbm, noise_dbm, clock)
+        return LogFile(
+            path,
+            int(header["bs"]),
+            started_s,
+            power_dbm,
+            noise_dbm,
+            clock,
+            str(header.get("rate_model", "shannon")),
+        )
 
 
-def _entries(file: LogFile) -> Iterator[tuple[int, bool, Entry]]:
-    """Each request's slot, whether it was served out of turn, and its entry."""
-    last, users = None, tuple[int, ...]()
+def _messages(file: LogFile) -> Iterator[tuple[Place, dict[str, Any], Request | Sounding]]:
+    last = None
     with reading(file.path):
         for start, size, record in itertools.islice(_records(file.path), 1, None):
             try:
-                request = file.parse(record, last)
+                message = file.parse(record, last)
             except RequestError as error:
                 raise ValueError(f"at byte {start}: {error}") from None
-            if last is None or request.roster is not last.roster:
-                users = tuple(request.roster.users)
-            last, (subbands, _, antennas) = request, request.csi.shape
-            entry = Entry(file, start, size, float(record["time_s"]), users, subbands, antennas)
-            yield request.slot, bool(record.get("aside")), entry
+            last = message if isinstance(message, Request) else last
+            yield Place(file, start, size), record | {"time_s": float(record["time_s"])}, message
+
+
+class _Index:
+    """One station's runs. A run ends where the slot number falls, other than by a wrap."""
+
+    def __init__(self) -> None:
+        self.runs: list[Run] = []
+        self._cadence, self._requests = Cadence(Clock()), 0
+        self._latest: dict[int, _Sounded] = {}
+        self._users: tuple[int, ...] = ()
+
+    def add(self, place: Place, record: dict[str, Any], message: Request | Sounding) -> None:
+        if place.file.clock != self._cadence.clock:
+            self._cadence = Cadence(place.file.clock)
+        if isinstance(message, Sounding):
+            self._add_sounding(place, message)
+            return
+        cadence, time = self._cadence, self._cadence.time_of(message.slot)
+        if not record.get("aside"):
+            if cadence.last is None or cadence.starts_run(time):
+                self.runs.append({})
+                self._keep(lambda each: each.request == self._requests and each.time <= time)
+            self._requests += 1
+            self._keep(lambda each: self._requests - each.request <= _STALE_REQUESTS)
+            cadence.note_request(time)
+            self.runs[-1][time] = self._entry(place, record["time_s"], message)
+        elif cadence.last is not None and next(iter(self.runs[-1])) < time < cadence.last:
+            # An overtaken request fills its gap in the run, unless it was a stray one.
+            entry = self._entry(place, record["time_s"], message)
+            if entry.shape == self.runs[-1][cadence.last].shape:
+                self.runs[-1].setdefault(time, entry)
+
+    def _add_sounding(self, place: Place, sounding: Sounding) -> None:
+        time = self._cadence.note_sounding(sounding.slot)
+        for row, user in enumerate(sounding.users):
+            known = self._latest.get(user)
+            # An earlier one is late, if a later one came with it; if not, the radio has restarted.
+            if known is None or known.time <= time or known.request < self._requests:
+                self._latest[user] = _Sounded(
+                    place, row, time, sounding.shape.shape[1:], self._requests
+                )
+
+    def _keep(self, wanted: Callable[[_Sounded], bool]) -> None:
+        self._latest = {user: each for user, each in self._latest.items() if wanted(each)}
+
+    def _entry(self, place: Place, time_s: float, request: Request) -> Entry:
+        if request.csi is not None:
+            users, (subbands, _, antennas) = tuple(request.roster.users), request.csi.shape
+            self._users = self._users if users == self._users else users  # one copy for many
+            return Entry(place, time_s, self._users, (subbands, 1, antennas))
+        newest = max(self._latest.values(), key=lambda each: each.time, default=None)
+        subbands, antennas = newest.shape[1:] if newest else (1, 1)
+        fitting = {
+            u: each for u, each in self._latest.items() if each.shape[1:] == (subbands, antennas)
+        }
+        ports = max((each.shape[0] for each in fitting.values()), default=1)
+        return Entry(
+            place, time_s, tuple(fitting), (subbands, ports, antennas), tuple(fitting.values())
+        )
 
 
 def index_logs(paths: Sequence[Path]) -> dict[int, list[Run]]:
-    """Each station's runs. A run ends where the slot number falls, other than by a wrap."""
-    stations: dict[int, list[Run]] = {}
-    cadences: dict[tuple[int, Clock], Cadence] = {}
+    """The runs of each station that has any."""
+    stations: dict[int, _Index] = {}
     for file in sorted(map(_open_log, paths), key=lambda file: (file.bs, file.started_s)):
-        cadence = cadences.setdefault((file.bs, file.clock), Cadence(file.clock))
-        for slot, aside, entry in _entries(file):
-            time = cadence.time_of(slot)
-            if not aside:
-                if cadence.last is None or cadence.starts_run(time):
-                    stations.setdefault(file.bs, []).append({})
-                cadence.note_request(time)
-                stations[file.bs][-1][time] = entry
-            elif cadence.last is not None and time < cadence.last:
-                # An overtaken request fills its gap in the run, unless it was a stray one.
-                run = stations[file.bs][-1]
-                if run[cadence.last][-2:] == entry[-2:] and time > next(iter(run)):
-                    run.setdefault(time, entry)
-    return stations
+        index = stations.setdefault(file.bs, _Index())
+        for message in _messages(file):
+            index.add(*message)
+    return {bs: index.runs for bs, index in stations.items() if index.runs}

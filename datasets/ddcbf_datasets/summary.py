@@ -8,7 +8,7 @@ import numpy as np
 from ddcbf_agent.beams.algebra import power
 from ddcbf_datasets.dataset import Dataset, Drop
 
-_SIZES = ("slots", "subbands", "stations", "users", "antennas")
+_SIZES = ("slots", "subbands", "stations", "users", "ports", "antennas")
 _PLAUSIBLE_SNR_DB = (-20, 100)
 _CORRELATED = 0.35
 
@@ -26,7 +26,8 @@ def _drop_statistics(drop: Drop, scale: float) -> tuple[np.ndarray, ...]:
     energy, heard_slots, served, before, after = np.zeros((5, drop.stations, drop.users))
     lagged, previous = np.zeros(energy.shape, complex), None
     for block in drop.blocks():
-        h = drop.channels(block).astype(complex) * scale
+        h = drop.channels(block, ports=True).astype(complex) * scale
+        h = h.reshape(*h.shape[:4], -1)
         gain = power(h).mean((1, 4))
         energy += gain.sum(0)
         heard_slots += (gain > 0).sum(0)
@@ -34,7 +35,7 @@ def _drop_statistics(drop: Drop, scale: float) -> tuple[np.ndarray, ...]:
         if previous is not None:
             h, gain = np.concatenate([previous[0], h]), np.concatenate([previous[1], gain])
         both = (gain[:-1] > 0) & (gain[1:] > 0)
-        lagged += np.vecdot(h[:-1], h[1:]).mean(1).sum(0) / drop.antennas
+        lagged += np.vecdot(h[:-1], h[1:]).mean(1).sum(0) / h.shape[-1]
         before += (gain[:-1] * both).sum(0)
         after += (gain[1:] * both).sum(0)
         previous = h[-1:], gain[-1:]
@@ -111,9 +112,10 @@ def describe(summary: dict[str, Any]) -> str:
 
     snr = " / ".join(f"{value:.1f}" for value in summary["own_snr_db"].values()) or "none"
     lines = [
-        ", ".join(map(size, ("drops", *_SIZES))),
+        ", ".join(text for text in map(size, ("drops", *_SIZES)) if text != "ports 1"),
         f"users a station in the first slot: {' '.join(map(str, summary['first_loads']))}",
-        "power {power_dbm:g} dBm, noise {noise_dbm:g} dBm, slot {slot_ms:g} ms".format(**summary),
+        "power {power_dbm:g} dBm, noise {noise_dbm:g} dBm, slot {slot_ms:g} ms, "
+        "rate model {rate_model}".format(**summary),
         f"own-link SNR per antenna at 5 / 50 / 95%: {snr} dB",
     ]
     if (share := summary["own_is_strongest"]) is not None:

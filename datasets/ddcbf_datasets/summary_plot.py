@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.support.files import write_whole
 from ddcbf_datasets.dataset import Dataset, Drop
 from ddcbf_datasets.summary import Statistics
@@ -15,7 +14,7 @@ from ddcbf_datasets.summary import Statistics
 
 def draw_link_gains(axes: Axes, drop: Drop) -> None:
     """Users listed cell by cell show as a bright staircase."""
-    gain = power(drop.channels(slice(0, 1))[0].astype(complex)).mean((0, -1))
+    gain = drop.first_gain()
     image = axes.imshow(10 * np.ma.log10(gain), aspect="auto", interpolation="none")
     axes.figure.colorbar(image, label="gain per antenna in the first slot (dB)")
     axes.set(xlabel="user", ylabel="station")

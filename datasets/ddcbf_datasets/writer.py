@@ -28,6 +28,8 @@ class DropWriter:
         """Stores `slots` of arrays whose first axis is the slot."""
         for name, values in arrays.items():
             values = values.astype(layout.ARRAYS[name].dtype, copy=False)
+            if name == "channels" and values.ndim == 6 and values.shape[4] == 1:
+                values = values[..., 0, :]
             if name not in self._group:
                 per_chunk = min(self._slots, max(1, _CHUNK_BYTES // values[0].nbytes))
                 self._create(name, (self._slots, *values.shape[1:]), (per_chunk, *values.shape[1:]))
@@ -36,7 +38,7 @@ class DropWriter:
     def _create(self, name: str, shape: tuple[int, ...], chunks: object) -> h5py.Dataset:
         spec = layout.ARRAYS[name]
         array = self._group.create_dataset(name, shape, spec.dtype, chunks=chunks, fletcher32=True)
-        array.attrs.update(axes=spec.axes, unit=spec.unit)
+        array.attrs.update(axes=spec.axes_for(len(shape)), unit=spec.unit)
         return array
 
 
@@ -80,6 +82,7 @@ def create_dataset(path: Path, header: layout.Header) -> Iterator[DatasetWriter]
             power_dbm=float(header.power_dbm),
             noise_dbm=float(header.noise_dbm),
             slot_ms=float(header.slot_ms),
+            rate_model=header.rate_model,
             source=json.dumps(header.source),
         )
         yield DatasetWriter(file.create_group("drops"))

@@ -32,7 +32,12 @@ def record(
     scenario: Annotated[
         Path | None, Option(help="A TOML file of these options; the command line wins.")
     ] = None,
-    cells: Annotated[int | None, Option(help="Hexagonal sites, up to 61. Default: 7.")] = None,
+    preset: Annotated[
+        str | None, Option(help="paper (default), or nr: a 5G network of sectors. Options win.")
+    ] = None,
+    cells: Annotated[
+        int | None, Option(help="Hexagonal sites or sectors, up to 61. Default: 7.")
+    ] = None,
     users: Annotated[int | None, Option(help="Users a cell. Default: 4.")] = None,
     antennas: Annotated[str | None, Option(help="ROWSxCOLUMNS or a count. Default: 8x8.")] = None,
     drops: Annotated[int | None, Option(help="Independent networks. Default: 20.")] = None,
@@ -54,6 +59,15 @@ def record(
     heard: Annotated[
         int | None, Option(help="Store only this many users a station. Default: all.")
     ] = None,
+    ports: Annotated[int | None, Option(help="Antennas a user: 1, 2 or 4. Default: 1.")] = None,
+    dual_polarised: Annotated[
+        bool | None, Option(help="Two slanted antennas at each place of the panel.")
+    ] = None,
+    sectors: Annotated[
+        bool | None, Option(help="Cells are sectors, with TR 38.901's element pattern.")
+    ] = None,
+    downtilt_deg: Annotated[float | None, Option(help="Default: 10 for sectors, else 0.")] = None,
+    rate_model: Annotated[str | None, Option(help="shannon (default) or nr-256qam.")] = None,
     actor: Annotated[
         str | None, Option(help="Store this actor's actions: a file or 'default'. Else max-SLNR's.")
     ] = None,
@@ -65,7 +79,7 @@ def record(
     given = dict(locals())
     from ddcbf_simulator.channels.scenario import KEYS, load_scenario
 
-    chosen = load_scenario(scenario, **{key: given[key] for key in KEYS})
+    chosen = load_scenario(scenario, preset=preset, **{key: given[key] for key in KEYS})
     with claimed(out, force, inputs=[scenario]):
         from ddcbf_simulator.recording.recorder import record
         from ddcbf_simulator.workers import Workers
@@ -73,7 +87,7 @@ def record(
         resumed = record(out, chosen, actor=actor, workers=Workers(workers, scheduler), force=force)
     print(
         f"wrote {out}: {chosen.drops} drops of {chosen.slots} slots, {chosen.cells} cells of "
-        f"{chosen.users} users, {chosen.antennas} antennas"
+        f"{chosen.users} users, {chosen.antennas}{'x2' * chosen.dual_polarised} antennas"
         + (f" ({resumed} drops resumed)" if resumed else "")
     )
 
@@ -84,12 +98,13 @@ def evaluate(
     dataset: DatasetFile,
     *,
     method: Annotated[
-        str,
+        str | None,
         Option(
-            help="Any of mrt, zf, mslnr, mslnr-predicted, zg, wmmse, wmmse-random, fp, "
-            "direct-fp, gradient, actor."
+            help="Any of mrt, zf, mslnr, mslnr-predicted, zg, rzf, rzf-predicted, rzf-perfect, "
+            "wmmse, wmmse-random, fp, direct-fp, gradient, actor. Default: mslnr, wmmse and "
+            "actor, with rzf and a predictor on impaired CSI."
         ),
-    ] = "mslnr,wmmse,actor",
+    ] = None,
     actor: ActorFile = None,
     as_json: command.AsJson = False,
     report: Report = None,
@@ -108,11 +123,11 @@ def evaluate(
 ) -> None:
     """Compare methods on a dataset, in this process and without sockets."""
     from ddcbf_agent.actors.actor import actor_path
-    from ddcbf_simulator.evaluation.methods import Effort, parse_methods
+    from ddcbf_simulator.evaluation.methods import Effort
     from ddcbf_simulator.evaluation.runner import Plan, score_methods
     from ddcbf_simulator.workers import Workers
 
-    methods = parse_methods(method)
+    methods = _methods(method, "mslnr,wmmse,actor", dataset, conditions)
     require(not actor or "actor" in methods, "--actor is not used; add actor to --method")
     effort = Effort(iterations, starts)
     plan = Plan(conditions, _absolute(actor), effort, skip, every, seed, neighbours)
@@ -130,7 +145,9 @@ def run(
         Path | None, Option(help="Use the running daemons of this file. Default: start some.")
     ] = None,
     key: Annotated[Path | None, Option(help="A key file listed in radio_keys.")] = None,
-    method: Annotated[str, Option(help="Baselines to show beside the daemons.")] = "mslnr",
+    method: Annotated[
+        str | None, Option(help="Baselines beside the daemons. Default: mslnr, and any rivals.")
+    ] = None,
     actor: ActorFile = None,
     budget_ms: Annotated[float, Option(help="The budget of the daemons that are started.")] = 2.0,
     lockstep: Annotated[
@@ -148,12 +165,11 @@ def run(
     """Play a dataset against real daemons, in closed loop over sockets."""
     from ddcbf_agent.actors.actor import actor_path
     from ddcbf_agent.protocol.network import load_network
-    from ddcbf_simulator.evaluation.methods import parse_methods
     from ddcbf_simulator.evaluation.runner import Plan, score_methods
     from ddcbf_simulator.live.socket_run import score_daemons
     from ddcbf_simulator.workers import Workers
 
-    baselines = [name for name in parse_methods(method) if name != "actor"]
+    baselines = [name for name in _methods(method, "mslnr", dataset, conditions) if name != "actor"]
     plan = Plan(
         conditions, _absolute(actor), skip=skip, every=every, seed=seed, neighbours=neighbours
     )
@@ -187,6 +203,14 @@ def network(
         chosen = network_for(opened, neighbours)
         write_whole(out, chosen.to_toml())
     print(f"wrote {out}: {len(chosen.sites)} stations on loopback")
+
+
+def _methods(text: str | None, usual: str, path: Path, conditions: "Conditions") -> list[str]:
+    from ddcbf_datasets.dataset import Dataset
+    from ddcbf_simulator.evaluation.methods import methods_for
+
+    with Dataset(path) as dataset:
+        return methods_for(text, usual, max(drop.ports for drop in dataset), conditions)
 
 
 def _absolute(actor: Path | None) -> Path | None:

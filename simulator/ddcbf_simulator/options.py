@@ -32,6 +32,15 @@ _CONDITIONS: dict[str, tuple[Any, Any, str]] = {
     "heard": (int | None, None, "Each station hears only this many users, the strongest."),
     "message_loss": (float, 0.0, "The share of neighbour messages lost."),
     "message_delay": (int, 0, "Slots by which neighbour messages are late."),
+    "soundings": (bool, False, "CSI comes as a 5G stack's soundings; see the next six options."),
+    "sounding_period": (int | None, None, "Slots in which each user has one turn. Default: 20 ms."),
+    "sounding_delay": (int, 1, "Slots between a sounding and the first request that can use it."),
+    "sounding_error_db": (float, 14.0, "Error of each entry, in dB over noise / power."),
+    "sounding_timing": (float, 0.04, "The largest timing offset, in turns of phase a subband."),
+    "sounding_gain_db": (float, 0.5, "The standard deviation of the reported gain."),
+    "sounding_coherent": (bool, False, "Soundings keep their phase; otherwise each has its own."),
+    "max_layers": (int | None, None, "The most layers a station. Default: its antennas."),
+    "rate_model": (str | None, None, "shannon or nr-256qam. Default: the dataset's."),
 }
 
 

@@ -30,7 +30,7 @@ def test_arrays_come_back_and_describe_themselves(written):
         assert drop.serving()[0].tolist() == [0, 0, 1, 1, 2, 2]
         assert dataset.header.slot_ms == 5
     with h5py.File(written) as file:
-        assert (file.attrs["format"], file.attrs["version"]) == ("ddcbf-dataset", 1)
+        assert (file.attrs["format"], file.attrs["version"]) == ("ddcbf-dataset", 2)
         assert file["drops/000000/channels"].attrs["axes"] == "slot,subband,bs,row,antenna"
     with pytest.raises(UserError, match="exists"):
         write_dataset(written, H)
@@ -46,7 +46,7 @@ def test_damaged_foreign_newer_and_oversized_files_get_a_message(written, tmp_pa
     raw[raw.index(H.tobytes()[:64]) + 9] ^= 1
     (tmp_path / "flipped").write_bytes(raw)
     with variant("newer") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
     with variant("foreign") as file:
         del file.attrs["format"]
     with variant("huge") as file:
@@ -122,3 +122,16 @@ def test_an_export_opens_elsewhere_and_imports_again(written, tmp_path, name, lo
 def test_the_plot_is_a_picture(written, tmp_path):
     cli("data", "info", written, "--plot", tmp_path / "a.png")
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_port_axis_is_written_read_exported_and_imported(tmp_path):
+    h = 1e-6 * gaussian(0, 3, 2, 4, 2, 5).astype(np.complex64)
+    write_dataset(tmp_path / "a.h5", h.swapaxes(3, 4), "slot,bs,user,antenna,port")
+    cli("data", "export", tmp_path / "a.h5", tmp_path / "a.mat")
+    axes = "drop,slot,subband,bs,user,port,antenna"
+    assert "ports 2" in cli("data", "import", tmp_path / "a.mat", tmp_path / "b.h5", "--axes", axes)
+    write_dataset(tmp_path / "one.h5", h[..., :1, :], "slot,bs,user,port,antenna")
+    with Dataset(tmp_path / "b.h5") as several, Dataset(tmp_path / "one.h5") as one:
+        np.testing.assert_array_equal(several[0].channels()[:, 0], h)
+        assert one[0].channels().shape == one[0].read("channels").shape == (3, 1, 2, 4, 5)
+        assert one[0].channels(ports=True).shape == (3, 1, 2, 4, 1, 5)

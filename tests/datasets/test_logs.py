@@ -7,7 +7,7 @@ from dataclasses import replace
 import msgpack
 import numpy as np
 import pytest
-from helpers import cell_channels, cli, play, slot_request, wait_until
+from helpers import cell_channels, cli, gaussian, play, slot_request, wait_until
 
 from ddcbf_agent import UserError
 from ddcbf_agent.protocol import log_format
@@ -121,3 +121,24 @@ def test_the_cap_or_a_full_disk_stops_the_recording_and_not_the_serving(
     cli("data", "import", tmp_path / "logs", tmp_path / "a.h5")
     with Dataset(tmp_path / "a.h5") as dataset:
         np.testing.assert_array_equal(dataset[0].channels()[:5, 0, 0], H[:5, 0])
+
+
+def test_logs_of_soundings_import_with_each_users_latest(agents, tmp_path):
+    network, h = agents(1, top='rate_model = "nr-256qam"'), 1e-6 * gaussian(0, 6, 2, 2, 4, 3)
+    (client,) = network.start(0, options=["--record", tmp_path / "logs"])
+    client.sound(0, h[0, 1:], [71])
+    for slot in range(6):
+        client.sound(slot, h[slot, slot % 2][None], [70 + slot % 2])
+        client.beams(slot + 1, serve=[70, 99])
+    network.processes[0].terminate()
+    network.processes[0].wait()
+    cli("data", "import", tmp_path / "logs", tmp_path / "a.h5")
+    with Dataset(tmp_path / "a.h5") as dataset:
+        held = np.stack([h[[0, 0, 2, 2, 4, 4], 0], h[[0, 1, 1, 3, 3, 5], 1]], 1)
+        np.testing.assert_allclose(
+            dataset[0].channels()[:, :, 0], np.moveaxis(held, -1, 1), rtol=1e-5
+        )
+        assert (dataset.header.rate_model, dataset[0].serving()[0].tolist()) == (
+            "nr-256qam",
+            [0, -1],
+        )

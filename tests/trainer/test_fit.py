@@ -164,3 +164,23 @@ def test_resuming_refuses_a_dataset_of_the_same_name_and_other_content(tmp_path)
     write_dataset(path, cell_channels(1, slots=12), force=True)
     with pytest.raises(UserError, match=r"lab\.h5 is not the dataset"):
         cli("train", "fit", path, "--steps", 2, "--out", out, "--resume")
+
+
+def test_a_fit_on_soundings_learns_advice_and_resumes(sectors, tmp_path, monkeypatch):
+    monkeypatch.setattr("ddcbf_trainer.fitting.export_actor", lambda *_: None)
+    command = [
+        "train",
+        "fit",
+        sectors,
+        "--soundings",
+        "--init",
+        "default",
+        "--out",
+        tmp_path / "a.onnx",
+    ]
+    cli(*command, "--steps", 3)
+    first = load_checkpoint(tmp_path / "a.checkpoint.npz")
+    cli(*command, "--steps", 6, "--resume")
+    second = load_checkpoint(tmp_path / "a.checkpoint.npz")
+    assert second.progress["after"] > 1.03 * second.progress["mslnr"]
+    assert not torch.equal(*(each.tensors["actor/advice.weight"] for each in (first, second)))

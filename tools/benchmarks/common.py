@@ -21,11 +21,13 @@ SEED = 1  # the shipped actor's data has seeds from 101
 @contextmanager
 def simulated(**options: Any) -> Iterator[Path]:
     """A temporary dataset; `options` are those of `ddcbf-sim record`."""
-    from ddcbf_simulator.channels.scenario import Scenario
+    from ddcbf_simulator.channels.scenario import load_scenario
     from ddcbf_simulator.recording.recorder import record
 
     with tempfile.TemporaryDirectory() as folder:
-        record(Path(folder, "data.h5"), Scenario(seed=SEED, **options), workers=Workers(1))
+        record(
+            Path(folder, "data.h5"), load_scenario(None, seed=SEED, **options), workers=Workers(1)
+        )
         yield Path(folder, "data.h5")
 
 

@@ -1,4 +1,4 @@
-"""Sum rate against speed when CSI is one slot old and noisy. Writes mobility.png and .csv."""
+"""NR throughput on soundings against speed and sounding period. Writes mobility.png and .csv."""
 
 import argparse
 from pathlib import Path
@@ -10,22 +10,26 @@ from ddcbf_simulator.evaluation.runner import Plan
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_trainer.experiments.figures import write_csv
 
-SPEEDS_KMH = [0, 3, 6, 10, 15, 20, 30]
+SPEEDS_KMH, PERIODS_MS = [0, 3, 6, 10, 30, 100], [5, 10, 20, 40, 80]
+USUAL = {"speed_kmh": 3, "period_ms": 20}
+SLOT_MS, SOUNDINGS = 5, 20
 LINES = {
-    "perfect": ("max-SLNR, perfect CSI", "k--"),
-    "actor": ("agent", "C3o-"),
-    "mslnr-predicted": ("max-SLNR, linear prediction", "C0o-"),
-    "mslnr": ("max-SLNR, old CSI", "ko-"),
+    "rzf-perfect": ("RZF, perfect CSI", "k--"),
+    "actor": ("agents", "C3o-"),
+    "rzf-predicted": ("RZF, linear prediction", "C0o-"),
+    "rzf": ("stock RZF", "ko-"),
 }
 
 
-def measure(slot_ms: int, speed_kmh: int, drops: int) -> dict[str, float]:
-    impaired = Plan(Conditions(csi_age=1, csi_error_db=0), skip=22)
-    with common.simulated(drops=drops, slots=26, slot_ms=slot_ms, speed_kmh=speed_kmh) as path:
-        result = common.compare(path, list(LINES)[1:], impaired)
-        result["perfect"] = common.compare(path, ["mslnr"], Plan(skip=22))["mslnr"]
+def measure(drops: int, speed_kmh: int, period_ms: int) -> dict[str, float]:
+    period = period_ms // SLOT_MS
+    skip = SOUNDINGS * period
+    plan = Plan(Conditions(soundings=True, sounding_period=period), skip=skip, every=3)
+    size = {"drops": drops, "slots": skip + 12, "subbands": 4, "bandwidth_mhz": 5.76}
+    with common.simulated(preset="nr", speed_kmh=speed_kmh, **size) as path:
+        result = common.compare(path, list(LINES), plan)
     rates = {name: result[name]["sum_rate"] for name in LINES}
-    return {"slot_ms": slot_ms, "speed_kmh": speed_kmh, **rates}
+    return {"speed_kmh": speed_kmh, "period_ms": period_ms, **rates}
 
 
 def main() -> None:
@@ -34,18 +38,22 @@ def main() -> None:
     parser.add_argument("--drops", type=int, default=4)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    figure, rows = Figure((10, 3.8), layout="constrained"), []
-    for axes, slot_ms in zip(figure.subplots(1, 2, sharey=True), (5, 20)):
-        points = [measure(slot_ms, speed_kmh, arguments.drops) for speed_kmh in SPEEDS_KMH]
-        for name, (label, style) in LINES.items():
-            axes.plot(SPEEDS_KMH, [point[name] for point in points], style, label=label)
-        axes.set(title=f"{slot_ms} ms slots", xlabel="speed (km/h)")
+    figure, rows = Figure((10, 3.8), layout="constrained"), {}
+    sweeps = [
+        ("speed_kmh", SPEEDS_KMH, "speed (km/h)", "sounded every 20 ms"),
+        ("period_ms", PERIODS_MS, "sounding period (ms)", "at 3 km/h"),
+    ]
+    for axes, (key, values, label, title) in zip(figure.subplots(1, 2, sharey=True), sweeps):
+        cases = [tuple((USUAL | {key: value}).values()) for value in values]
+        rows |= {case: measure(arguments.drops, *case) for case in cases if case not in rows}
+        for name, (legend, style) in LINES.items():
+            axes.plot(list(map(str, values)), [rows[c][name] for c in cases], style, label=legend)
+        axes.set(title=title, xlabel=label)
         axes.grid(alpha=0.3)
-        rows += points
-    figure.axes[0].set(ylabel="sum rate (bit/s/Hz)", ylim=(0, None))
-    figure.axes[1].legend(loc="center right", bbox_to_anchor=(1, 0.65))
+    figure.axes[0].set(ylabel="NR throughput (bit/s/Hz)", ylim=(0, None))
+    figure.axes[1].legend(loc="lower left")
     figure.savefig(arguments.out / "mobility.png", dpi=90, metadata={"Software": None})
-    print(write_csv(arguments.out / "mobility.csv", rows).read_text())
+    print(write_csv(arguments.out / "mobility.csv", list(rows.values())).read_text())
 
 
 if __name__ == "__main__":

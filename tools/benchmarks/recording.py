@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from sionna.phy.channel import tr38901
 
-from ddcbf_simulator.channels import geometry, rays
+from ddcbf_simulator.channels import antennas, geometry, rays
 from ddcbf_simulator.channels.scenario import Scenario
 
 
 def sionna_slot_s(scenario: Scenario) -> float:
     """The time that one more slot adds to a call; drawing the rays is left out."""
-    arrays = rays.panel_array(scenario), rays.panel_array(scenario, *scenario.panel)
+    arrays = antennas.panel_array(scenario), antennas.panel_array(scenario, *scenario.panel)
     model = tr38901.UMa(scenario.carrier_ghz * 1e9, "low", *arrays, "downlink")
     drawn = geometry.draw_geometry(scenario, np.random.default_rng(0))
     model.set_topology(**rays.sionna_topology(scenario, drawn))

@@ -124,6 +124,9 @@ def pretrain(
         "pretraining"
     ),
     steps: Annotated[int | None, Option(min=1, help="Default: as the shipped actor.")] = None,
+    init: Annotated[
+        str | None, Option(help="Go on from this actor, as the shipped one did.")
+    ] = None,
     device: Device = "cpu",
     resume: Resume = False,
     force: command.Force = False,
@@ -131,13 +134,14 @@ def pretrain(
     """Rebuild the shipped actor from simulated data."""
     require(world_size() == 1, "run pretrain without torchrun")
     run = Run([], out, device, resume, force)
-    with run.claimed():
+    with run.claimed(init):
         from ddcbf_simulator.workers import Workers
         from ddcbf_trainer import fitting, recipe
 
         run = replace(run, datasets=recipe.record_training_data(data, Workers()))
         with run.claimed():
-            result = fitting.fit_graph(run, replace(recipe.SETTINGS, **command.given(steps=steps)))
+            settings = recipe.FURTHER if init else recipe.SETTINGS
+            result = fitting.fit_graph(run, replace(settings, **command.given(steps=steps)), init)
     _print_result(out, result)
 
 

@@ -51,13 +51,13 @@ def graph_weights(actor: actor_file.Actor) -> Tensors:
     with reading(actor.path):
         arrays = stored_parameters(actor.metadata["weights"])
         weights = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        GraphActor().load_state_dict(weights)
+        GraphActor().load(weights)
     return weights
 
 
 def _graph_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str]]:
     network = GraphActor().eval()
-    network.load_state_dict(checkpoint.group("best"))
+    network.load(checkpoint.group("best"))
     station, user = torch.export.Dim("station"), torch.export.Dim("user")
     example = _example_inputs(2, 6, 4)  # sizes of one would be taken as fixed
     shapes = {

@@ -56,6 +56,7 @@ def _require_same_data(run: Run, then: list[dict[str, Any]], now: list[dict[str,
 def _opened(run: Run) -> Iterator[list[Dataset]]:
     torch.set_flush_denormal(True)  # decayed optimiser moments would slow every step
     with ExitStack() as stack:
+        stack.callback(torch.set_flush_denormal, False)
         yield [stack.enter_context(Dataset(path)) for path in run.datasets]
 
 

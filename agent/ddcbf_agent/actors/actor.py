@@ -19,7 +19,7 @@ from ddcbf_agent.support.errors import UserError, first_line, require, warn
 from ddcbf_agent.support.files import read_limited
 
 FORMAT = "ddcbf-actor"
-VERSION = 1
+VERSION = 2
 SHIPPED = Path(__file__).with_name("default.onnx")
 
 # The protobuf of a last metadata entry "seal", up to its value of 64 hexadecimal digits.

@@ -11,7 +11,7 @@
 #define EXPORT __attribute__((visibility("default")))
 
 enum { FEATURES = 24, WIDTH = 48, HIDDEN = 64, BLOCKS = 3 };
-enum { LANES = 8, TILE_ROWS = 4, TILE_COLUMNS = 2 * LANES, OUTPUTS = TILE_COLUMNS /* 3, padded */ };
+enum { LANES = 8, TILE_ROWS = 4, TILE_COLUMNS = 2 * LANES, OUTPUTS = TILE_COLUMNS /* 6, padded */ };
 typedef float Lanes __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef int64_t Size;
 
@@ -39,7 +39,7 @@ typedef struct {
     /* Each is [subband][user], and `coupling` has a second user axis. */
     const Context *context;
     const float *coupling, *gain, *kept, *explained, *length, *csi_error;
-    float *leakage_weight, *power_share;
+    float *leakage_weight, *power_share, *factors; /* the last is [subband][3][user] */
 } Work;
 
 /* Rows are padded to whole tiles. What the padding holds never reaches a user's row. */
@@ -142,6 +142,8 @@ INLINE void choose(const Work *work, Size subband, Matrix offsets) {
     for (Size u = 0; u < users; u++) {
         float gains[3];
         for (int i = 0; i < 3; i++) gains[i] = expf(at_most(at_least(2 * row(offsets, u)[i], -16), 16));
+        for (int i = 0; i < 3; i++)
+            work->factors[3 * first + i * users + u] = expf(at_most(at_least(row(offsets, u)[3 + i], -4), 4));
         work->leakage_weight[first + u] = gains[0] / work->context[first + u].beams;
         share[u] = gains[1] * work->context[first + u].serve * (work->gain[first + u] > 0);
         total += share[u] * (1 + 0.01f * gains[2]);

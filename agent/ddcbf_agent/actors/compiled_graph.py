@@ -13,7 +13,7 @@ from ddcbf_agent.neighbours.context import Context
 
 _TENSORS = (
     *("coupling", "gain", "kept", "explained", "length", "csi_error"),
-    *("leakage_weight", "power_share"),
+    *("leakage_weight", "power_share", "factors"),
 )
 _BLOCKS = 3
 _PADDED_OUTPUTS = 16
@@ -46,6 +46,9 @@ def flat_weights(parameters: dict[str, np.ndarray]) -> np.ndarray:
     parts = [np.array(EARLY_SCALES + LATE_SCALES).T]
     for layer in ("embed", *blocks, "head"):
         parts.append(np.vstack([parameters[f"{layer}.weight"].T, parameters[f"{layer}.bias"]]))
+    if "advice.weight" in parameters:
+        advice = np.vstack([parameters["advice.weight"].T, parameters["advice.bias"]])
+        parts[-1] = np.hstack([parts[-1], advice])
     parts[-1] = np.pad(parts[-1], [(0, 0), (0, _PADDED_OUTPUTS - parts[-1].shape[1])])
     weights = np.concatenate([part.ravel() for part in parts], dtype=np.float32)
     if len(weights) != library.graph_weights_size():

@@ -31,6 +31,8 @@ class DdpgPolicy:
         self._past_state = np.zeros(0)
 
     def check(self, request: Request) -> None:
+        if request.csi is None:
+            raise RequestError("csi", "a DDPG actor needs CSI in each request; use a graph actor")
         design, roster = self._design, request.roster
         subbands, _, antennas = request.csi.shape
         if (subbands, antennas) != (1, design.antennas):
@@ -48,32 +50,35 @@ class DdpgPolicy:
     def example(self) -> tuple[int, int, list[int]]:
         return self._design.stations * self._design.users, self._design.antennas, self._own
 
-    def extra(self, request: Request, channels: Channels, w: np.ndarray) -> np.ndarray:
+    def is_layered(self, request: Request, channels: Channels) -> bool:
+        return False
+
+    def extra(self, channels: Channels, w: np.ndarray) -> np.ndarray:
         """The own users' compressed CSI, then their powers."""
-        compressed = self._design.compress(self._own_channels(request, channels))
-        beam_power = algebra.power(w[0]).sum(-1)[np.argsort(request.roster.serve)]
+        compressed = self._design.compress(self._own_channels(channels))
+        beam_power = algebra.power(w[0]).sum(-1)[np.argsort(channels.roster.serve)]
         return np.append(compressed, beam_power).astype(np.float32)
 
-    def prepare(self, request: Request, digest: Digest) -> None:
+    def prepare(self, request: Request, channels: Channels, digest: Digest) -> None:
         if digest is not self._digest:
             self._past_state = self._design.past_state(self._station, self._past(digest))
             self._digest = digest
 
     def act(self, request: Request, channels: Channels, digest: Digest) -> Action:
-        self.prepare(request, digest)
+        self.prepare(request, channels, digest)
         design, roster = self._design, request.roster
-        present = design.present_state(self._own_channels(request, channels))
+        present = design.present_state(self._own_channels(channels))
         state = np.concatenate([present, self._past_state], -1).astype(np.float32)
         (output,) = self._session.run(None, {"state": state, "station": self._station})
         weight, share = design.decode(output)
         weight, share = weight[:, roster.ids], share[:, np.array(roster.serve) - self._own[0]]
-        h = channels.h * channels.scale
+        h = channels.h[:, :, 0] * channels.scale
         w = algebra.structured_beams(h, roster.select, weight, share, request.antenna_limit)
-        return Action(w, weight, state[0], output[0])
+        return Action(w, weight, state=state[0], output=output[0])
 
-    def _own_channels(self, request: Request, channels: Channels) -> np.ndarray:
-        roster = request.roster
-        return channels.h[:, roster.rows[np.argsort(roster.serve)]] * channels.scale
+    def _own_channels(self, channels: Channels) -> np.ndarray:
+        roster = channels.roster
+        return channels.h[:, roster.rows[np.argsort(roster.serve)], 0] * channels.scale
 
     def _past(self, digest: Digest) -> Past:
         past, users = self._design.nothing(), self._design.users

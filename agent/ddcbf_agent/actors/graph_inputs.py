@@ -34,6 +34,8 @@ _SCALES = np.array(EARLY_SCALES, np.float32).T[..., None]
 _COLUMNS = [int(column) for column in _COLUMN_SCALES]
 
 FEATURES = len(EARLY_SCALES)
+FACTORS = 3  # outputs for `layered.plan_for`
+FACTOR_RANGE = 4.0  # of their logs, either way
 
 # Those of the features that need the slot's CSI, which the network computes itself.
 LATE_SCALES = [

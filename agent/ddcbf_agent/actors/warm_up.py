@@ -6,11 +6,10 @@ from ddcbf_agent.actors.actor import Actor
 from ddcbf_agent.actors.fallback import checked_action
 from ddcbf_agent.actors.policy import Policy
 from ddcbf_agent.neighbours.digest import digest_of
-from ddcbf_agent.protocol.request import parse_request, slot_fields
+from ddcbf_agent.protocol.request import Settings, parse_request, slot_fields
 from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.support.errors import UserError, first_line
-from ddcbf_agent.support.units import NOISE_DBM, POWER_DBM
-from ddcbf_agent.tracking.channels import Channels, scale_of
+from ddcbf_agent.tracking.channels import Channels
 
 
 def example_request(policy: Policy) -> Fields:
@@ -24,8 +23,8 @@ def warm_policy(actor: Actor, bs: int) -> Policy:
     """The actor's policy for a station, once it has given valid beams for an example."""
     try:
         policy = actor.policy(bs)
-        request = parse_request(example_request(policy), POWER_DBM, NOISE_DBM)
-        channels = Channels(request.csi, scale_of(request, request.csi_norm))
+        request = parse_request(example_request(policy), Settings())
+        channels = Channels.as_sent(request)
         for _ in range(3):
             checked_action(policy, request, channels, digest_of(bs, 1, []))
     except UserError:

@@ -22,6 +22,20 @@ def namespace(x: Tensor) -> Any:
     return np if isinstance(x, np.ndarray) else sys.modules["torch"]
 
 
+def like(array: np.ndarray, model: Tensor) -> Tensor:
+    """A numpy array as the same kind of tensor as `model`, on its device."""
+    return (
+        array
+        if isinstance(model, np.ndarray)
+        else namespace(model).tensor(array, device=model.device)
+    )
+
+
+def constant(x: Tensor) -> Tensor:
+    """`x`, with no gradient flowing through it."""
+    return x if isinstance(x, np.ndarray | np.generic) else x.detach()
+
+
 def power(x: Tensor) -> Tensor:
     """|x|^2, with a gradient that is defined at zero."""
     return x.real**2 + x.imag**2

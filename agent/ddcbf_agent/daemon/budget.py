@@ -4,14 +4,17 @@ import math
 import time
 from collections import deque
 
+from ddcbf_agent.actors.decision import Decision
 from ddcbf_agent.protocol.request import Request
-from ddcbf_agent.station import Decision, Station
+from ddcbf_agent.station import Station
 
 _TOLERATED_STALL_S = 5e-3
 
 
 def _work(request: Request) -> float:
     """A rough cost, in which a small request is 1. It carries a timing over to other sizes."""
+    if request.csi is None:
+        return 1
     subbands, users, antennas = request.csi.shape
     work = 1 + subbands * (0.3 + users * users * (users + antennas) / 2e5)
     return work if request.antenna_limit is None else 4 * work

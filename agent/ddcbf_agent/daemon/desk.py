@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+from ddcbf_agent.actors.decision import Decision
 from ddcbf_agent.daemon.budget import Budget
 from ddcbf_agent.daemon.counters import Counters
 from ddcbf_agent.daemon.log import Log
@@ -11,7 +12,8 @@ from ddcbf_agent.daemon.recorder import Recorder
 from ddcbf_agent.daemon.side_lane import SideLane
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.request import Request
-from ddcbf_agent.station import Decision, Station
+from ddcbf_agent.protocol.sounding import Sounding
+from ddcbf_agent.station import Station
 from ddcbf_agent.support.errors import RequestError, first_line
 
 _DELIVERY_S = 3e-4
@@ -46,7 +48,11 @@ class Desk:
     def serve_waiting(self) -> bool:
         """Answers all that has arrived, and says whether there was anything."""
         arrivals = self._radio.take_waiting()
-        if backlog := [(each, request) for each in arrivals if (request := self._read(each))]:
+        backlog: list[Asked] = []
+        for arrival in arrivals:
+            if request := self._read(arrival):
+                backlog.append((arrival, request))
+        if backlog:
             self._serve(*backlog.pop(_newest(backlog) if len(backlog) > 1 else 0))
             for arrival, request in backlog:
                 self._serve_superseded(arrival, request)
@@ -78,13 +84,30 @@ class Desk:
                     return request
                 if not self._side_lane.offer(arrival, request):
                     raise RequestError("csi.shape", "too many outsized requests wait; send fewer")
+            elif kind == "sounding":
+                self._store(arrival, self._station.parse_sounding(fields))
             elif kind == "status":
                 self._radio.reply(arrival, self._status())
             else:
-                raise RequestError("type", f"type must be slot or status, not {wire.shown(kind)}")
+                raise RequestError(
+                    "type", f"type must be slot, sounding or status, not {wire.shown(kind)}"
+                )
         except RequestError as error:
             self._refuse(arrival, error, fields)
         return None
+
+    def _store(self, arrival: Arrival, sounding: Sounding) -> None:
+        try:
+            self._station.store(sounding)
+        except Exception as error:  # a request gets its reply whatever happens
+            self._recover(error)
+            raise RequestError("csi", f"it could not be stored: {first_line(error)}") from None
+        fields = {"v": wire.VERSION, "type": "stored", "slot": sounding.slot}
+        reply = self._radio.reply(arrival, fields)
+        self._counters.add("soundings")
+        self.unprepared = True
+        if self._recorder:
+            self._recorder.add(arrival.payload, reply)
 
     def _serve(self, arrival: Arrival, request: Request) -> None:
         try:
@@ -128,6 +151,8 @@ class Desk:
             "late": (late := compute_s > self._budget.budget_s),
             "superseded": superseded,
         }
+        if decision.layers is not None:
+            fields |= {"layers": decision.layers, "sinr_db": decision.sinr_db}
         reply = self._radio.reply(arrival, fields)
         self._counters.add_reply(compute_s, late, decision.source == "fallback")
         return reply
@@ -154,7 +179,7 @@ class Desk:
         self._log.limited(f"error {error.field}", f"refused a request: {error}")
 
     def _recover(self, error: Exception) -> None:
-        self._station.forget_csi()
+        self._station.source.forget()
         self._log.limited(
             "recovered", f"dropped the CSI history after a fault: {first_line(error)}"
         )

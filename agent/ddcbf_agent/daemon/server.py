@@ -5,13 +5,14 @@ import os
 import signal
 import sys
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import zmq
 
 from ddcbf_agent.actors.actor import Actor
+from ddcbf_agent.actors.decision import plain_decision
 from ddcbf_agent.actors.warm_up import example_request, warm_policy
 from ddcbf_agent.daemon.access import Access
 from ddcbf_agent.daemon.budget import Budget
@@ -30,7 +31,7 @@ from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.endpoints import is_loopback, loopback_warning
 from ddcbf_agent.protocol.network import Network
-from ddcbf_agent.station import Station, plain_decision
+from ddcbf_agent.station import Station
 from ddcbf_agent.support.errors import require
 
 _TICK_S = 0.1
@@ -64,13 +65,7 @@ class Daemon:
         )
         self._pinning = Pinning(options.cpu)
         actor, policy = self._load_actor()
-        self._station = Station(
-            bs,
-            actor,
-            power_dbm=network.power_dbm,
-            noise_dbm=network.noise_dbm,
-            **asdict(network.clock),
-        )
+        self._station = Station(bs, actor, **network.settings)
         self._budget = Budget(options.budget_ms / 1e3)
         example = self._station.parse(example_request(policy))
         for _ in range(5):

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ddcbf_agent.actors.decision import Decision, plain_decision
 from ddcbf_agent.daemon.radio_port import Arrival
 from ddcbf_agent.protocol.request import Request
-from ddcbf_agent.station import Decision, plain_decision
 
 _MOST_WAITING = 4
 

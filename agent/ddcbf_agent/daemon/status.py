@@ -18,7 +18,7 @@ def status_of(
 ) -> wire.Fields:
     """`warnings` are kinds and messages; one without a message is left out."""
     clock, last, counts = station.cadence.clock, station.cadence.last, counters.counts
-    newest = station.inbox.newest_times()
+    newest = station.exchange.newest_times()
     warnings = [("actor-unsealed", station.actor.warning), *warnings]
     return {
         "v": wire.VERSION,
@@ -30,6 +30,7 @@ def status_of(
         "method": station.actor.method,
         "slot": None if last is None else clock.slot_at(last),
         **asdict(clock),
+        "tracked_users": len(station.source.tracker.links),
         **counts,
         "mean_compute_us": 1e6 * counters.latency_sum_s / max(1, counts["slots"]),
         "errors": dict(counters.errors),

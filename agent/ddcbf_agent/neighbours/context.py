@@ -1,6 +1,9 @@
 """The columns that describe each user, in messages and at the graph actor's input."""
 
 from enum import IntEnum
+from typing import Any
+
+import numpy as np
 
 MAX_MESSAGE_AGE = 6  # requests after which a message no longer counts
 HOLD_REQUESTS = 4  # for which a station repeats its entry for a user that it has paused
@@ -33,6 +36,15 @@ class Context(IntEnum):
     BEAMS = 10
     ANTENNAS = 11
     ANTENNA_BUDGET = 12  # the antennas' limits added up, over the total power
+
+
+def add_request(
+    context: np.ndarray, rows: Any, weights: Any, antennas: int, antenna_limit: float | None
+) -> np.ndarray:
+    """Fills the columns from SERVE on of `context` [..., user, Context]; `rows` are served."""
+    context[..., rows, Context.SERVE], context[..., rows, Context.WEIGHT] = 1, weights
+    context[..., Context.BEAMS :] = len(rows), antennas, antenna_budget(antenna_limit, antennas)
+    return context
 
 
 def antenna_budget(antenna_limit: float | None, antennas: int) -> float:

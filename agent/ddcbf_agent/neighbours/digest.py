@@ -1,5 +1,6 @@
 """What the recent messages of all stations add up to for each user."""
 
+import functools
 import itertools
 from dataclasses import dataclass
 
@@ -8,20 +9,36 @@ import numpy as np
 from ddcbf_agent.neighbours.context import Context, Entry
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.support.ids import locate
+from ddcbf_agent.tracking.source import Audience
 
 _STARVED_SINR = 0.1
+_RETURNING = 0.7  # the chance that a paused user is back, for each request of its pause
 _OTHERS = np.array([Context.INTERFERENCE, Context.REPORTS])
 _OWN = np.array([Context.OWN_INTERFERENCE, Context.OWN_REPORT])
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Digest:
     """What a station knows for one request, before it sees that request."""
 
+    bs: int
     messages: dict[int, Message]  # by station, this one included
-    neighbours: int
     users: np.ndarray  # [user], ascending
     table: np.ndarray  # [subband, user, the columns of `Context` before SERVE]
+
+    @property
+    def neighbours(self) -> int:
+        return len(self.messages) - (self.bs in self.messages)
+
+    @functools.cached_property
+    def audience(self) -> Audience:
+        served = {bs: message.served for bs, message in self.messages.items()}
+        here = frozenset(served.pop(self.bs, []))
+        return Audience(here, frozenset().union(*served.values()) if served else None)
+
+    @property
+    def power_price(self) -> np.ndarray | None:
+        return self.messages[self.bs].power_price if self.bs in self.messages else None
 
     def context(self, ids: np.ndarray) -> np.ndarray:
         """[subband, user, Context] for `ids`; the columns from SERVE on are left zero."""
@@ -30,18 +47,41 @@ class Digest:
         context[:, found, : Context.SERVE] = self.table[:, place]
         return context
 
+    def matrices(self, ids: np.ndarray, ports: int) -> tuple[np.ndarray, np.ndarray]:
+        """The interference covariance at each of `ids`, and its price, each [user, port, port]."""
+        sums, unit = np.zeros((len(ids), 2, ports, ports), complex), np.eye(ports)
+        context = self.context(ids).mean(0).T.astype(float)
+        rest = 1 + context[Context.INTERFERENCE] + context[Context.OWN_INTERFERENCE]
+        for message in self.messages.values():
+            found, place = locate(message.users, ids)
+            entries = message.entries[:, place].mean(0, dtype=float).T
+            if message.matrices is None:
+                # The sender treats users as having one port, so the price follows from the SINR.
+                signal, known = entries[Entry.SIGNAL], rest[found]
+                price = entries[Entry.WEIGHT] * signal / (signal + known) / known / ports
+                part = np.stack([entries[Entry.INTERFERENCE], price], 1)[..., None, None] * unit
+            else:
+                part = message.matrices_for(ports)[place].astype(complex)
+            part[:, 1] *= _RETURNING ** entries[Entry.AGE, :, None, None]
+            sums[found] += part
+        # Single precision, or a faulty neighbour, can leave a matrix with negative eigenvalues.
+        values, vectors = np.linalg.eigh(sums)
+        values = np.maximum(values, 1e-12 * abs(values).max(-1, keepdims=True))
+        sums = (vectors * values[..., None, :]) @ vectors.conj().mT
+        sums[context[Context.OWN_REPORT] + context[Context.REPORTS] == 0] = 0  # a retrial
+        return sums[:, 0], sums[:, 1]
+
 
 def digest_of(bs: int, subbands: int, aged: list[tuple[int, Message]]) -> Digest:
     """From one message of each station, with its age in requests: 1 for the last one."""
     # A fixed order makes the sums independent of the order of arrival.
     aged = sorted(aged, key=lambda item: item[1].bs)
     messages = {message.bs: message for _, message in aged}
-    neighbours = len(messages) - (bs in messages)
     aged = [(age, message) for age, message in aged if len(message.users)]
     sizes = [len(message.users) for _, message in aged]
     rows = np.zeros((subbands, sum(sizes), Context.SERVE), np.float32)
     if not aged:
-        return Digest(messages, neighbours, np.zeros(0, np.int64), rows)
+        return Digest(bs, messages, np.zeros(0, np.int64), rows)
     rows[..., Context.REPORTS] = 1
     for (age, message), end in zip(aged, itertools.accumulate(sizes)):
         part, entries = rows[:, end - len(message.users) : end], message.entries
@@ -60,7 +100,7 @@ def digest_of(bs: int, subbands: int, aged: list[tuple[int, Message]]) -> Digest
     for age, message in aged:
         if age == 1 and message.retry.size:
             table[starved(table) & np.isin(ids[starts], message.retry)] = 0
-    return Digest(messages, neighbours, ids[starts], table)
+    return Digest(bs, messages, ids[starts], table)
 
 
 def starved(table: np.ndarray) -> np.ndarray:

@@ -23,11 +23,31 @@ class Message:
     entries: np.ndarray  # [subband, user, Entry], float32
     extra: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # for DDPG actors
     retry: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # see retrials.py
+    # [user, 2, port, port], complex64: the interference delivered, and the user's price if served
+    matrices: np.ndarray | None = None
+    power_price: np.ndarray | None = None  # [subband, 1]: for the sender alone, and never sent
+
+    @property
+    def served(self) -> list[int]:
+        return self.users[self.entries[0, :, Entry.SERVED] > 0].tolist()
+
+    def matrices_for(self, ports: int) -> np.ndarray:
+        """`matrices`, cut or padded with zeros."""
+        fitted = np.zeros((len(self.users), 2, ports, ports), np.complex64)
+        if self.matrices is not None:
+            common = min(ports, self.matrices.shape[-1])
+            fitted[..., :common, :common] = self.matrices[..., :common, :common]
+        return fitted
 
     def to_bytes(self) -> bytes:
         fields = {"v": wire.VERSION, "type": "report", "bs": self.bs, "slot": self.slot}
         fields |= {"subbands": len(self.entries), "users": self.users.astype("<i8").tobytes()}
         fields["entries"] = self.entries.astype("<f4").tobytes()
+        if self.matrices is not None:
+            fields |= {
+                "ports": self.matrices.shape[-1],
+                "matrices": self.matrices.astype("<c8").tobytes(),
+            }
         if self.retry.size:
             fields["retry"] = self.retry.astype("<i8").tobytes()
         if self.extra.size:
@@ -60,7 +80,17 @@ class Message:
         retry = _values(fields.get("retry", b""), "retry", "<i8")
         if len(retry) > len(users):
             raise RequestError("retry", "retry must name some of users")
-        return cls(bs, slot, users, entries, extra, retry)
+        return cls(bs, slot, users, entries, extra, retry, _matrices(fields, len(users)))
+
+
+def _matrices(fields: wire.Fields, users: int) -> np.ndarray | None:
+    if "matrices" not in fields:
+        return None
+    ports = wire.integer(fields.get("ports"), "ports", 1, limits.MAX_PORTS)
+    parts = _values(fields["matrices"], "matrices", "<f4")
+    if len(parts) != 4 * users * ports**2 or not (abs(parts) <= MAX_POWER).all():
+        raise RequestError("matrices", "matrices must be finite, and [users, 2, ports, ports]")
+    return parts.view("<c8").reshape(users, 2, ports, ports)
 
 
 def _values(data: object, name: str, dtype: str) -> np.ndarray:

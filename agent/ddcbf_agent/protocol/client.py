@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from ddcbf_agent.protocol import endpoints, wire
 from ddcbf_agent.protocol.keys import check_key, load_key
 from ddcbf_agent.protocol.network import load_network
-from ddcbf_agent.protocol.request import slot_fields
+from ddcbf_agent.protocol.request import check_options, slot_fields
+from ddcbf_agent.protocol.sounding import sounding_fields
 from ddcbf_agent.support.errors import RequestError, UserError, require
 
 
@@ -22,13 +23,19 @@ class NoReplyError(UserError, TimeoutError):
 
 @dataclass(frozen=True)
 class Beams:
-    """`w` is [serve, antennas] or [subbands, serve, antennas]; sum |w|^2 is in watts."""
+    """`w` is [serve, antennas] or [subbands, serve, antennas]; sum |w|^2 is in watts.
+
+    From soundings it is [subbands, sum of layers, antennas], with `layers` and `sinr_db` for each
+    of `serve`.
+    """
 
     w: np.ndarray
     source: str
     neighbours: int
     compute_us: float
     late: bool
+    layers: list[int] | None = None
+    sinr_db: list[float | None] | None = None
 
 
 class Client:
@@ -76,9 +83,9 @@ class Client:
     def beams(
         self,
         slot: int,
-        csi: ArrayLike,
-        users: ArrayLike,
-        serve: ArrayLike,
+        csi: ArrayLike | None = None,
+        users: ArrayLike | None = None,
+        serve: ArrayLike | None = None,
         *,
         power_dbm: float | None = None,
         noise_dbm: float | None = None,
@@ -86,16 +93,39 @@ class Client:
         weights: ArrayLike | None = None,
         csi_age: int | None = None,
         csi_error: float | None = None,
+        max_layers: int | None = None,
+        layers: ArrayLike | None = None,
     ) -> Beams:
         """Beams for `csi` [users, antennas] or [subbands, users, antennas], with y = csi @ w^T.
 
+        Without `csi` and `users` they follow from the soundings.
         Raises `RequestError` if the agent refuses, and `NoReplyError` after the timeout.
         """
         options = {"power_dbm": power_dbm, "noise_dbm": noise_dbm, "weights": weights}
         options |= {"antenna_power_dbm": antenna_power_dbm, "csi_age": csi_age}
-        reply = self._ask(slot_fields(slot, csi, users, serve, csi_error=csi_error, **options))
+        options |= {"csi_error": csi_error, "max_layers": max_layers, "layers": layers}
+        check_options(options, csi is not None)
+        reply = self._ask(slot_fields(slot, csi, users, serve, **options))
         w = wire.unpack_array(reply["w"], "w").copy()
-        return Beams(w, reply["source"], reply["neighbours"], reply["compute_us"], reply["late"])
+        told = {key: reply.get(key) for key in ("layers", "sinr_db")}
+        return Beams(
+            w, reply["source"], reply["neighbours"], reply["compute_us"], reply["late"], **told
+        )
+
+    def sound(
+        self,
+        slot: int,
+        csi: ArrayLike,
+        users: ArrayLike,
+        *,
+        gain_db: ArrayLike | None = None,
+        snr_db: ArrayLike | None = None,
+    ) -> None:
+        """Sends `csi` [users, ports, antennas, subbands], as measured in `slot`.
+
+        An int16 array with a further axis of I and Q goes as it is, and needs `gain_db`.
+        """
+        self._ask(sounding_fields(slot, csi, users, gain_db, snr_db))
 
     def status(self) -> dict[str, Any]:
         """The agent's status reply (docs/protocol.md)."""

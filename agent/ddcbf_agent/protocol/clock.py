@@ -74,6 +74,12 @@ class Cadence:
             self._origin = slot
         return self.time_of(slot)
 
+    def note_sounding(self, slot: int) -> int:
+        """Its time. Soundings move the present on while there are no requests."""
+        time = self.anchor(slot)
+        self._origin = time if self.last is None else max(time, self.last)
+        return time
+
     def starts_run(self, time: int) -> bool:
         return bool(self._asked) and time < self._asked[-1]
 

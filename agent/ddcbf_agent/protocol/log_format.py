@@ -1,7 +1,6 @@
 """The records of an agent's log, which the daemon writes and the importer reads."""
 
 import zlib
-from dataclasses import asdict
 from typing import Any
 
 import msgpack
@@ -15,8 +14,7 @@ SUFFIX = ".ddlog"
 
 def header(network: Network, bs: int, started_s: float) -> bytes:
     fields = {"format": FORMAT, "version": VERSION, "bs": bs, "started_s": started_s}
-    fields |= {"power_dbm": network.power_dbm, "noise_dbm": network.noise_dbm}
-    return _with_checksum(fields | asdict(network.clock))
+    return _with_checksum(fields | network.settings)
 
 
 def record(time_s: float, request: bytes, reply: bytes, aside: bool) -> bytes:

@@ -8,6 +8,7 @@ from typing import Any
 from ddcbf_agent.protocol.clock import Clock
 from ddcbf_agent.protocol.endpoints import check_endpoint
 from ddcbf_agent.protocol.keys import check_key
+from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import check_keys, number_in, read_toml
@@ -16,7 +17,16 @@ from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 VERSION = 1
 RADIO_PORT, PEER_PORT = 5600, 5700
 
-_TOP_KEYS = ["version", "power_dbm", "noise_dbm", "slot_ms", "slot_wrap", "radio_keys", "bs"]
+_TOP_KEYS = [
+    "version",
+    "power_dbm",
+    "noise_dbm",
+    "slot_ms",
+    "slot_wrap",
+    "rate_model",
+    "radio_keys",
+    "bs",
+]
 _SITE_KEYS = ["id", "radio", "peer", "neighbours", "public_key", "secret_key_file"]
 
 
@@ -37,6 +47,7 @@ class Network:
     noise_dbm: float = NOISE_DBM
     radio_keys: tuple[str, ...] = ()
     clock: Clock = field(default_factory=Clock)
+    rate_model: str = SHANNON.name
 
     def site(self, bs: int) -> Site:
         if bs not in self.sites:
@@ -46,10 +57,18 @@ class Network:
             )
         return self.sites[bs]
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords of a `Station`."""
+        named = {"power_dbm": self.power_dbm, "noise_dbm": self.noise_dbm}
+        return named | asdict(self.clock) | {"rate_model": self.rate_model}
+
     def to_toml(self) -> str:
         """The text of a network file without keys."""
         text = f"version = {VERSION}\npower_dbm = {self.power_dbm}\nnoise_dbm = {self.noise_dbm}\n"
         text += "".join(f"{key} = {value}\n" for key, value in asdict(self.clock).items() if value)
+        if self.rate_model != SHANNON.name:
+            text += f'rate_model = "{self.rate_model}"\n'
         for site in self.sites.values():
             radio, peer = (json.dumps(e, ensure_ascii=False) for e in (site.radio, site.peer))
             text += f"\n[[bs]]\nid = {site.id}\nradio = {radio}\npeer = {peer}\n"
@@ -115,6 +134,7 @@ def _parse(table: dict[str, Any], folder: Path) -> Network:
         number_in(table.get("noise_dbm", NOISE_DBM), "noise_dbm", *DBM_RANGE),
         tuple(check_key(key, "an entry of radio_keys") for key in radio_keys),
         Clock.checked(table.get("slot_ms"), table.get("slot_wrap")),
+        rate_model_named(table.get("rate_model", SHANNON.name)).name,
     )
 
 

@@ -2,27 +2,28 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ddcbf_agent.protocol import wire
+from ddcbf_agent.protocol.rate_models import SHANNON, RateModel
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError
-from ddcbf_agent.support.units import DBM_RANGE
+from ddcbf_agent.support.toml_file import suggestion
+from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 
-_MAX_AMPLITUDE = 1e30
-OPTIONS = frozenset(
-    ["power_dbm", "noise_dbm", "antenna_power_dbm", "weights", "csi_age", "csi_error"]
-)
+_SHARED = ["power_dbm", "noise_dbm", "antenna_power_dbm", "weights"]
+OPTIONS = frozenset([*_SHARED, "csi_age", "csi_error"])  # of a request with CSI
+LAYER_OPTIONS = frozenset([*_SHARED, "max_layers", "layers"])  # of one without
 
 
 class Roster:
     """Who is heard and served. It seldom changes, so one object serves many slots."""
 
     def __init__(self, users: Any, serve: Any) -> None:
-        self.users, self.serve = _ids(users, "users"), _ids(serve, "serve")
+        self.users, self.serve = wire.ids(users, "users"), wire.ids(serve, "serve")
         row_of = {user: row for row, user in enumerate(self.users)}
         for user in self.serve:
             if user not in row_of:
@@ -37,64 +38,87 @@ class Roster:
         return users == self.users and serve == self.serve and bool not in map(type, users + serve)
 
 
-def _ids(value: Any, field: str) -> list[int]:
-    items = wire.listed(value, field, limits.MAX_USERS)
-    ids = [wire.integer(item, field, -limits.MAX_INTEGER) for item in items]
-    if len(set(ids)) < len(ids):
-        twice = next(user for user in ids if ids.count(user) > 1)
-        raise RequestError(field, f"{field} names user {twice} twice; list each user once")
-    return ids
+class Settings(NamedTuple):
+    """What holds for a request that does not say otherwise."""
+
+    power_dbm: float = POWER_DBM
+    noise_dbm: float = NOISE_DBM
+    rate_model: RateModel = SHANNON
 
 
 @dataclass(slots=True)
 class Request:
     slot: int
     time: int  # the slot with its wraps undone; the station sets it
-    roster: Roster
-    csi: np.ndarray  # [subband, user, antenna], complex128
+    roster: Roster  # without CSI, just those of `serve`
+    csi: np.ndarray | None  # [subband, user, antenna], complex128
     csi_norm: float
     dtype: np.dtype  # of the reply
     flat: bool  # whether the sender left out the subband axis
     power_dbm: float
     noise_dbm: float
+    rate_model: RateModel
     antenna_limit: float | None = None  # as a share of the power
     weights: list[float] | None = None
     csi_age: int = 0
     csi_error: float = 0.0
+    max_layers: int | None = None
+    layers: list[int] | None = None
 
     @property
     def exact(self) -> bool:
-        return not (self.csi_age or self.csi_error)
+        """Whether it brings the very channels that its beams will meet."""
+        return self.csi is not None and not (self.csi_age or self.csi_error)
+
+    @property
+    def priorities(self) -> list[float]:
+        """For each of `serve`. If all are zero, they are alike."""
+        return (
+            self.weights if self.weights and any(self.weights) else [1.0] * len(self.roster.serve)
+        )
+
+    @property
+    def fits_layers(self) -> bool:
+        """Whether there is room for a matrix over the antennas for each user and subband."""
+        if self.csi is None:
+            return True
+        subbands, users, antennas = self.csi.shape
+        return max(subbands, users) * antennas**2 <= limits.MAX_LAYERED_ENTRIES
+
+
+def check_options(options: dict[str, Any], with_csi: bool) -> None:
+    """On the wire an unknown key is ignored, but in Python it is a mistake."""
+    known = OPTIONS if with_csi else LAYER_OPTIONS
+    for key in sorted(options.keys() - known):
+        if key not in OPTIONS | LAYER_OPTIONS:
+            raise RequestError(key, f"unknown option {key!r}; {suggestion(key, sorted(known))}")
+        if options[key] is not None:
+            raise RequestError(key, f"{key} is for a request with{'out' * with_csi} csi")
 
 
 def slot_fields(
-    slot: int, csi: ArrayLike, users: ArrayLike, serve: ArrayLike, **options: Any
+    slot: int,
+    csi: ArrayLike | None = None,
+    users: ArrayLike | None = None,
+    serve: ArrayLike | None = None,
+    **options: Any,
 ) -> wire.Fields:
     """A slot request as it goes on the wire, from numpy arrays or lists."""
-    array = np.asarray(csi)
-    if array.dtype.kind not in "iufc":
-        raise RequestError("csi", f"csi must be an array of numbers, not of {array.dtype}")
-    single = array.dtype.char in "fF"
-    packed = wire.pack_array(array.astype("<c8" if single else "<c16", copy=False))
-    plain = {"slot": slot, "users": users, "serve": serve, **options}
-    return {
-        "v": wire.VERSION,
-        "type": "slot",
-        "csi": packed | {"shape": list(array.shape)},
-        **{key: np.asarray(value).tolist() for key, value in plain.items() if value is not None},
-    }
+    fields = {"v": wire.VERSION, "type": "slot"}
+    fields |= wire.plain({"slot": slot, "users": users, "serve": serve, **options})
+    return fields if csi is None else fields | {"csi": wire.pack_numbers(np.asarray(csi), "csi")}
 
 
-def parse_request(
-    fields: wire.Fields, power_dbm: float, noise_dbm: float, usual: Request | None = None
-) -> Request:
-    """Raises `RequestError`. The powers are defaults. What `usual` passed is not checked again."""
+def parse_request(fields: wire.Fields, settings: Settings, usual: Request | None = None) -> Request:
+    """Raises `RequestError`. What `usual` passed is not checked again."""
     slot, users, serve = (
         wire.integer(fields.get("slot"), "slot"),
         fields.get("users"),
         fields.get("serve"),
     )
-    if usual is None or not usual.roster.matches(users, serve):
+    if users is None and fields.get("csi") is None:
+        return _without_csi(fields, slot, settings)
+    if usual is None or usual.csi is None or not usual.roster.matches(users, serve):
         for key in ("users", "serve"):
             if key not in fields:
                 raise RequestError(key, f"{key} is missing; send a list of user ids, even if empty")
@@ -103,19 +127,43 @@ def parse_request(
         roster = usual.roster
     sent = wire.unpack_array(fields.get("csi"), "csi")
     csi = (sent[None] if (flat := sent.ndim == 2) else sent).astype(complex)
-    if usual is None or roster is not usual.roster or csi.shape != usual.csi.shape:
+    if (
+        usual is None
+        or roster is not usual.roster
+        or usual.csi is None
+        or csi.shape != usual.csi.shape
+    ):
         _check_shape(csi.shape, len(roster.users))
     norm = math.sqrt(abs(np.vdot(csi, csi)))
-    if not norm <= _MAX_AMPLITUDE:
+    if not norm <= limits.MAX_AMPLITUDE:
         row = int(np.argmax(np.nan_to_num(abs(csi), nan=np.inf).max((0, 2))))
         raise RequestError(
             "csi",
-            f"csi of user {roster.users[row]} is NaN, infinite or beyond {_MAX_AMPLITUDE:g}; "
+            f"csi of user {roster.users[row]} is NaN, infinite or beyond {limits.MAX_AMPLITUDE:g}; "
             "send linear amplitudes, and zeros for a link that is not heard",
         )
-    request = Request(slot, slot, roster, csi, norm, sent.dtype, flat, power_dbm, noise_dbm)
+    request = Request(slot, slot, roster, csi, norm, sent.dtype, flat, *settings)
     if not OPTIONS.isdisjoint(fields):
         _add_options(request, fields)
+    return request
+
+
+def _without_csi(fields: wire.Fields, slot: int, settings: Settings) -> Request:
+    if "serve" not in fields:
+        raise RequestError("serve", "serve is missing; send a list of user ids, even if empty")
+    serve = wire.ids(fields["serve"], "serve", limits.MAX_LAYERED_USERS)
+    roster, dtype = Roster(serve, serve), np.dtype("<c8")
+    request = Request(slot, slot, roster, None, 0.0, dtype, False, *settings)
+    _add_options(request, fields)
+    if (value := fields.get("max_layers")) is not None:
+        request.max_layers = wire.integer(value, "max_layers")
+    if (value := fields.get("layers")) is not None:
+        items = wire.one_for_each(value, "layers", len(serve), "serve")
+        request.layers = [wire.integer(item, "layers", 0, limits.MAX_PORTS) for item in items]
+        if request.max_layers is not None and sum(request.layers) > request.max_layers:
+            raise RequestError(
+                "layers", f"layers adds up to more than {request.max_layers}, max_layers"
+            )
     return request
 
 
@@ -147,12 +195,8 @@ def _add_options(request: Request, fields: wire.Fields) -> None:
     if (value := fields.get("csi_age")) is not None:
         request.csi_age = wire.integer(value, "csi_age", 0, limits.MAX_CSI_AGE)
     if (value := fields.get("csi_error")) is not None:
-        request.csi_error = wire.number(value, "csi_error", 0, _MAX_AMPLITUDE)
-    if (value := fields.get("weights")) is not None:
-        weights, served = wire.listed(value, "weights", limits.MAX_USERS), request.roster.serve
-        if len(weights) != len(served):
-            raise RequestError(
-                "weights",
-                f"weights has {len(weights)} items; send one for each of {len(served)} in serve",
-            )
-        request.weights = [wire.number(w, "weights", 0, limits.MAX_WEIGHT) for w in weights]
+        request.csi_error = wire.number(value, "csi_error", 0, limits.MAX_AMPLITUDE)
+    served = len(request.roster.serve)
+    request.weights = wire.numbers(
+        fields.get("weights"), "weights", served, "serve", 0, limits.MAX_WEIGHT
+    )

@@ -14,6 +14,8 @@ VERSION = 1
 Fields = dict[str, Any]
 
 _DTYPES: dict[str, np.dtype] = {"complex64": np.dtype("<c8"), "complex128": np.dtype("<c16")}
+_WITH_WHOLE = _DTYPES | {"cint16": np.dtype(("<i2", 2))}
+_BEAM_AXES = {2: "[users, antennas]", 3: "[subbands, users, antennas]"}
 _MAX_ITEMS = 1 << 16
 
 
@@ -91,6 +93,36 @@ def listed(value: Any, field: str, longest: int) -> list[Any]:
     return items
 
 
+def ids(value: Any, field: str, longest: int = limits.MAX_USERS) -> list[int]:
+    found = [integer(item, field, -limits.MAX_INTEGER) for item in listed(value, field, longest)]
+    if len(set(found)) < len(found):
+        twice = next(user for user in found if found.count(user) > 1)
+        raise RequestError(field, f"{field} names user {twice} twice; list each user once")
+    return found
+
+
+def one_for_each(value: Any, field: str, count: int, of: str) -> list[Any]:
+    if len(items := listed(value, field, limits.MAX_USERS)) != count:
+        raise RequestError(
+            field, f"{field} has {len(items)} items; send one for each of {count} in {of}"
+        )
+    return items
+
+
+def numbers(
+    value: Any, field: str, count: int, of: str, low: float, high: float
+) -> list[float] | None:
+    """An optional list with a number for each of the `count` items of the key `of`."""
+    if value is None:
+        return None
+    return [number(item, field, low, high) for item in one_for_each(value, field, count, of)]
+
+
+def plain(values: dict[str, Any]) -> Fields:
+    """Numbers, lists and numpy arrays as msgpack takes them. None is left out."""
+    return {key: np.asarray(value).tolist() for key, value in values.items() if value is not None}
+
+
 def check_version(fields: Fields) -> None:
     if type(version := fields.get("v")) is bool or version != VERSION:
         raise RequestError(
@@ -103,31 +135,41 @@ def pack_array(array: np.ndarray) -> Fields:
     return {"dtype": name, "shape": array.shape, "data": array.tobytes()}
 
 
-def unpack_array(value: Any, field: str) -> np.ndarray:
-    """A read-only view of a two- or three-axis wire array."""
+def pack_numbers(array: np.ndarray, field: str) -> Fields:
+    """A caller's array of any kind of number, in single precision if it has that."""
+    if array.dtype.kind not in "iufc":
+        raise RequestError(field, f"{field} must be an array of numbers, not of {array.dtype}")
+    packed = pack_array(array.astype("<c8" if array.dtype.char in "fF" else "<c16", copy=False))
+    return packed | {"shape": list(array.shape)}
+
+
+def unpack_array(
+    value: Any, field: str, axes: dict[int, str] = _BEAM_AXES, *, whole: bool = False
+) -> np.ndarray:
+    """A read-only wire array. `axes` names them for each allowed count; `whole` allows cint16."""
     if type(value) is not dict:
         raise RequestError(
             field, f"{field} must be a map of dtype, shape and data, not {shown(value)}"
         )
     name, shape, data = value.get("dtype"), value.get("shape"), value.get("data")
-    if type(name) is not str or name not in _DTYPES:
+    dtypes = _WITH_WHOLE if whole else _DTYPES
+    if type(name) is not str or name not in dtypes:
         raise RequestError(
-            f"{field}.dtype", f"{field}.dtype must be complex64 or complex128, not {shown(name)}"
+            f"{field}.dtype", f"{field}.dtype must be {' or '.join(dtypes)}, not {shown(name)}"
         )
-    if type(shape) is not list or len(shape) not in (2, 3):
-        raise RequestError(
-            f"{field}.shape",
-            f"{field}.shape must be [users, antennas] or [subbands, users, antennas]",
-        )
+    if type(shape) is not list or len(shape) not in axes:
+        raise RequestError(f"{field}.shape", f"{field}.shape must be {' or '.join(axes.values())}")
     for size in shape:
         if type(size) is not int or not 0 <= size <= limits.MAX_CSI_ENTRIES:
             shape = [integer(size, f"{field}.shape", 0, limits.MAX_CSI_ENTRIES) for size in shape]
-    needed, data = math.prod(shape) * _DTYPES[name].itemsize, b"" if data is None else data
+    needed, data = math.prod(shape) * dtypes[name].itemsize, b"" if data is None else data
     if type(data) is not bytes or len(data) != needed:
         got = len(data) if type(data) is bytes else shown(data)
         raise RequestError(
             f"{field}.data", f"{field}.data must be a bin of {needed} bytes for {shape}, not {got}"
         )
+    if name == "cint16":
+        return np.frombuffer(data, "<i2").astype(np.float32).view(np.complex64).reshape(shape)
     return np.ndarray(shape, _DTYPES[name], data)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.sources.variable import Variable, Variables, loaded
 
-AXES = "slot,bs,user,antenna"
+AXES = "slot,bs,user,port,antenna"
 
 
 def is_quadriga(variables: Variables) -> bool:
@@ -15,7 +15,7 @@ def is_quadriga(variables: Variables) -> bool:
 
 
 def joined_links(variables: Variables) -> Variable:
-    """[slot, bs, user, antenna], with the paths summed."""
+    """[slot, bs, user, port, antenna], with the paths summed."""
     users, stations, *more = (int(n) for n in variables["ChannelDims"].whole().ravel())
     require(
         math.prod(more) == 1,
@@ -29,10 +29,7 @@ def joined_links(variables: Variables) -> Variable:
     order = variables["Order"].whole().ravel()[: users * stations].astype(int)
     links = {place: variables[f"channel_{n:05d}_Coeffs"] for place, n in enumerate(order) if n}
     shapes = {(*link.shape, 1, 1, 1)[:4] for link in links.values()}
-    require(
-        {shape[0] for shape in shapes} == {1},
-        "it has users with several antennas; keep one, as with l.rx_array = qd_arrayant('omni')",
-    )
+    ports = max(shape[0] for shape in shapes)
     sizes = {(antennas, slots) for _, antennas, _, slots in shapes}
     require(
         len(sizes) == 1,
@@ -42,10 +39,12 @@ def joined_links(variables: Variables) -> Variable:
     antennas, slots = sizes.pop()
 
     def load() -> np.ndarray:
-        h = np.zeros((slots, stations, users, antennas), np.complex64)
+        h = np.zeros((slots, stations, users, ports, antennas), np.complex64)
         for place, link in links.items():
-            paths = link.whole().reshape(antennas, -1, slots)
-            h[:, place // users, place % users] = paths.sum(1, dtype=complex).T
+            paths = link.whole().reshape(link.shape[0], antennas, -1, slots)
+            h[:, place // users, place % users, : len(paths)] = np.moveaxis(
+                paths.sum(2, dtype=complex), -1, 0
+            )
         return h
 
-    return loaded("links", (slots, stations, users, antennas), load, True)
+    return loaded("links", (slots, stations, users, ports, antennas), load, True)

@@ -19,6 +19,7 @@ class Geometry:
     """Horizontal positions are complex numbers, x + jy."""
 
     site_m: np.ndarray  # [bs]
+    bearing: np.ndarray  # [bs]: where the panel faces, in radians
     apparent_site_m: np.ndarray  # [bs, user]: the nearest copy of each site under wrap-around
     start_m: np.ndarray  # [user]
     heading: np.ndarray  # [user], of unit length
@@ -47,6 +48,16 @@ def hexagonal_sites(count: int) -> np.ndarray:
     return np.array(sites[:count])
 
 
+def sector_sites(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sites and bearings of the sectors nearest to a point at which three of them meet."""
+    sites = np.repeat(hexagonal_sites(61), 3)
+    bearings = np.radians(np.resize([30, 150, 270], len(sites)))
+    corner = np.exp(1j * np.pi / 6) / np.sqrt(3)
+    distance = abs(sites + np.exp(1j * bearings) / 3 - corner).round(6)
+    nearest = distance.argsort(kind="stable")[:count]
+    return sites[nearest], bearings[nearest]
+
+
 def wrap_shifts(cells: int) -> np.ndarray:
     """Zero and the six shifts by which a unit grid of full rings tiles the plane."""
     rings = FULL_RINGS[cells]
@@ -54,18 +65,27 @@ def wrap_shifts(cells: int) -> np.ndarray:
 
 
 def draw_geometry(scenario: Scenario, rng: np.random.Generator) -> Geometry:
-    """Users listed cell by cell, uniform over the disc of half the site distance."""
+    """Users listed cell by cell, uniform over the disc of half the site distance.
+
+    A sector has the third of that disc that it faces.
+    """
     spacing_m, _, nearest_m = scenario.deployment
-    site_m = spacing_m * hexagonal_sites(scenario.cells)
+    sites, facing = hexagonal_sites(scenario.cells), np.zeros(scenario.cells)
+    if scenario.sectors:
+        sites, facing = sector_sites(scenario.cells)
+    site_m = spacing_m * sites
     serving = np.repeat(np.arange(scenario.cells), scenario.users)
     radius_m = np.sqrt(rng.uniform(nearest_m**2, (spacing_m / 2) ** 2, len(serving)))
     bearing, heading = np.exp(2j * np.pi * rng.random((2, len(serving))))
+    if scenario.sectors:
+        bearing = np.exp(1j * (facing[serving] + np.angle(bearing) / 3))
     start_m = site_m[serving] + radius_m * bearing
     shifts_m = spacing_m * wrap_shifts(scenario.cells) if scenario.wrap_around else np.zeros(1)
     copies_m = site_m[:, None] + shifts_m
     nearest = abs(copies_m[:, :, None] - start_m).argmin(1)
     return Geometry(
         site_m=site_m,
+        bearing=facing,
         apparent_site_m=np.take_along_axis(copies_m, nearest, 1),
         start_m=start_m,
         heading=heading,

@@ -8,6 +8,7 @@ import torch
 from sionna.phy import config
 from sionna.phy.channel import tr38901
 
+from ddcbf_simulator.channels import antennas
 from ddcbf_simulator.channels.geometry import USER_HEIGHT_M, Geometry, with_height
 from ddcbf_simulator.channels.scenario import Scenario
 
@@ -30,18 +31,15 @@ class Draw(NamedTuple):
 class Rays:
     """Each field is [bs, user, ray]. The last ray is the line of sight."""
 
-    amplitude: np.ndarray  # complex, with path loss and shadowing
+    amplitude: np.ndarray  # then [port, polarisation]; complex, with all losses and element gains
     delay_s: np.ndarray
     arrival: np.ndarray  # the horizontal part of the unit vector at the user, x + jy
     departure_y: np.ndarray  # along the panel's rows
     departure_z: np.ndarray  # up the panel's columns
 
 
-def panel_array(scenario: Scenario, rows: int = 1, columns: int = 1) -> Any:
-    """Omnidirectional vertical elements, half a wavelength apart, facing along x."""
-    return tr38901.PanelArray(
-        rows, columns, "single", "V", "omni", scenario.carrier_ghz * 1e9, device="cpu"
-    )
+def _tilt(scenario: Scenario) -> float:
+    return float(np.radians(scenario.downtilt_deg or 0))
 
 
 def sionna_topology(scenario: Scenario, geometry: Geometry) -> dict[str, torch.Tensor]:
@@ -51,8 +49,9 @@ def sionna_topology(scenario: Scenario, geometry: Geometry) -> dict[str, torch.T
         "ut_loc": with_height(geometry.start_m, USER_HEIGHT_M),
         "bs_loc": with_height(geometry.site_m, height_m),
         "bs_virtual_loc": with_height(geometry.apparent_site_m, height_m),
-        "ut_orientations": np.zeros((len(geometry.start_m), 3)),
-        "bs_orientations": np.zeros((len(geometry.site_m), 3)),
+        "ut_orientations": np.outer(np.angle(geometry.heading), [1, 0, 0]),
+        "bs_orientations": np.outer(geometry.bearing, [1, 0, 0])
+        + np.array([0, _tilt(scenario), 0]),
         "ut_velocities": with_height(geometry.speed_m_s * geometry.heading, 0),
     }
     topology = {name: torch.tensor(a[None], dtype=torch.float32) for name, a in arrays.items()}
@@ -61,7 +60,7 @@ def sionna_topology(scenario: Scenario, geometry: Geometry) -> dict[str, torch.T
 
 def draw_with_sionna(scenario: Scenario, geometry: Geometry, rng: np.random.Generator) -> Draw:
     config.seed = int(rng.integers(2**31))
-    element = panel_array(scenario)
+    element = antennas.panel_array(scenario)
     common = {"ut_array": element, "bs_array": element, "direction": "downlink", "device": "cpu"}
     if scenario.model == "rma":
         model = tr38901.RMaScenario(scenario.carrier_ghz * 1e9, **common)
@@ -75,12 +74,13 @@ def draw_with_sionna(scenario: Scenario, geometry: Geometry, rng: np.random.Gene
     lsp = lsp_generator()
     rays = ray_generator(lsp)
     # Vertical elements at both ends use only the first of a ray's four polarisation phases.
-    phases = rng.random((*rays.aoa.shape, 1), dtype=np.float32) * 2 * np.pi
+    vertical = scenario.ports == 1 and not (scenario.dual_polarised or scenario.downtilt_deg)
+    phases = rng.random((*rays.aoa.shape, 1 if vertical else 4), dtype=np.float32) * 2 * np.pi
     rays.phases = torch.from_numpy(phases).expand(*rays.aoa.shape, 4)
     return Draw(model, lsp, rays)
 
 
-def flatten(draw: Draw) -> Rays:
+def flatten(draw: Draw, scenario: Scenario, geometry: Geometry) -> Rays:
     """Steps 11 and 12 of TR 38.901 section 7.5, up to the sum over rays."""
     model, lsp, rays = draw
 
@@ -104,12 +104,29 @@ def flatten(draw: Draw) -> Rays:
     np.put_along_axis(strongest, np.argsort(-cluster_power)[..., :2], True, -1)
     spread_s = strongest * array(model.get_param("cDS"))[..., None] * 1e-9
     delay_s = array(rays.delays)[..., None] + spread_s[..., None] * _SUBCLUSTER_DELAY
+
+    # Equation 7.5-22's matrix between the polarisations, row by row.
+    leak = array(rays.xpr) ** -0.5
+    turned = np.exp(1j * array(rays.phases)) * np.stack([leak**0, leak, leak, leak**0], -1)
+    direct = direct.astype(np.complex64)
+    parts = [joined(scattered * turned[..., i], direct * k) for i, k in enumerate([1, 0, 0, -1])]
+    coupling = np.stack(parts, -1).reshape(*parts[0].shape, 2, 2)
+
+    facing, heading = geometry.bearing[:, None, None], np.angle(geometry.heading)[:, None]
+    sent = antennas.response(
+        antennas.station_array(scenario), facing, _tilt(scenario), angle("zod"), angle("aod")
+    )
+    got = antennas.response(antennas.user_array(scenario), heading, 0, angle("zoa"), angle("aoa"))
+    amplitude = np.einsum("...pi,...ij,...qj->...pq", got.field, coupling, sent.field)
+    if scenario.ports == 4:
+        pairs = np.exp(
+            0.5j * np.pi * got.across[..., None, None] * np.array([[-1], [1]], np.float32)
+        )
+        amplitude = (amplitude[..., None, :] * pairs[..., None, :, :]).reshape(*got.up.shape, 4, -1)
     return Rays(
-        amplitude=joined(
-            scattered * np.exp(1j * array(rays.phases)[..., 0]), direct.astype(np.complex64)
-        ),
+        amplitude=amplitude,
         delay_s=joined(delay_s, delay_s.min((-2, -1))),
         arrival=np.sin(angle("zoa")) * np.exp(1j * angle("aoa")),
-        departure_y=np.sin(angle("zod")) * np.sin(angle("aod")),
-        departure_z=np.cos(angle("zod")),
+        departure_y=sent.across,
+        departure_z=sent.up,
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import check_keys, number_in, read_toml, suggestion
@@ -34,6 +35,8 @@ _RANGES = {
     "slots": (1, layout.MAX_SLOTS),
     "subbands": (1, limits.MAX_SUBBANDS),
     "heard": (1, limits.MAX_USERS),
+    "ports": (1, 4),
+    "downtilt_deg": (-30.0, 60.0),
     "seed": (0, 2**32 - 1),
     "speed_kmh": (0.0, 500.0),
     "indoor": (0.0, 1.0),
@@ -68,6 +71,11 @@ class Scenario:
     bandwidth_mhz: float = 20.0
     wrap_around: bool | None = None
     heard: int | None = None
+    ports: int = 1
+    dual_polarised: bool = False
+    sectors: bool = False
+    downtilt_deg: float | None = None
+    rate_model: str = "shannon"
 
     def __post_init__(self) -> None:
         def settle(name: str, value: object) -> None:
@@ -79,24 +87,36 @@ class Scenario:
         for name, (low, high) in _RANGES.items():
             if (value := getattr(self, name)) is not None:
                 settle(name, number_in(value, name, low, high, whole=isinstance(low, int)))
+        settle("rate_model", rate_model_named(self.rate_model).name)
+        for name in ("dual_polarised", "sectors"):
+            require(isinstance(getattr(self, name), bool), f"{name} must be true or false")
+        require(self.ports != 3, "ports is 3; use 1, 2 or 4")
+        if self.downtilt_deg is None:
+            settle("downtilt_deg", 10.0 * self.sectors)
         settle("antennas", "{}x{}".format(*self.panel))
         if self.wrap_around is None:
-            settle("wrap_around", self.cells in FULL_RINGS and self.cells > 7)
+            settle("wrap_around", self.cells in FULL_RINGS and self.cells > 7 and not self.sectors)
         require(isinstance(self.wrap_around, bool), "wrap_around must be true or false")
         require(
             not self.wrap_around or self.cells in FULL_RINGS,
             f"wrap-around cannot tile {self.cells} cells; use 7, 19, 37 or 61",
         )
+        require(not (self.wrap_around and self.sectors), "sectors do not wrap around; choose one")
         require(
             self.heard is None or self.heard >= self.users,
             f"a station must hear its own {self.users} users; raise heard",
         )
-        users, antennas = self.cells * self.users, math.prod(self.panel)
-        layout.check_size(self.slots, self.subbands, self.cells, users, antennas)
+        users = self.cells * self.users
+        layout.check_size(self.slots, self.subbands, self.cells, users, self.elements, self.ports)
+
+    @property
+    def elements(self) -> int:
+        """The antennas of a station."""
+        return math.prod(self.panel) * (1 + self.dual_polarised)
 
     @property
     def panel(self) -> tuple[int, int]:
-        """(rows, columns). A plain count gives the squarest panel, wider than it is tall."""
+        """(rows, columns) of positions. A plain count of antennas gives the squarest panel."""
         match = re.fullmatch(
             r"(\d{1,4})(?:[x\u00d7*](\d{1,4}))?", "".join(str(self.antennas).lower().split())
         )
@@ -104,7 +124,8 @@ class Scenario:
             raise UserError(f"antennas is {self.antennas!r}; use ROWSxCOLUMNS, such as 8x8")
         if match[2]:
             return int(match[1]), int(match[2])
-        count = int(match[1])
+        count, odd = divmod(int(match[1]), 1 + self.dual_polarised)
+        require(not odd, f"antennas is {self.antennas}; dual polarisation needs an even count")
         rows = max(r for r in range(1, math.isqrt(count) + 1) if count % r == 0)
         return rows, count // rows
 
@@ -116,10 +137,35 @@ class Scenario:
 
 KEYS = [field.name for field in fields(Scenario)]
 
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {},
+    # Eight subbands of four resource blocks, cut from a 100 MHz carrier of 46 dBm. A handset has a
+    # noise figure of 7 dB.
+    "nr": {
+        "cells": 3,
+        "sectors": True,
+        "antennas": "32",
+        "dual_polarised": True,
+        "ports": 2,
+        "carrier_ghz": 3.5,
+        "subbands": 8,
+        "bandwidth_mhz": 11.52,
+        "power_dbm": 28,
+        "noise_dbm": -105,
+        "slot_ms": 5,
+        "rate_model": "nr-256qam",
+        "drops": 4,
+        "slots": 120,
+    },
+}
+
 
 def load_scenario(path: Path | None, **overrides: Any) -> Scenario:
-    """The scenario of a TOML file, if any, with the `overrides` that are not None on top."""
+    """The scenario of a TOML file, if any, over its preset and under the `overrides`."""
     table = read_toml(path, "scenario file") if path else {}
     require(table or not path, f"{path} has no keys; add some, or leave out --scenario")
-    check_keys(table, KEYS, str(path))
-    return Scenario(**table | {key: value for key, value in overrides.items() if value is not None})
+    check_keys(table, ["preset", *KEYS], str(path))
+    table |= {key: value for key, value in overrides.items() if value is not None}
+    if (preset := str(table.pop("preset", "paper")).strip().lower()) not in PRESETS:
+        raise UserError(f"unknown preset {preset!r}; {suggestion(preset, PRESETS)}")
+    return Scenario(**PRESETS[preset] | table)

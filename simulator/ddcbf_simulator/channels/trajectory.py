@@ -29,8 +29,8 @@ class Trajectory:
         rng = np.random.default_rng([scenario.seed, index])
         self.scenario, self.geometry = scenario, draw_geometry(scenario, rng)
         self.draw = rays.draw_with_sionna(scenario, self.geometry, rng)
-        self._rays = rays.flatten(self.draw)
-        gain = (abs(self._rays.amplitude) ** 2).sum(-1)
+        self._rays = rays.flatten(self.draw, scenario, self.geometry)
+        gain = (abs(self._rays.amplitude) ** 2).sum(2).mean((-2, -1))
         self.heard = hear_everyone(*gain.shape)
         if scenario.heard:
             own = self.geometry.serving == np.arange(scenario.cells)[:, None]
@@ -47,23 +47,29 @@ class Trajectory:
         return with_height(self.geometry.start_m + moved_m, USER_HEIGHT_M)
 
     def channels(self, slots: slice) -> np.ndarray:
-        """[slot, subband, bs, row, antenna], complex64, for the users of `heard`."""
+        """[slot, subband, bs, row, port, antenna], complex64, for the users of `heard`."""
         wavelength_m = rays.LIGHT_M_S / (self.scenario.carrier_ghz * 1e9)
         moved = self.geometry.displacement_m(self._time_s(slots)) / wavelength_m
         moved_xy = torch.view_as_real(torch.from_numpy(moved)).transpose(0, 1)
-        rows, columns = self.scenario.panel
-        shape = (len(moved), self.scenario.subbands, *self.heard.shape, rows * columns)
+        scenario = self.scenario
+        shape = (
+            len(moved),
+            scenario.subbands,
+            *self.heard.shape,
+            scenario.ports,
+            scenario.elements,
+        )
         h = torch.empty(shape, dtype=torch.complex64)
         # A few links at a time keep the [slot, ray] phases in the processor's cache.
         step = max(1, 512 // len(moved))
         for bs, users in enumerate(self.heard):
             for first in range(0, len(users), step):
                 part = slice(first, first + step)
-                self._sum_rays(bs, users[part], moved_xy[users[part]], h[:, :, bs, part])
+                self._sum_rays(bs, users[part], moved_xy[users[part]], h[:, :, bs, part].flatten(3))
         return h.numpy()
 
     def _sum_rays(self, bs: int, users: np.ndarray, moved: torch.Tensor, out: torch.Tensor) -> None:
-        """Fills `out` [slot, subband, user, antenna]; `moved` [user, slot, xy] is wavelengths."""
+        """Fills `out` [slot, subband, user, entry]; `moved` [user, slot, xy] is wavelengths."""
 
         def link(values: np.ndarray) -> torch.Tensor:
             return torch.from_numpy(values[bs, users])
@@ -75,12 +81,14 @@ class Trajectory:
         by_row = _phasor(link(self._rays.departure_z)[..., None] * down)
         # Double precision is needed only for the way to the block's start.
         arrival = torch.view_as_real(link(self._rays.arrival)).mT
-        start = _phasor(moved[:, :1] @ arrival.double())[:, 0] * link(self._rays.amplitude)
+        start = _phasor(moved[:, :1] @ arrival.double())[:, 0]
+        paths = link(self._rays.amplitude).flatten(2)
         angle = (2 * torch.pi * (moved - moved[:, :1])).float() @ arrival
         doppler = torch.cat([angle.cos(), angle.sin()], 1)
         for subband, offset_hz in enumerate(subband_offsets_hz(self.scenario)):
-            amplitude = start * _phasor(-offset_hz * link(self._rays.delay_s))
-            steering = (by_column * amplitude[..., None])[..., None] * by_row[..., None, :]
+            amplitude = paths * (start * _phasor(-offset_hz * link(self._rays.delay_s)))[..., None]
+            steering = (by_column[..., None, :] * amplitude[..., None]).flatten(2)
+            steering = steering[..., None] * by_row[..., None, :]
             # A real product is faster, and spares interleaving the cosines and sines.
             parts = doppler @ torch.view_as_real(steering).flatten(2)
             by_cosine, by_sine = torch.view_as_complex(parts.unflatten(2, (-1, 2))).chunk(2, 1)

@@ -1,5 +1,6 @@
 """Plays a dataset with several methods."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,8 +10,9 @@ from ddcbf_agent.actors.actor import announced_actor
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.methods import Baseline, Effort
+from ddcbf_simulator.evaluation.methods import Effort
 from ddcbf_simulator.evaluation.players import Player, StationsInProcess
+from ddcbf_simulator.evaluation.rivals import players_of
 from ddcbf_simulator.evaluation.scores import Score, Scorer
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import Playback
@@ -36,27 +38,26 @@ class Plan:
         return slot >= self.skip and (slot - self.skip) % self.every == 0
 
     def check(self, dataset: Dataset) -> None:
+        delay = self.conditions.measuring(dataset.header.slot_ms).delay
         slots = max(drop.slots for drop in dataset)
         require(
-            any(self.conditions.measured_slot(t) >= 0 for t in range(self.skip, slots, self.every)),
-            f"none of the {slots} slots of a drop would be scored; lower --skip or --csi-age",
+            any(t >= delay for t in range(self.skip, slots, self.every)),
+            f"none of the {slots} slots of a drop would be scored; lower --skip or the CSI's age",
         )
 
 
-def score_drop(playback: Playback, player: Player, plan: Plan) -> Score:
-    scorer = Scorer(playback, player.timings)
+def score_drop(playback: Playback, players: Sequence[Player], plan: Plan) -> Score:
+    """The score of the best of `players`, which are one method at different settings."""
+    scorers, fair = [Scorer(playback, player.timings) for player in players], plan.conditions.fair
     for block in playback.blocks():
-        if plan.conditions.fair:
-            # Each slot's priorities follow from the rates so far, so nothing can be batched.
-            for slot in block:
-                (w,) = player.play([slot], scorer.weights, [True])
-                scorer.add(slot, w, plan.scores(slot.index))
-            continue
-        scored = [plan.scores(slot.index) for slot in block]
-        beams = player.play(block, scorer.weights, scored)
-        for slot, w in zip([s for s, wanted in zip(block, scored) if wanted], beams, strict=True):
-            scorer.add(slot, w, True)
-    return scorer.score
+        # Under fairness a slot's priorities follow from the rates so far, so nothing is batched.
+        for slots in ([slot] for slot in block) if fair else [block]:
+            wanted = [fair or plan.scores(slot.index) for slot in slots]
+            for player, scorer in zip(players, scorers):
+                beams = player.play(slots, scorer.weights, wanted)
+                for slot, w in zip(itertools.compress(slots, wanted), beams, strict=True):
+                    scorer.add(slot, w, plan.scores(slot.index))
+    return max((scorer.score for scorer in scorers), key=lambda score: score.merit(fair))
 
 
 def _score_job(path: Path, index: int, method: str, plan: Plan, network: Network) -> Score:
@@ -64,9 +65,9 @@ def _score_job(path: Path, index: int, method: str, plan: Plan, network: Network
         playback = Playback(dataset, index, plan.conditions, plan.seed)
         if method == "actor":
             return score_drop(
-                playback, StationsInProcess(playback, network, Actor(plan.actor)), plan
+                playback, [StationsInProcess(playback, network, Actor(plan.actor))], plan
             )
-        return score_drop(playback, Baseline(method, playback, plan.effort), plan)
+        return score_drop(playback, players_of(method, playback, plan.effort), plan)
 
 
 def score_methods(path: Path, methods: Sequence[str], plan: Plan, workers: Workers) -> Scores:

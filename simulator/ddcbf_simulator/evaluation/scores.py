@@ -7,7 +7,7 @@ import scipy.special
 
 from ddcbf_simulator.evaluation.players import Timings
 from ddcbf_simulator.radio.playback import Playback, Slot
-from ddcbf_simulator.radio.rates import user_rates
+from ddcbf_simulator.radio.rates import throughput
 
 _FAIRNESS_MEMORY_SLOTS = 20
 
@@ -29,6 +29,10 @@ class Score:
         served = self.user_slots > 0
         return self.user_total[served] / self.user_slots[served]
 
+    def merit(self, fair: bool) -> float:
+        """What the method was asked to maximise."""
+        return float(np.log(self.user_rates + 1e-3).sum() if fair else sum(self.weighted_sum_rates))
+
 
 class Scorer:
     """Keeps a `Score`, and under proportional fairness the priorities that follow from it."""
@@ -45,21 +49,24 @@ class Scorer:
         )
 
     def add(self, slot: Slot, w: np.ndarray, scored: bool) -> None:
-        rates = user_rates(slot.truth, slot.select, w, self._playback.unheard_gain).mean(0)
+        playback = self._playback
+        rates = throughput(
+            slot.truth, slot.select, w, playback.rate_model, playback.unheard_gain
+        ).mean(0)
         served = slot.serves.any(0)
         if scored:
             self.score.sum_rates.append(float(rates.sum()))
             self.score.weighted_sum_rates.append(float(self.weights @ rates))
             self.score.user_total += rates
             self.score.user_slots += served
-            self.score.last_beams = w[0]
+            self.score.last_beams = w[0, :, :, 0]
         self._average += (
             served * (rates - self._average) / min(slot.index + 2, _FAIRNESS_MEMORY_SLOTS)
         )
 
 
 def summarise(scores: list[Score]) -> dict[str, object]:
-    """A method's figures over drops; docs/evaluation.md defines each."""
+    """A method's figures over drops; docs/simulation.md defines each."""
     scores = [score for score in scores if score.sum_rates]
     means = np.array([np.mean(score.sum_rates) for score in scores])
     users = np.concatenate([score.user_rates for score in scores])

@@ -13,6 +13,7 @@ from ddcbf_simulator.radio.rates import selection, serves_of
 
 def design_for(drop: Drop, **choices: Any) -> Design:
     """The design that fits a drop, if it has the paper's fixed layout."""
+    require(drop.ports == 1, "the paper's agents need users of one port; use --method graph")
     users = drop.users // drop.stations
     usual = np.arange(drop.users) // max(1, users)
     require(

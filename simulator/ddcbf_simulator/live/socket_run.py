@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +15,14 @@ from ddcbf_agent.actors.actor import announced_actor
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_agent.support.errors import require, warn
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.players import Timings, check_stations, requests, stacked
+from ddcbf_simulator.evaluation.players import Timings, check_stations
 from ddcbf_simulator.evaluation.runner import Plan, score_drop
 from ddcbf_simulator.evaluation.scores import Score
 from ddcbf_simulator.live.daemons import Deployment, own_daemons
 from ddcbf_simulator.radio.backhaul import Backhaul
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
+from ddcbf_simulator.radio.traffic import stacked, traffic
 
 _GAP_SLOTS = 100_000  # a jump after which no earlier CSI counts
 _LOCKSTEP_TIMEOUT_S = 30.0
@@ -57,24 +59,25 @@ class StationsOverSockets:
         return clock.slot_at(self._first_slot + index)
 
     def _step(self, slot: Slot, weights: np.ndarray) -> np.ndarray:
-        asked, replies, header = (
-            list(requests(self._playback, slot, weights)),
-            [],
-            self._playback.header,
-        )
+        playback, replies = self._playback, []
+        header, number = playback.header, self._slot_number(slot.index)
+        asked = list(zip(self._clients.values(), traffic(playback, slot, weights)))
+        for client, (sounding, _) in asked:
+            if sounding:
+                client.sound(self._slot_number(slot.index - playback.measuring.delay), **sounding)
         if not self._lockstep:
             time.sleep(max(0, self._next_at - time.monotonic()))
             self._next_at = time.monotonic() + header.slot_ms / 1e3
-        for client, (csi, users, serve, options) in zip(self._clients.values(), asked):
+        for client, (_, request) in asked:
             start_s = time.perf_counter()
-            reply = client.beams(self._slot_number(slot.index), csi, users, serve, **options)
+            reply = client.beams(number, **request)
             self.timings.round_trip_s.append(time.perf_counter() - start_s)
             self.timings.decision_s.append(reply.compute_us / 1e6)
             self.timings.fallback.append(reply.source == "fallback")
             self.timings.late.append(reply.late)
-            replies.append(reply.w)
+            replies.append(reply)
         self._pass_messages()
-        return stacked(replies, slot, header.power_dbm)
+        return stacked(replies, slot.serves, slot.truth.shape, header.power_dbm)
 
     def _pass_messages(self) -> None:
         relay, senders = self._deployment.relay, list(self._clients)
@@ -133,11 +136,13 @@ def score_daemons(
                 "--actor",
                 str(announced_actor(plan.actor).path),
             ]
-            daemons = own_daemons(network_for(dataset, plan.neighbours), options, relayed=relayed)
+            network = network_for(dataset, plan.neighbours)
+            network = replace(network, rate_model=plan.conditions.rate_model or network.rate_model)
+            daemons = own_daemons(network, options, relayed=relayed)
         with daemons as deployment:
             scores = []
             for index in tqdm(range(len(dataset)), "run", leave=False, disable=None):
                 playback = Playback(dataset, index, plan.conditions, plan.seed)
                 player = StationsOverSockets(playback, deployment, lockstep)
-                scores.append(score_drop(playback, player, plan))
+                scores.append(score_drop(playback, [player], plan))
             return scores

@@ -1,16 +1,19 @@
 """How a real radio falls short of the paper's assumptions, and what more it asks for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.toml_file import number_in
+from ddcbf_simulator.radio.measuring import Measuring
+
+_SOUNDING_PERIOD_MS = 20
 
 _RANGES = {
-    "csi_age": (0, limits.MAX_CSI_AGE),
+    "csi_age": (0, 1000),
     "csi_error_db": (-100.0, 100.0),
     "csi_period": (1, 1000),
     "antenna_budget": (1e-3, 1e4),
@@ -18,6 +21,12 @@ _RANGES = {
     "heard": (1, limits.MAX_USERS),
     "message_loss": (0.0, 1.0),
     "message_delay": (0, 1000),
+    "sounding_period": (1, 1000),
+    "sounding_delay": (0, 1000),
+    "sounding_error_db": (-100.0, 100.0),
+    "sounding_timing": (0.0, 0.5),
+    "sounding_gain_db": (0.0, 10.0),
+    "max_layers": (1, limits.MAX_ANTENNAS),
 }
 
 
@@ -35,6 +44,15 @@ class Conditions:
     heard: int | None = None
     message_loss: float = 0.0
     message_delay: int = 0
+    soundings: bool = False
+    sounding_period: int | None = None
+    sounding_delay: int = 1
+    sounding_error_db: float = 14.0
+    sounding_timing: float = 0.04
+    sounding_gain_db: float = 0.5
+    sounding_coherent: bool = False
+    max_layers: int | None = None
+    rate_model: str | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -46,23 +64,41 @@ class Conditions:
             not (self.fair and self.random_weights),
             "--fair and --random-weights both set the priorities; choose one",
         )
-
-    @property
-    def error_variance(self) -> float:
-        """Of each CSI entry, at unit power and noise."""
-        return 0.0 if self.csi_error_db is None else 10 ** (self.csi_error_db / 10)
+        if self.rate_model is not None:
+            rate_model_named(self.rate_model)
+        for field in fields(self):
+            option, changed = (
+                "--" + field.name.replace("_", "-"),
+                getattr(self, field.name) != field.default,
+            )
+            if changed and field.name.startswith("sounding_"):
+                require(self.soundings, f"{option} needs --soundings")
+            if changed and field.name.startswith("csi_"):
+                require(
+                    not self.soundings, f"with --soundings, use the --sounding options for {option}"
+                )
 
     @property
     def exact_csi(self) -> bool:
-        return self.csi_age == 0 and self.csi_period == 1 and self.csi_error_db is None
+        return not self.soundings and self.measuring(1).exact
+
+    def measuring(self, slot_ms: float) -> Measuring:
+        if not self.soundings:
+            error = 0.0 if self.csi_error_db is None else 10 ** (self.csi_error_db / 10)
+            return Measuring(self.csi_period, self.csi_age, error)
+        return Measuring(
+            self.sounding_period or max(1, round(_SOUNDING_PERIOD_MS / slot_ms)),
+            self.sounding_delay,
+            10 ** (self.sounding_error_db / 10),
+            staggered=True,
+            coherent=self.sounding_coherent,
+            timing_turns=self.sounding_timing,
+            gain_error_db=self.sounding_gain_db,
+        )
 
     def antenna_limit(self, antennas: int) -> float | None:
         """The share of a station's power that one antenna may carry."""
         return None if self.antenna_budget is None else self.antenna_budget / antennas
-
-    def measured_slot(self, slot: int) -> int:
-        """When the CSI that is used in `slot` was measured; negative while there is none."""
-        return (slot - self.csi_age) // self.csi_period * self.csi_period
 
 
 def draw_schedule(
@@ -79,20 +115,12 @@ def draw_weights(
     return 10 ** (rng.uniform(-1, 0, shape) * (conditions.random_weights or conditions.fair))
 
 
-def measure(h: np.ndarray, conditions: Conditions, rng: np.random.Generator) -> np.ndarray:
-    """`h` [..., antenna] with estimation noise on each link that is not zero."""
-    if not conditions.error_variance:
-        return h
-    noise = rng.standard_normal((*h.shape, 2), np.float32).view(np.complex64)[..., 0]
-    return h + noise * (h.any(-1, keepdims=True) * np.float32(conditions.error_variance / 2) ** 0.5)
-
-
 def strongest(gain: np.ndarray, own: np.ndarray, count: int) -> np.ndarray:
     """[bs, user]: each station's `own` users, and the strongest by `gain` up to `count` in all."""
     order = np.argsort(-np.where(own, np.inf, gain), kind="stable")
     return own | (np.argsort(order) < count)
 
 
-def listening(h: np.ndarray, own: np.ndarray, conditions: Conditions) -> np.ndarray:
-    """[..., bs, user]: whom each station hears, by the gains of `h` [..., bs, user, antenna]."""
-    return strongest(power(h).sum(-1), own, conditions.heard or h.shape[-2])
+def listening(gain: np.ndarray, own: np.ndarray, conditions: Conditions) -> np.ndarray:
+    """[..., bs, user]: whom each station hears, by `gain` of that shape."""
+    return strongest(gain, own, conditions.heard or gain.shape[-1])

@@ -5,32 +5,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddcbf_agent.protocol.rate_models import rate_model_named
+from ddcbf_datasets import layout
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.radio.conditions import (
-    Conditions,
-    draw_schedule,
-    draw_weights,
-    listening,
-    measure,
-)
+from ddcbf_simulator.radio.conditions import Conditions, draw_schedule, draw_weights, listening
 from ddcbf_simulator.radio.rates import selection, serves_of
 
 
 @dataclass(frozen=True)
 class Slot:
-    """Channels are [subband, bs, user, antenna], at unit power and noise."""
+    """Channels are [subband, bs, user, port, antenna], at unit power and noise."""
 
     index: int
     truth: np.ndarray
-    csi: np.ndarray  # measured `csi_age` slots ago, on every stored link
-    csi_age: int
+    csi: np.ndarray  # each user's latest measurement, on every stored link; zero before its first
+    csi_age: np.ndarray  # [user], in slots
+    fresh: np.ndarray  # [user]: whose measurement has just come
+    gain: np.ndarray  # [bs, user]: the power gain reported with it
     scheduled: np.ndarray  # [user]
     serves: np.ndarray  # [bs, user]
-    hears: np.ndarray  # [bs, user]
+    audible: np.ndarray  # [bs, user]: the links that are measured
 
     @property
     def select(self) -> np.ndarray:
         return selection(self.serves)
+
+    @property
+    def hears(self) -> np.ndarray:
+        """[bs, user]: the links that matter in this slot."""
+        return self.serves | (self.audible & self.scheduled)
 
 
 class Playback:
@@ -39,6 +42,12 @@ class Playback:
     def __init__(self, dataset: Dataset, index: int, conditions: Conditions, seed: int) -> None:
         self.drop, self.header, self.scale = dataset[index], dataset.header, dataset.scale
         self.conditions, self._seed = conditions, [seed, index]
+        self.measuring = conditions.measuring(self.header.slot_ms)
+        self.rate_model = rate_model_named(conditions.rate_model or self.header.rate_model)
+        # A request's own CSI has no room for ports or a limit on layers.
+        self.by_soundings = (
+            conditions.soundings or self.drop.ports > 1 or bool(conditions.max_layers)
+        )
         self.unheard_gain = self.drop.unheard_gain() * self.scale**2
         self.weights = draw_weights(conditions, (self.drop.users,), self.random(0))
 
@@ -46,26 +55,47 @@ class Playback:
         return np.random.default_rng([*self._seed, *purpose])
 
     def _channels(self, slots: slice) -> np.ndarray:
-        return self.drop.channels(slots).astype(complex) * self.scale
+        return self.drop.channels(slots, ports=True).astype(complex) * self.scale
 
-    def blocks(self) -> Iterator[list[Slot]]:
-        """Every slot for which there is CSI, a few megabytes at a time."""
-        drop, conditions, schedule_rng = self.drop, self.conditions, self.random(1)
+    def blocks(self, span: range | None = None) -> Iterator[list[Slot]]:
+        """Every slot of `span` for which there is CSI, a few megabytes at a time."""
+        drop, conditions, measuring = self.drop, self.conditions, self.measuring
+        span, schedule_rng = span or range(drop.slots), self.random(1)
         own = serves_of(drop.serving(slice(0, 1))[0], drop.stations)
-        audible = listening(self._channels(slice(0, 1))[0, 0], own, conditions)
-        for block in drop.blocks():
+        audible = listening(drop.first_gain(), own, conditions)
+        shape = (drop.subbands, drop.stations, drop.users, drop.ports, drop.antennas)
+        csi, gain, measured = (
+            np.zeros(shape, complex),
+            np.zeros(shape[1:3]),
+            np.zeros(drop.users, int),
+        )
+        for block in layout.blocks(span.stop, shape, span.start):
             slots = []
             truths, servings = self._channels(block), drop.serving(block)
             for index, truth, serving in zip(range(block.start, block.stop), truths, servings):
                 scheduled = draw_schedule(conditions, serving.shape, schedule_rng)
-                if (measured := conditions.measured_slot(index)) < 0:
+                if (then := index - measuring.delay) < span.start:
                     continue
-                past = (
-                    truth if measured == index else self._channels(slice(measured, measured + 1))[0]
+                if (due := measuring.due(then - span.start, drop.users)).any():
+                    past = truth if then == index else self._channels(slice(then, then + 1))[0]
+                    csi, gain, measured[due] = csi.copy(), gain.copy(), then
+                    csi[:, :, due], gain[:, due] = measuring.measure(
+                        past[:, :, due], self.random(2, then)
+                    )
+                serves = serves_of(serving, drop.stations)
+                heard = (audible | serves) & (gain > 0)
+                slots.append(
+                    Slot(
+                        index,
+                        truth,
+                        csi,
+                        index - measured,
+                        due,
+                        gain,
+                        scheduled,
+                        serves & scheduled,
+                        heard,
+                    )
                 )
-                csi = measure(past, conditions, self.random(2, measured))
-                serves = serves_of(serving, drop.stations) & scheduled
-                hears = serves | (audible & scheduled & csi.any((0, -1)))
-                slots.append(Slot(index, truth, csi, index - measured, scheduled, serves, hears))
             if slots:
                 yield slots

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.protocol.network import Network, loopback_sites
 from ddcbf_datasets.dataset import Dataset
 
@@ -34,9 +33,14 @@ def network_for(dataset: Dataset, neighbours: int = NEIGHBOURS, first: int = 0) 
     coupled = np.zeros((len(ids), len(ids)))
     for index in range(len(dataset))[first : first + _DROPS_LOOKED_AT]:
         if (drop := dataset[index]).station_ids() == ids:
-            gain = power(drop.channels(slice(0, 1))[0].astype(complex)).mean((0, -1))
+            gain = drop.first_gain()
             home = np.broadcast_to(drop.serving(slice(0, 1)), gain.shape)
             coupled += coupling(gain * dataset.scale**2, home)
     links = strongest_links(coupled, neighbours)
     lists = {bs: [ids[other] for other in np.flatnonzero(row)] for bs, row in zip(ids, links)}
-    return Network(loopback_sites(lists), dataset.header.power_dbm, dataset.header.noise_dbm)
+    return Network(
+        loopback_sites(lists),
+        dataset.header.power_dbm,
+        dataset.header.noise_dbm,
+        rate_model=dataset.header.rate_model,
+    )

@@ -4,14 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddcbf_agent import Actor, Station
+from ddcbf_agent import Actor, Message, Station
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.beams import algebra
+from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets.layout import Header
+from ddcbf_simulator.baselines.mimo import Eigenmodes, RzfSettings
 from ddcbf_simulator.game.paper_game import rewards
 from ddcbf_simulator.radio import topology
-from ddcbf_simulator.radio.rates import selection
+from ddcbf_simulator.radio.rates import selection, serves_of, throughput
+from ddcbf_simulator.radio.traffic import stacked
 
 Arrays = dict[str, np.ndarray]
 
@@ -28,6 +31,7 @@ class RecordingPolicy:
         actor: Actor | None,
     ) -> None:
         self._scale = channel_scale(header.power_dbm, header.noise_dbm)
+        self._rate_model, self._serving = rate_model_named(header.rate_model), serving
         self._heard, self._unheard_gain = heard, unheard_gain * self._scale**2
         self._home = serving[heard]
         self._serves = self._home == np.arange(len(heard))[:, None]
@@ -39,12 +43,17 @@ class RecordingPolicy:
             actor.require_stations(range(len(heard)))
             # The stations get scaled channels, so their power and noise are both one watt.
             self._stations = [
-                Station(bs, actor, power_dbm=30, noise_dbm=30) for bs in range(len(heard))
+                Station(bs, actor, power_dbm=30, noise_dbm=30, rate_model=header.rate_model)
+                for bs in range(len(heard))
             ]
 
     def play(self, first_slot: int, channels: np.ndarray) -> Arrays:
-        """The arrays to store for `channels` [slot, subband, bs, row, antenna]."""
+        """The arrays to store for `channels` [slot, subband, bs, row, port, antenna]."""
         h = channels.astype(complex) * self._scale
+        if h.shape[-2] > 1 or self._rate_model is not SHANNON:
+            slots = [self._with_layers(first_slot + offset, each) for offset, each in enumerate(h)]
+            return {name: np.stack([slot[name] for slot in slots]) for name in slots[0]}
+        h = h[..., 0, :]
         if self._stations:
             slots = [self._decide(first_slot + offset, each) for offset, each in enumerate(h)]
             arrays = {name: np.stack([slot[name] for slot in slots]) for name in slots[0]}
@@ -67,16 +76,43 @@ class RecordingPolicy:
             arrays["reward"] = np.stack([rewards(design, outcome) for outcome in outcomes])
         return arrays
 
-    def _decide(self, slot: int, h: np.ndarray) -> Arrays:
+    def _with_layers(self, slot: int, h: np.ndarray) -> Arrays:
+        stations, users = self._unheard_gain.shape
+        dense = np.zeros((len(h), stations, users, *h.shape[3:]), complex)
+        dense[:, np.arange(stations)[:, None], self._heard] = h
+        serves = serves_of(self._serving, stations)
+        select = selection(serves)
+        if self._stations:
+            for station, rows, heard in zip(
+                self._stations, h.transpose(1, 2, 3, 4, 0), self._heard
+            ):
+                station.sound(slot, rows, heard)
+            decided = [
+                s.decide(slot, serve=np.flatnonzero(own)) for s, own in zip(self._stations, serves)
+            ]
+            self._exchange([message for _, message in decided], algebra.power(h).mean((0, 3, 4)))
+            w = stacked([decision for decision, _ in decided], serves, dense.shape, 30)
+        else:
+            w = Eigenmodes(dense, select, np.ones(users)).rzf(RzfSettings(h.shape[-1], 1, True))
+        return {
+            "power_share": (algebra.power(w).sum((3, 4))[..., None] * self._select.real).sum(-2),
+            "rate": throughput(dense, select, w, self._rate_model, self._unheard_gain),
+        }
+
+    def _exchange(self, messages: list[Message], gain: np.ndarray) -> None:
         if self._links is None:
-            coupled = topology.coupling(algebra.power(h).mean((0, -1)), self._home)
-            self._links = topology.strongest_links(coupled, topology.NEIGHBOURS)
+            self._links = topology.strongest_links(
+                topology.coupling(gain, self._home), topology.NEIGHBOURS
+            )
+        for receiver, sender in np.argwhere(self._links):
+            self._stations[receiver].receive(messages[sender])
+
+    def _decide(self, slot: int, h: np.ndarray) -> Arrays:
         decided = [
             station.decide(slot, h[:, bs], self._heard[bs], self._heard[bs, self._serves[bs]])
             for bs, station in enumerate(self._stations)
         ]
-        for receiver, sender in np.argwhere(self._links):
-            self._stations[receiver].receive(decided[sender][1])
+        self._exchange([message for _, message in decided], algebra.power(h).mean((0, -1)))
         actions = [decision.action for decision, _ in decided]
         arrays = {
             name: np.stack([getattr(a, name) for a in actions], 1)

@@ -1,7 +1,6 @@
 """Records a scenario's drops, with the actions and rates of a policy."""
 
 import json
-import math
 import shutil
 import threading
 from dataclasses import asdict
@@ -51,7 +50,9 @@ def _record(
 ) -> int:
     policy = f"{loaded.method} actor {loaded.checksum}" if loaded else "mslnr"
     source = {"scenario": asdict(scenario), "policy": policy, "ddcbf": version()}
-    header = Header(scenario.power_dbm, scenario.noise_dbm, scenario.slot_ms, source)
+    header = Header(
+        scenario.power_dbm, scenario.noise_dbm, scenario.slot_ms, source, scenario.rate_model
+    )
     parts = _parts_folder(out, source, force)
     paths = [parts / f"{index:06d}.h5" for index in range(scenario.drops)]
     actor = None
@@ -105,7 +106,7 @@ def _parts_folder(out: Path, source: dict[str, Any], force: bool) -> Path:
 def _check_space(parts: Path, scenario: Scenario, missing_drops: int) -> None:
     users = scenario.cells * scenario.users
     links = scenario.cells * min(users, scenario.heard or users)
-    drop_bytes = 8 * scenario.slots * scenario.subbands * links * math.prod(scenario.panel)
+    drop_bytes = 8 * scenario.slots * scenario.subbands * links * scenario.ports * scenario.elements
     needed, free = drop_bytes * (missing_drops + scenario.drops), shutil.disk_usage(parts).free
     require(
         needed <= free,
@@ -122,7 +123,7 @@ def record_drop(
     geometry, heard = trajectory.geometry, trajectory.heard
     loaded = Actor(actor) if actor else None
     policy = RecordingPolicy(header, heard, geometry.serving, trajectory.unheard_gain, loaded)
-    slot_shape = (scenario.subbands, *heard.shape, math.prod(scenario.panel))
+    slot_shape = (scenario.subbands, *heard.shape, scenario.ports, scenario.elements)
     with create_dataset(path, header) as writer:
         drop = writer.add_drop(scenario.slots, heard, scenario.panel)
         drop.put(bs_position_m=with_height(geometry.site_m, scenario.deployment.bs_height_m))

@@ -34,7 +34,8 @@ def write_report(
         about = (
             f"{len(dataset)} drops. The first has {drop.stations} stations, {drop.users} users, "
             f"{drop.antennas} antennas and {drop.slots} slots. "
-            f"Power {header.power_dbm:g} dBm, noise {header.noise_dbm:g} dBm."
+            f"Power {header.power_dbm:g} dBm, noise {header.noise_dbm:g} dBm, "
+            f"{drop.ports} port(s) a user, {conditions.rate_model or header.rate_model} rates."
         )
         sections = [
             _section("Rates", _rate_cdfs(scores), "Each user's rate is its mean over a drop."),
@@ -110,11 +111,11 @@ def _beam_pattern(drop: Drop, scores: Scores) -> tuple[Figure, str]:
     axes = figure.subplots()
     for name, drops in scores.items():
         if (beams := drops[0].last_beams) is not None:
-            beam = beams[0, 0].reshape(columns, rows)
-            gain = power(steering @ beam).sum(-1) / max(power(beam).sum(), 1e-300)
+            beam = beams[0, power(beams[0]).sum(-1).argmax()].reshape(-1, columns, rows)
+            gain = power(steering @ beam).sum((0, -1)) / max(power(beam).sum(), 1e-300)
             axes.plot(azimuth_deg, 10 * np.log10(np.maximum(gain, 1e-3)), label=name)
     axes.set(xlabel="azimuth from broadside (degrees)", ylabel="gain (dB)", xlim=(-90, 90))
     if axes.lines:
         axes.legend()
     shape = "averaged over elevation" if drop.panel else "drawn as if the array were a uniform line"
-    return figure, f"The first station's first beam in the first drop's last scored slot, {shape}."
+    return figure, f"The first station's strongest beam in the first drop's last slot, {shape}."

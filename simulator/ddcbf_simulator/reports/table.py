@@ -24,6 +24,17 @@ def comparison_rows(summaries: Summaries) -> list[list[str]]:
     return rows
 
 
+def headline(summaries: Summaries) -> str:
+    """The agents beside a stack's own beams, if both were played."""
+    rate = {name: summary["weighted_sum_rate"] for name, summary in summaries.items()}
+    if not (rate.get("rzf") and "actor" in rate):
+        return ""
+    line = f"The agents carry {rate['actor'] / rate['rzf']:.2f} times as much as stock RZF"
+    if "rzf-perfect" in rate:
+        line += f"; RZF on perfect CSI would carry {rate['rzf-perfect'] / rate['rzf']:.2f} times"
+    return line + "."
+
+
 def notes(summaries: Summaries) -> list[str]:
     lines = ["Rates are in bit/s/Hz. A decision is one station's, or a central method's for all."]
     for name, summary in summaries.items():
@@ -36,4 +47,4 @@ def notes(summaries: Summaries) -> list[str]:
         if summary.get("fallbacks"):
             count, total = summary["fallbacks"], summary["decisions"]
             lines.append(f"{name}: {count} of {total} decisions fell back to max-SLNR.")
-    return lines
+    return [line for line in [*lines, headline(summaries)] if line]

@@ -21,7 +21,7 @@ from ddcbf_trainer.runs.checkpoint import pack
 
 WEIGHTS = flat_weights(stored_parameters(Actor().metadata["weights"]))
 NETWORK = GraphActor().requires_grad_(False)
-NETWORK.load_state_dict(graph_weights(Actor()))
+NETWORK.load(graph_weights(Actor()))
 
 
 def random_inputs(seed, subbands, users):
@@ -46,7 +46,7 @@ def test_it_gives_the_outputs_of_torch_at_any_size(variant, subbands, users, see
     shapes = {
         name: tensor.shape for name, tensor in random_inputs(seed, subbands, users)[1].items()
     }
-    shapes |= dict.fromkeys(OUTPUTS, (subbands, 1, users))
+    shapes |= dict.fromkeys(OUTPUTS, (subbands, 1, users)) | {"factors": (subbands, 3, users)}
     tensors = {name: np.full(shape, np.nan, np.float32) for name, shape in shapes.items()}
     graph = CompiledGraph(WEIGHTS, tensors, variant)
     size = len(graph._arrays["scratch"])

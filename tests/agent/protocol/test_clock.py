@@ -38,8 +38,7 @@ def test_the_beams_do_not_depend_on_the_cadence_or_the_first_number(gaps):
 @pytest.mark.parametrize(("wrap", "stride"), [(20480, 10), (100, 10), (20480, 2000)])
 def test_old_csi_gives_the_same_beams_across_a_wrap(wrap, stride):
     slots = (wrap + stride * np.arange(-25, 16)) % wrap
-    unwrapped = run(stride * np.arange(5, 46), stride)
-    np.testing.assert_array_equal(run(slots, stride, slot_wrap=wrap), unwrapped)
+    np.testing.assert_allclose(run(slots, stride, slot_wrap=wrap), run(range(41), 1), atol=1e-6)
 
 
 def test_a_silent_neighbour_stops_counting_and_does_not_return_with_the_wrap():

@@ -72,7 +72,7 @@ def test_any_value_in_any_request_field(key, value):
 
 
 @settings(max_examples=300)
-@given(st.sampled_from([*msgpack.unpackb(REPORT), "extra"]), anything)
+@given(st.sampled_from([*msgpack.unpackb(REPORT), "extra", "retry", "matrices"]), anything)
 def test_any_value_in_any_message_field(key, value):
     take_or_refuse(msgpack.packb(msgpack.unpackb(REPORT) | {key: value}))
 
@@ -128,3 +128,14 @@ def test_matlab_spellings_mean_the_same():
 def test_a_payload_of_many_tiny_items_is_refused():
     with pytest.raises(RequestError, match="items at most"):
         wire.unpack_map(msgpack.packb({"x": [[[]] * 1000] * 1000}))
+
+
+@settings(max_examples=200)
+@given(st.data())
+def test_damaged_messages_with_prices(data):
+    station, neighbour = (Station(bs, ACTOR, rate_model="nr-256qam") for bs in range(2))
+    report = neighbour.decide(4, H[1], range(6), [2, 3])[1].to_bytes()
+    with contextlib.suppress(RequestError):
+        station.receive(Message.from_bytes(damaged(report, data)))
+    decision, _ = station.decide(5, H[0], range(6), [0, 1])
+    assert decision.source == "actor", decision.failure

@@ -6,13 +6,13 @@ import torch
 from sionna.phy import config
 from sionna.phy.channel import tr38901
 
-from ddcbf_simulator.channels import geometry, rays
+from ddcbf_simulator.channels import antennas, geometry, rays
 from ddcbf_simulator.channels.scenario import Scenario
 from ddcbf_simulator.channels.trajectory import Trajectory, subband_offsets_hz
 
 
 def sionna_on_the_same_rays(trajectory):
-    """[slot, subband, bs, user, antenna] from Sionna's coefficient generator."""
+    """[slot, subband, bs, user, port, antenna] from Sionna's coefficient generator."""
     scenario, (model, lsp, drawn) = trajectory.scenario, trajectory.draw
     angles = [torch.deg2rad(getattr(model, f"los_{name}")) for name in ("aoa", "aod", "zoa", "zod")]
     topology = tr38901.Topology(
@@ -24,7 +24,7 @@ def sionna_on_the_same_rays(trajectory):
         model.bs_orientations,
         model.ut_orientations,
     )
-    panel, element = rays.panel_array(scenario, *scenario.panel), rays.panel_array(scenario)
+    panel, element = antennas.station_array(scenario), antennas.user_array(scenario)
     generator = tr38901.ChannelCoefficientsGenerator(2.6e9, panel, element, subclustering=True)
     paths, delays = generator(
         scenario.slots,
@@ -36,13 +36,23 @@ def sionna_on_the_same_rays(trajectory):
     )
     gain = (lsp.sf * 10 ** (-lsp.pathloss / 10)).sqrt()[0].numpy()
     turns = np.exp(-2j * np.pi * delays[0].numpy()[..., None] * subband_offsets_hz(scenario))
-    return np.einsum("bupat,bupf,bu->tfbua", paths[0, :, :, :, 0].numpy(), turns, gain)
+    return np.einsum("bupqat,bupf,bu->tfbuqa", paths[0].numpy(), turns, gain)
 
 
-@pytest.mark.parametrize("model", ["uma", "umi", "rma"])
-def test_the_same_rays_give_sionnas_coefficients(model):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": "uma"},
+        {"model": "umi"},
+        {"model": "rma"},
+        {"sectors": True},
+        {"dual_polarised": True, "ports": 2},
+        {"sectors": True, "dual_polarised": True, "ports": 4, "downtilt_deg": 25},
+    ],
+)
+def test_the_same_rays_give_sionnas_coefficients(options):
     scenario = Scenario(
-        cells=2, users=5, antennas="2x3", slots=4, subbands=3, indoor=0.3, model=model
+        cells=2, users=5, antennas="2x3", slots=4, subbands=3, indoor=0.3, **options
     )
     trajectory = Trajectory(scenario, 0)
     ours, theirs = trajectory.channels(slice(0, 4)), sionna_on_the_same_rays(trajectory)
@@ -72,10 +82,14 @@ def test_gain_and_correlations_match_sionnas_uma_model():
     ours, theirs = [], []
     for index in range(8):
         trajectory = Trajectory(scenario, index)
-        ours.append(statistics(trajectory.channels(slice(0, 12))[:, 0]))
+        ours.append(statistics(trajectory.channels(slice(0, 12))[:, 0, :, :, 0]))
         config.seed = index
         model = tr38901.UMa(
-            2.6e9, "low", rays.panel_array(scenario), rays.panel_array(scenario, 2, 2), "downlink"
+            2.6e9,
+            "low",
+            antennas.panel_array(scenario),
+            antennas.panel_array(scenario, 2, 2),
+            "downlink",
         )
         model.set_topology(**rays.sionna_topology(scenario, trajectory.geometry))
         theirs.append(statistics(model(12, 50.0)[0][0, :, 0].sum(-2).permute(3, 0, 1, 2).numpy()))

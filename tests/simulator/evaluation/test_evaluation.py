@@ -155,3 +155,36 @@ def test_mistakes_get_one_line(recorded, tmp_path):
     for options, words in [(["--skip", 99], "would be scored"), (["--churn", 2], "--churn is 2")]:
         with pytest.raises(UserError, match=words):
             evaluate(recorded, *options)
+
+
+def test_on_soundings_the_agents_carry_far_more_than_a_stacks_zero_forcing(sectors, tmp_path):
+    options = ["--soundings", "--skip", 70, "--every", 3, "--report", tmp_path / "r.html"]
+    rate = rates(sectors, *options)
+    assert list(rate) == ["rzf", "rzf-predicted", "rzf-perfect", "actor"]
+    assert (
+        rate["rzf-perfect"] > rate["actor"] > max(1.3 * rate["rzf"], 1.15 * rate["rzf-predicted"])
+    )
+    assert f"{rate['actor'] / rate['rzf']:.2f} times" in (tmp_path / "r.html").read_text()
+
+
+def test_on_exact_csi_the_methods_for_several_ports_rank_as_they_should(sectors):
+    rate = rates(sectors, "--method", "mslnr,rzf,wmmse,actor,gradient", "--skip", 20, "--every", 99)
+    assert rate["mslnr"] <= rate["rzf"] < rate["wmmse"] < rate["gradient"]
+    assert rate["actor"] > 0.98 * rate["wmmse"]
+    shannon = rates(
+        sectors, "--method", "rzf", "--skip", 20, "--every", 99, "--rate-model", "shannon"
+    )
+    assert shannon["rzf"] > 1.1 * rate["rzf"]
+    for options, words in [
+        (["--method", "zf"], "zf needs users of one port"),
+        (["--sounding-delay", 2], "needs --soundings"),
+        (["--soundings", "--csi-age", 1], "--sounding options"),
+    ]:
+        with pytest.raises(UserError, match=words):
+            evaluate(sectors, *options)
+
+
+def test_rivals_join_the_default_methods_on_impaired_csi(recorded):
+    few = ["--skip", 23, "--iterations", 1]
+    assert list(rates(recorded, *few)) == ["mslnr", "wmmse", "actor"]
+    assert list(rates(recorded, *few, "--soundings"))[3:] == ["rzf", "mslnr-predicted"]

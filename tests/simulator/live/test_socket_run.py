@@ -29,8 +29,15 @@ EVERYTHING = Conditions(
 )
 
 
-@pytest.mark.parametrize(("conditions", "subbands"), [(Conditions(), 1), (EVERYTHING, 2)])
-def test_daemons_give_the_beams_of_the_in_process_run(tmp_path, conditions, subbands):
+@pytest.mark.parametrize(
+    ("conditions", "options"),
+    [
+        (Conditions(), "--subbands 1"),
+        (EVERYTHING, "--subbands 2"),
+        (Conditions(soundings=True, churn=0.2), "--preset nr"),
+    ],
+)
+def test_daemons_give_the_beams_of_the_in_process_run(tmp_path, conditions, options):
     size = [
         "--cells",
         3,
@@ -45,7 +52,7 @@ def test_daemons_give_the_beams_of_the_in_process_run(tmp_path, conditions, subb
         "--workers",
         1,
     ]
-    cli("sim", "record", tmp_path / "a.h5", *size, "--subbands", subbands)
+    cli("sim", "record", tmp_path / "a.h5", *size, *options.split())
     with Dataset(tmp_path / "a.h5") as dataset:
         network = network_for(dataset)
         with own_daemons(

@@ -62,7 +62,7 @@ def _baseline_row(name: str, dataset: Dataset, shop: Workshop) -> Row:
     (playback, slots), is_local, times_s = _first_slots(dataset), name in LOCAL, []
     effort = Effort(None if name == "mslnr" else shop.iterations(name))
     for slot in slots if is_local else slots[:3]:
-        h, select = (x[:1] if is_local else x for x in (slot.truth[0], slot.select))
+        h, select = (x[:1] if is_local else x for x in (slot.truth[0, :, :, 0], slot.select))
         start_s = time.perf_counter()
         solve(name, h, select, playback.weights, effort, playback.random(0))
         times_s.append(time.perf_counter() - start_s)

@@ -107,6 +107,7 @@ class Workshop:
         training.run(path, provenance, label=None)
         if not run.choices:
             export_actor(training.checkpoint(provenance), self.path(run, ".onnx"))
+        torch.set_flush_denormal(False)
         return training.sum_rates
 
     def _sample(self, run: Run, dataset: Dataset) -> Series:

@@ -1,4 +1,4 @@
-"""Plays an episode in closed loop with torch, so that the sum rate can be differentiated.
+"""Plays an episode of exact CSI in closed loop with torch, to differentiate the sum rate.
 
 It mirrors what `Station` objects do with messages; a test holds the two equal.
 """
@@ -35,7 +35,7 @@ class Rollout:
         episode, slot = self._episode, self._slot
         csi = self._tensor(episode.csi[slot], torch.complex128)
         select = self._tensor(episode.select[slot], torch.complex128)
-        serve, error = select.real.sum(-2), self._tensor(episode.csi_error[slot])
+        serve = select.real.sum(-2)
         user_weight = self._tensor(episode.weights, torch.float32)
         weight = user_weight[:, self._heard] * serve.float()
         if self._actor is None:
@@ -43,12 +43,12 @@ class Rollout:
             if episode.antenna_limit is not None:
                 w = algebra.scale_to_antenna_limit(w, episode.antenna_limit)
         else:
-            action = self._act(self._actor, csi, select, weight, error)
+            action = self._act(self._actor, csi, select, weight)
             w = algebra.structured_beams(csi, select, *action, episode.antenna_limit)
 
         signal, interference = algebra.delivered(csi, select, w)
         spent = algebra.power(w).sum((-2, -1))[..., None]
-        self._publish(signal, interference + error * spent, weight, serve)
+        self._publish(signal, interference, weight, serve)
         if episode.truth is not None:
             truth = self._tensor(episode.truth[slot], torch.complex128)
             signal, interference = algebra.delivered(truth, select, w)
@@ -60,7 +60,7 @@ class Rollout:
         return (user_weight * torch.log2(1 + signal / (1 + interference))).sum(-1)
 
     def _act(
-        self, actor: GraphActor, csi: Tensor, select: Tensor, weight: Tensor, error: Tensor
+        self, actor: GraphActor, csi: Tensor, select: Tensor, weight: Tensor
     ) -> tuple[Tensor, Tensor]:
         serve, antennas = select.real.sum(-2).float(), csi.shape[-1]
         beams = serve.sum(-1).clamp(min=1)
@@ -68,8 +68,8 @@ class Rollout:
         now = [serve, weight, ones * beams[..., None], ones * antennas]
         now.append(ones * antenna_budget(self._episode.antenna_limit, antennas))
         context = torch.cat([self._pooled(), torch.stack(now, -1)], -1)
-        inputs = actor_inputs(*(x.flatten(0, 1) for x in (csi, error, context)))
-        leakage_weight, share = (x.reshape(serve.shape).double() for x in actor(inputs))
+        inputs = actor_inputs(*(x.flatten(0, 1) for x in (csi, 0 * serve, context)))
+        leakage_weight, share = (x.reshape(serve.shape).double() for x in actor(inputs)[:2])
         return leakage_weight, (select.real * share[..., None, :]).sum(-1)
 
     def _by_user(self, by_row: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ import torch
 from tqdm import tqdm
 
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_trainer.graph.episodes import SLOTS, draw_episode, held_out_episode
+from ddcbf_trainer.graph.curriculum import Curriculum
+from ddcbf_trainer.graph.episodes import SLOTS
 from ddcbf_trainer.graph.network import GraphActor
-from ddcbf_trainer.graph.rollout import Rollout
 from ddcbf_trainer.runs import parallel
 from ddcbf_trainer.runs.checkpoint import Checkpoint, optimiser_tensors, prefixed, save_checkpoint
 from ddcbf_trainer.runs.run import rank, world_size
@@ -58,12 +58,15 @@ class GraphTraining:
         device: torch.device,
         initial: dict[str, torch.Tensor] | None = None,
     ) -> None:
-        self._training, self._held_out = training, held_out
+        self._held_out = held_out
+        self._curriculum = Curriculum(
+            training, settings.conditions, settings.vary, settings.seed, device
+        )
         self._settings, self._device = settings, device
         torch.manual_seed(settings.seed)
         self.actor = GraphActor().to(device)
         if initial:
-            self.actor.load_state_dict(initial)
+            self.actor.load(initial)
         self.best, self.progress = copy.deepcopy(self.actor), Progress()
         hidden = [p for p in self.actor.blocks.parameters() if p.ndim == 2]
         rest = [p for p in self.actor.parameters() if not any(p is q for q in hidden)]
@@ -100,15 +103,18 @@ class GraphTraining:
         for index in range(_EPISODES_PER_ROUND):
             # Seeding by the step makes a resumed run repeat an unbroken one.
             rng = np.random.default_rng([settings.seed, self.progress.step, rank(), index])
-            episode = draw_episode(self._training, settings.conditions, settings.vary, rng)
-            rollouts.append(Rollout(episode, self.actor, self._device))
+            rollouts.append(self._curriculum.draw(self.actor, self.progress.step, rng))
         parameters = list(self.actor.parameters())
         for _ in range(min(_STEPS_PER_ROUND, settings.steps - self.progress.step)):
             total = [torch.zeros_like(p) for p in parameters]
             for rollout in rollouts:
                 rate = torch.stack([rollout.step() for _ in range(_UNROLLED_SLOTS)]).mean()
+                if not rate.requires_grad:
+                    continue  # nobody was served
                 # The logarithm gives one percent the same worth in every size of network.
-                gradients = torch.autograd.grad(-(rate + 1e-3).log(), parameters)
+                gradients = torch.autograd.grad(
+                    -(rate + 1e-3).log(), parameters, materialize_grads=True
+                )
                 rollout.detach()
                 norm = float(torch.nn.utils.get_total_norm(gradients))
                 if math.isfinite(norm):
@@ -141,9 +147,7 @@ class GraphTraining:
     def _held_out_rate(self, actor: GraphActor | None) -> float:
         total = torch.zeros(1, dtype=torch.float64, device=self._device)
         for index in range(rank(), len(self._held_out), world_size()):
-            rng = np.random.default_rng(index)
-            episode = held_out_episode(self._held_out[index], self._settings.conditions, rng)
-            rollout = Rollout(episode, actor, self._device)
+            rollout = self._curriculum.held_out(self._held_out[index], index, actor)
             total += torch.stack([rollout.step() for _ in range(SLOTS)]).mean()
         parallel.sum_over_processes([total])
         return float(total) / len(self._held_out)
@@ -157,8 +161,8 @@ class GraphTraining:
         return Checkpoint(provenance, asdict(self.progress), tensors)
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        self.actor.load_state_dict(checkpoint.group("actor"))
-        self.best.load_state_dict(checkpoint.group("best"))
+        self.actor.load(checkpoint.group("actor"))
+        self.best.load(checkpoint.group("best"))
         for name, optimiser in self._optimisers.items():
             checkpoint.restore_optimiser(name, optimiser)
         self.progress = Progress(**checkpoint.progress)

@@ -1,4 +1,4 @@
-"""Makes new networks from recorded ones.
+"""Makes new networks from recorded ones, and draws the conditions of a radio.
 
 Links are independent given the sites, so users of different drops form a valid network, as does
 any subset of the cells or of the antennas.
@@ -10,7 +10,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from ddcbf_agent.neighbours.context import MAX_MESSAGE_AGE
+from ddcbf_agent.support import limits
 from ddcbf_datasets.writer import hear_everyone
+from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_trainer.runs.windows import Window
 
 Choice = TypeVar("Choice")
@@ -65,6 +68,8 @@ def with_smaller_panel(windows: Sequence[Window], rng: np.random.Generator) -> l
     """The windows as a corner of their panel sees them, if its shape is known."""
     if (panel := windows[0].panel) is None:
         return list(windows)
+    if panel[0] * panel[1] != windows[0].h.shape[-1]:  # two polarisations
+        return list(windows)
     rows, columns = map(min, _draw(_PANELS, rng), panel)
     corner = (np.arange(columns)[:, None] * panel[0] + np.arange(rows)).ravel()
     return [replace(w, h=w.h[..., corner], panel=(rows, columns)) for w in windows]
@@ -87,3 +92,33 @@ def _with_gain(window: Window, gain_db: np.ndarray) -> Window:
         h=window.h * amplitude[window.heard][..., None],
         unheard_gain=window.unheard_gain * amplitude**2,
     )
+
+
+def draw_requests(rng: np.random.Generator) -> Conditions:
+    """A random mix of everything that a radio may ask for, on exact CSI."""
+    return Conditions(
+        churn=float(rng.uniform(0.1, 0.5)) if rng.random() < 0.2 else 0.0,
+        random_weights=bool(rng.random() < 0.22),
+        antenna_budget=float(rng.choice([1, 1, 1, 1.5, 2.5])) if rng.random() < 0.08 else None,
+        message_loss=float(rng.choice([0.1, 0.3, 0.5, 1])) if rng.random() < 0.12 else 0.0,
+        message_delay=int(rng.integers(1, MAX_MESSAGE_AGE)) if rng.random() < 0.05 else 0,
+    )
+
+
+def draw_measuring(
+    conditions: Conditions, by_soundings: bool, rng: np.random.Generator
+) -> Conditions:
+    """`conditions` with a random way of measuring."""
+    if not by_soundings:
+        return replace(
+            conditions,
+            csi_age=int(rng.choice([0, 1, 2, 4], p=[0.08, 0.72, 0.14, 0.06])),
+            csi_error_db=0.0 if rng.random() < 0.5 else float(rng.uniform(-20, 15)),
+            csi_period=1 if rng.random() < 0.93 else 2,
+        )
+    conditions = replace(
+        conditions, max_layers=_draw({limits.MAX_ANTENNAS: 0.5, 16: 0.35, 8: 0.15}, rng)
+    )
+    if rng.random() < 0.15:
+        return conditions  # exact soundings
+    return replace(conditions, soundings=True, sounding_error_db=float(rng.uniform(0, 20)))

@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,10 @@ import torch
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import require_file, write_whole
 from ddcbf_datasets.hdf5 import reading
+from ddcbf_simulator.radio.conditions import Conditions
 
 FORMAT = "ddcbf-checkpoint"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 4 << 30
 
 Tensors = dict[str, torch.Tensor]
@@ -44,6 +45,8 @@ class Checkpoint:
     def require_same_run(self, path: Path, provenance: Mapping[str, Any]) -> None:
         """Only the number of steps and the release may change. The caller checks the data."""
         for key, value in json.loads(json.dumps(provenance)).items():
+            if key == "conditions":  # those that its release did not have were at their defaults
+                self.provenance[key] = asdict(Conditions()) | self.provenance.get(key, {})
             require(
                 key in ("steps", "ddcbf", "datasets") or self.provenance.get(key) == value,
                 f"{path} was made with {key} = {self.provenance.get(key)}, not {value}; "

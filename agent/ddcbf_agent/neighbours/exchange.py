@@ -1,19 +1,25 @@
-"""The recent messages of every station, this one included."""
+"""The recent messages of every station, and the next one of this station."""
 
 from collections import deque
+from dataclasses import replace
 
 from ddcbf_agent.neighbours.context import MAX_MESSAGE_AGE
 from ddcbf_agent.neighbours.digest import Digest, digest_of
 from ddcbf_agent.neighbours.message import Message
+from ddcbf_agent.neighbours.report import with_paused_users
+from ddcbf_agent.neighbours.retrials import Retrials
 from ddcbf_agent.protocol.clock import Cadence
+from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.tracking.source import Audience
 
 
-class Inbox:
+class Exchange:
     def __init__(self, bs: int, cadence: Cadence) -> None:
         self._bs, self._cadence = bs, cadence
         # More than the newest is kept, since a neighbour may be a few requests ahead.
         self._recent: dict[int, deque[tuple[int, Message]]] = {}
         self._kept: tuple[int, Digest] | None = None
+        self._retrials = Retrials()
 
     def add(self, message: Message) -> None:
         time = self._cadence.anchor(message.slot)
@@ -27,7 +33,18 @@ class Inbox:
         if self._kept and time < self._kept[0]:
             self._kept = None
 
-    def start_run(self, time: int) -> None:
+    def publish(self, fresh: Message, request: Request, digest: Digest) -> Message:
+        """Completes this station's message and keeps it. Call it before the cadence takes note."""
+        past = self._recent[self._bs][-1][1] if self._bs in self._recent else None
+        if self._cadence.starts_run(request.time):
+            self._start_run(request.time)
+            past = None
+        fresh = replace(fresh, retry=self._retrials.due(digest, request.roster.serve))
+        self.add(message := with_paused_users(fresh, past))
+        self._kept = None
+        return message
+
+    def _start_run(self, time: int) -> None:
         """Forgets everything but the messages of neighbours that have just restarted at `time`."""
         self._recent = {
             sender: deque([recent[-1]], maxlen=MAX_MESSAGE_AGE)
@@ -40,6 +57,9 @@ class Inbox:
         """By station. Another thread may call this."""
         copies = {bs: list(recent) for bs, recent in list(self._recent.items())}
         return {bs: recent[-1][0] for bs, recent in copies.items() if recent}
+
+    def audience(self, time: int) -> Audience:
+        return self.digest(time, 1).audience
 
     def digest(self, time: int, subbands: int) -> Digest:
         """From each station's newest message before `time`, if it is recent enough."""
