@@ -40,6 +40,9 @@ def serve(
     ] = None,
     metrics_host: Annotated[str, Option(help="Address for the metrics.")] = "127.0.0.1",
     cpu: Annotated[int | None, Option(help="Pin the serving thread to this core.")] = None,
+    threads: Annotated[
+        int, Option(min=1, max=256, help="Spread soundings and subbands over this many cores.")
+    ] = 1,
     spin: Annotated[bool, Option("--spin", help="Busy-poll; needs a dedicated core.")] = False,
     insecure: Annotated[
         bool, Option("--insecure", help="Allow listening beyond loopback without keys.")
@@ -63,6 +66,7 @@ def serve(
         record_max_mb=number_in(record_max_mb, "--record-max-mb", 1e-3, 1e9),
         cpu=cpu,
         spin=spin,
+        threads=threads,
         parent=parent,
     )
     Daemon(load_network(network), bs, options).run()

@@ -1,9 +1,9 @@
 """One station's decision, with no sockets. The daemon wraps it and the simulator calls it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,8 @@ from ddcbf_agent.actors.decision import Decision, decision_of
 from ddcbf_agent.actors.fallback import checked_action, fallback
 from ddcbf_agent.actors.policy import Policy
 from ddcbf_agent.actors.warm_up import warm_policy
+from ddcbf_agent.beams.native import Threads
+from ddcbf_agent.neighbours.context import MAX_MESSAGE_AGE
 from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.neighbours.exchange import Exchange
 from ddcbf_agent.neighbours.message import Message
@@ -29,15 +31,23 @@ from ddcbf_agent.protocol.request import (
 from ddcbf_agent.protocol.sounding import Sounding, parse_sounding, sounding_fields
 from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.support.errors import first_line
+from ddcbf_agent.support.toml_file import number_in
 from ddcbf_agent.support.units import NOISE_DBM, POWER_DBM
 from ddcbf_agent.tracking.channels import Channels
 from ddcbf_agent.tracking.source import ChannelSource
 
 
+class _Prepared(NamedTuple):
+    request: Request
+    channels: Channels
+    digest: Digest
+    version: int  # of the tracker
+
+
 class Station:
     """Turns CSI and the neighbours' earlier messages into beams and a message.
 
-    The keywords are those of a network file.
+    The keywords are those of a network file, and the `threads` that share large work.
     """
 
     def __init__(
@@ -50,13 +60,19 @@ class Station:
         slot_ms: float | None = None,
         slot_wrap: int | None = None,
         rate_model: str = "shannon",
+        threads: int = 1,
     ) -> None:
         self.bs, self._settings = bs, Settings(power_dbm, noise_dbm, rate_model_named(rate_model))
         self.actor = actor if isinstance(actor, Actor) else Actor(actor)
-        self._policy = warm_policy(self.actor, bs)
+        self.threads = Threads(number_in(threads, "threads", 1, 256, whole=True))
+        self._policy = warm_policy(self.actor, bs, self.threads)
         self.cadence = Cadence(Clock.checked(slot_ms, slot_wrap))
-        self.source, self.exchange = ChannelSource(self.cadence), Exchange(bs, self.cadence)
+        self.source, self.exchange = (
+            ChannelSource(self.cadence, self.threads),
+            Exchange(bs, self.cadence),
+        )
         self._last: Request | None = None
+        self._prepared: _Prepared | None = None
 
     def sound(
         self,
@@ -71,7 +87,9 @@ class Station:
 
         The arguments are the keys of a sounding (docs/protocol.md). Raises `RequestError`.
         """
-        self.store(self.parse_sounding(sounding_fields(slot, csi, users, gain_db, snr_db)))
+        sounding = self.parse_sounding(sounding_fields(slot, csi, users, gain_db, snr_db))
+        for _ in self.storing(sounding):
+            pass
 
     def decide(
         self,
@@ -102,9 +120,10 @@ class Station:
         self.cadence.clock.check(sounding.slot)
         return sounding
 
-    def store(self, sounding: Sounding) -> None:
+    def storing(self, sounding: Sounding, refit: bool = True) -> Iterator[None]:
+        """Stores it in steps, between which requests may be answered."""
         sounding.time = self.cadence.note_sounding(sounding.slot)
-        self.source.add(sounding)
+        return self.source.adding(sounding, refit)
 
     def parse(self, fields: Fields) -> Request:
         request = parse_request(fields, self._settings, self._last)
@@ -131,6 +150,13 @@ class Station:
         action = fallback(request, channels, digest)
         return decision_of(request, channels, action, "fallback", 0, failure)
 
+    def answer_from_last_plan(self, request: Request) -> Decision | None:
+        """A quick fallback for a request without CSI, if a recent plan has its users."""
+        if self.cadence.starts_run(request.time) or not self._is_planned(request):
+            return None
+        planned = self._policy.last_plan(request)
+        return planned and decision_of(request, *planned, "fallback")
+
     def commit(self, decision: Decision) -> Message:
         """Remembers a decision that was sent, and returns the message for the neighbours."""
         request, channels, action = decision.request, decision.channels, decision.action
@@ -139,6 +165,8 @@ class Station:
         fresh = report(self.bs, request, channels, action.w, owner, quote)
         fresh = replace(fresh, extra=self._policy.extra(channels, action.w))
         digest = self._digest(request, channels)
+        if self.cadence.starts_run(request.time):
+            self._prepared = None
         self.source.note_request(request)
         message = self.exchange.publish(fresh, request, digest)
         self.cadence.note_request(request.time)
@@ -147,14 +175,43 @@ class Station:
 
     def prepare(self) -> None:
         """Does the next slot's work that does not need its request. Calling it is optional."""
+        self._prepared = None
         if self._last:
             expected = replace(self._last, time=self.cadence.expected())
             channels = self.source.prepare(expected, self.exchange.audience)
             if channels.roster.serve:
-                self._policy.prepare(expected, channels, self._digest(expected, channels))
+                digest = self._digest(expected, channels)
+                self._policy.prepare(expected, channels, digest)
+                self._prepared = _Prepared(expected, channels, digest, self.source.tracker.version)
+
+    def is_ready_for(self, request: Request) -> bool:
+        """Whether `prepare` has left a request without CSI little to do."""
+        done = self._prepared
+        return bool(
+            done
+            and (done.request.time, done.version) == (request.time, self.source.tracker.version)
+            and done.digest is self.exchange.digest(request.time, 1)
+            and self._is_planned(request)
+        )
+
+    @property
+    def awaits_messages(self) -> bool:
+        """Whether the next plan would be out of date once the neighbours have had their turn."""
+        return bool(self._last and self._last.csi is None) and self.exchange.awaits()
+
+    def _is_planned(self, request: Request) -> bool:
+        if not (done := self._prepared) or done.request.csi is not None:
+            return False
+        same = (done.request.power_dbm, done.request.noise_dbm) == (
+            request.power_dbm,
+            request.noise_dbm,
+        )
+        recent = self.cadence.requests_between(done.request.time, request.time) <= MAX_MESSAGE_AGE
+        offered = self.source.tracker.links.keys() & request.roster.serve
+        return same and recent and offered.issubset(done.channels.roster.serve)
 
     def swap_actor(self, actor: Actor, policy: Policy) -> None:
-        self.actor, self._policy = actor, policy
+        self.actor, self._policy, self._prepared = actor, policy, None
 
     def _digest(self, request: Request, channels: Channels) -> Digest:
         wideband = self._policy.is_layered(request, channels)

@@ -1,83 +1,64 @@
-"""One daemon, a million slots, and users that keep arriving and leaving.
+"""One daemon on soundings for a long time, with wraps, churn and neighbours that die.
 
-Every fifth slot brings 8 of 12 current users in a new order and a neighbour's report, and one user
-is replaced every 10 slots. One slot in 400 has old, noisy CSI, in runs of 50.
+The slot number wraps every 2048 requests. Every tenth request a user leaves and a new id comes.
+Each neighbour's socket is closed for 300 of every 2000 requests.
 """
 
 import argparse
-import sys
-import tempfile
 import time
-from dataclasses import replace
-from pathlib import Path
+from contextlib import ExitStack
 
 import common
+import msgpack
 import numpy as np
-import psutil
-import zmq
+from sounded import Cell, Size, Traffic, slot_of
 
-from ddcbf_agent import Client, Station
-from ddcbf_agent.protocol.network import Network, Site
 from ddcbf_agent.support.units import POWER_DBM, watts
 
+SIZE = Size(16, 4, 30)
 
-def soak(client: Client, daemon: psutil.Process, neighbour: zmq.Socket, slots: int) -> None:
-    rng = np.random.default_rng(0)
-    pool = (1e-6 * rng.normal(size=(997, 8, 16)).view(complex)).astype(np.complex64)
-    report = Station(1).decide(0, pool[0], range(8), range(4, 8))[1]
-    invalid, informed, memory_mb = 0, 0, {}
-    for slot in range(slots):
-        if slot % 5 == 0:
-            users = slot // 10 + rng.permutation(12)[:8]
-        aged = {"csi_age": 1, "csi_error": 1e-14} if slot % 20_000 < 50 else {}
-        reply = client.beams(slot, pool[slot % len(pool)], users, users[:3], **aged)
-        spent_w = np.vdot(reply.w, reply.w).real
-        invalid += not (reply.w.shape == (3, 8) and 0 < spent_w <= 1.0001 * watts(POWER_DBM))
-        informed += reply.neighbours
-        if slot % 5 == 0:
-            neighbour.send(replace(report, slot=slot, users=np.sort(users)).to_bytes())
-        if (slot + 1) % (slots // 10) == 0:
-            memory_mb[slot + 1] = daemon.memory_info().rss / 1e6
-    status = client.status()
+
+def soak(cell: Cell, requests: int) -> None:
+    traffic, ids = Traffic(SIZE), np.arange(SIZE.users)
+    reports, invalid, informed, memory_mb = traffic.reports(), 0, 0, {}
+    for period in range(requests):
+        if period % 10 == 9:
+            ids[period // 10 % 10] += 100  # an own user, so the neighbours' reports stay true
+        for bs in (1, 2):
+            if period % 2000 == 700 * bs:
+                cell.outlets.pop(bs).close()
+            elif period % 2000 == 700 * bs + 300:
+                cell.outlets[bs] = cell.outlet(bs)
+        cell.agent.ask(traffic.sounding(period, ids))
+        reply = msgpack.unpackb(cell.agent.ask(traffic.request(period, ids)))
+        w = np.frombuffer(reply["w"]["data"], np.complex64).reshape(reply["w"]["shape"])
+        invalid += not ((abs(w) ** 2).sum((1, 2)) <= 1.0001 * watts(POWER_DBM)).all()
+        informed += reply["neighbours"] == 2
+        cell.publish(reports, slot_of(period))
+        if (period + 1) % (requests // 10) == 0:
+            memory_mb[period + 1] = cell.agent.process.memory_info().rss / 1e6
+    status = cell.status()
     common.show(
-        ["slots", *memory_mb], ["resident, MB", *(f"{mb:.1f}" for mb in memory_mb.values())]
+        ["requests", *memory_mb], ["resident, MB", *(f"{mb:.1f}" for mb in memory_mb.values())]
     )
     common.show(
         ["invalid beams", invalid],
-        ["missing replies", slots - status["slots"]],
+        ["missing replies", 2 * requests - status["slots"] - status["soundings"]],
         ["fallbacks", status["fallback"]],
-        ["decisions with the neighbour's message", informed],
+        ["decisions that heard both neighbours", informed],
+        ["tracked users at the end", status["tracked_users"]],
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--slots", type=int, default=1_000_000)
-    slots = parser.parse_args().slots
-    with tempfile.TemporaryDirectory() as folder, zmq.Context() as context:
-        sites = {
-            bs: Site(bs, f"ipc://{folder}/r{bs}", f"ipc://{folder}/p{bs}", (1 - bs,))
-            for bs in (0, 1)
-        }
-        Path(folder, "n.toml").write_text(Network(sites).to_toml())
-        options = ["--bs", "0", "--network", f"{folder}/n.toml", "--budget-ms", "1000"]
-        start_s, daemon = (
-            time.monotonic(),
-            psutil.Popen([sys.executable, "-m", "ddcbf_agent", "serve", *options]),
-        )
-        try:
-            with (
-                context.socket(zmq.PUB) as neighbour,
-                Client(sites[0].radio, timeout_s=30) as client,
-            ):
-                neighbour.linger = 0
-                neighbour.bind(sites[1].peer)
-                client.status()
-                print(f"ready after {time.monotonic() - start_s:.2f} s", flush=True)
-                soak(client, daemon, neighbour, slots)
-        finally:
-            daemon.terminate()
-            daemon.wait()
+    parser.add_argument("--requests", type=int, default=30_000)
+    requests, start_s = parser.parse_args().requests, time.monotonic()
+    with ExitStack() as stack:
+        cell = Cell(stack, "--budget-ms", "1000")
+        cell.status()
+        print(f"ready after {time.monotonic() - start_s:.2f} s", flush=True)
+        soak(cell, requests)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from ddcbf_agent.actors.ddpg_policy import DdpgPolicy
 from ddcbf_agent.actors.graph_policy import GraphPolicy
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.actors.policy import Policy
+from ddcbf_agent.beams.native import Threads
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, first_line, require, warn
 from ddcbf_agent.support.files import read_limited
@@ -96,10 +97,10 @@ class Actor:
             "unless you edited it, copy or export it again"
         )
 
-    def policy(self, bs: int) -> Policy:
+    def policy(self, bs: int, threads: Threads) -> Policy:
         if self.design:
             return DdpgPolicy(self._session, self.design, bs)
-        return GraphPolicy(self._session, self._weights)
+        return GraphPolicy(self._session, self._weights, threads)
 
     def require_stations(self, ids: Collection[int]) -> None:
         """A DDPG actor fits only the stations that it was trained with."""

@@ -48,8 +48,6 @@ typedef struct {
     Size stride;
 } Matrix;
 
-typedef void Multiply(Matrix out, Matrix a, Size rows, Size inner, const float *b, Size columns);
-
 INLINE Size padded(Size users) { return (users + TILE_ROWS - 1) / TILE_ROWS * TILE_ROWS; }
 INLINE float *row(Matrix a, Size i) { return a.at + i * a.stride; }
 INLINE Matrix from_column(Matrix a, Size column) { return (Matrix){a.at + column, a.stride}; }
@@ -69,7 +67,8 @@ INLINE void fill(Matrix a, Size rows, const float *values, Size columns) {
 }
 
 /* out += a b, for b [inner][columns]. */
-INLINE void multiply(Matrix out, Matrix a, Size rows, Size inner, const float *b, Size columns) {
+static __attribute__((noinline)) void multiply(Matrix out, Matrix a, Size rows, Size inner,
+                                               const float *b, Size columns) {
     for (Size j = 0; j < columns; j += TILE_COLUMNS)
         for (Size i = 0; i < rows; i += TILE_ROWS) {
             Lanes sums[TILE_ROWS][2] = {0};
@@ -151,7 +150,7 @@ INLINE void choose(const Work *work, Size subband, Matrix offsets) {
     for (Size u = 0; u < users; u++) share[u] /= at_least(total, 1e-20f);
 }
 
-INLINE void forward(const Work *work, Size subband, Multiply *add_product) {
+INLINE void forward(const Work *work, Size subband) {
     const Weights *weights = work->weights;
     Size users = work->users, rows = padded(users), first = subband * users;
     float *memory = work->scratch;
@@ -161,12 +160,12 @@ INLINE void forward(const Work *work, Size subband, Multiply *add_product) {
     describe(work, subband, features, overlap, harm, memory);
 
     fill(tokens, rows, weights->embed_bias, WIDTH);
-    add_product(tokens, features, rows, FEATURES, *weights->embed, WIDTH);
+    multiply(tokens, features, rows, FEATURES, *weights->embed, WIDTH);
     for (int b = 0; b < BLOCKS; b++) {
         const __typeof__(weights->blocks[0]) *block = &weights->blocks[b];
         fill(views, rows, 0, 2 * WIDTH);
-        add_product(views, overlap, rows, users, tokens.at, WIDTH);
-        add_product(from_column(views, WIDTH), harm, rows, users, tokens.at, WIDTH);
+        multiply(views, overlap, rows, users, tokens.at, WIDTH);
+        multiply(from_column(views, WIDTH), harm, rows, users, tokens.at, WIDTH);
         /* The mean over served users is the same for every token, so it joins the bias. */
         float mean[WIDTH] = {0}, bias[HIDDEN];
         for (Size u = 0; u < users; u++) {
@@ -177,15 +176,15 @@ INLINE void forward(const Work *work, Size subband, Multiply *add_product) {
         for (int k = 0; k < WIDTH; k++)
             for (int j = 0; j < HIDDEN; j++) bias[j] += mean[k] * block->gather[3 * WIDTH + k][j];
         fill(hidden, rows, bias, HIDDEN);
-        add_product(hidden, tokens, rows, WIDTH, block->gather[0], HIDDEN);
-        add_product(hidden, views, rows, 2 * WIDTH, block->gather[WIDTH], HIDDEN);
+        multiply(hidden, tokens, rows, WIDTH, block->gather[0], HIDDEN);
+        multiply(hidden, views, rows, 2 * WIDTH, block->gather[WIDTH], HIDDEN);
         for (Size i = 0; i < rows * HIDDEN; i++) hidden.at[i] = at_least(hidden.at[i], 0);
-        add_product(tokens, hidden, rows, HIDDEN, *block->update, WIDTH);
+        multiply(tokens, hidden, rows, HIDDEN, *block->update, WIDTH);
         for (Size u = 0; u < users; u++)
             for (int j = 0; j < WIDTH; j++) row(tokens, u)[j] += block->update_bias[j];
     }
     fill(hidden, rows, weights->head_bias, OUTPUTS);
-    add_product(hidden, tokens, rows, WIDTH, *weights->head, OUTPUTS);
+    multiply(hidden, tokens, rows, WIDTH, *weights->head, OUTPUTS);
     choose(work, subband, hidden);
 }
 
@@ -195,18 +194,6 @@ EXPORT Size graph_scratch_size(Size users) {
     return padded(users) * (FEATURES + 3 * WIDTH + HIDDEN + 2 * users) + 7 * users;
 }
 
-#define ENTRY_POINT(suffix, target)                                                              \
-    static target __attribute__((noinline)) void multiply##suffix(                               \
-        Matrix out, Matrix a, Size rows, Size inner, const float *b, Size columns) {             \
-        multiply(out, a, rows, inner, b, columns);                                               \
-    }                                                                                            \
-    EXPORT target void graph##suffix(const Work *work) {                                         \
-        for (Size subband = 0; subband < work->subbands; subband++)                              \
-            forward(work, subband, multiply##suffix);                                            \
-    }
-
-ENTRY_POINT(_portable, )
-
-#ifdef __x86_64__
-ENTRY_POINT(_avx2, __attribute__((target("avx2,fma"))))
-#endif
+EXPORT void run_graph(const Work *work) {
+    for (Size subband = 0; subband < work->subbands; subband++) forward(work, subband);
+}

@@ -8,7 +8,8 @@ import zipfile
 import numpy as np
 
 from ddcbf_agent.actors.graph_inputs import EARLY_SCALES, LATE_SCALES
-from ddcbf_agent.beams.kernel import VARIANTS, library
+from ddcbf_agent.beams.kernel import library
+from ddcbf_agent.beams.native import SIZE, VARIANTS, function
 from ddcbf_agent.neighbours.context import Context
 
 _TENSORS = (
@@ -19,8 +20,8 @@ _BLOCKS = 3
 _PADDED_OUTPUTS = 16
 _MAX_WEIGHT_BYTES = 1 << 20
 
-library.graph_scratch_size.argtypes = [ctypes.c_int64]
-library.graph_scratch_size.restype = library.graph_weights_size.restype = ctypes.c_int64
+_scratch_size = function("graph_scratch_size", SIZE, SIZE)
+_WEIGHTS_SIZE = function("graph_weights_size", SIZE)()
 
 
 class _Work(ctypes.Structure):
@@ -51,7 +52,7 @@ def flat_weights(parameters: dict[str, np.ndarray]) -> np.ndarray:
         parts[-1] = np.hstack([parts[-1], advice])
     parts[-1] = np.pad(parts[-1], [(0, 0), (0, _PADDED_OUTPUTS - parts[-1].shape[1])])
     weights = np.concatenate([part.ravel() for part in parts], dtype=np.float32)
-    if len(weights) != library.graph_weights_size():
+    if len(weights) != _WEIGHTS_SIZE:
         raise ValueError("its weights do not have a graph actor's sizes")
     return weights
 
@@ -63,14 +64,14 @@ class CompiledGraph:
         self, weights: np.ndarray, tensors: dict[str, np.ndarray], variant: str = VARIANTS[0]
     ) -> None:
         subbands, _, users = tensors["gain"].shape
-        scratch = np.zeros(library.graph_scratch_size(users), np.float32)
+        scratch = np.zeros(_scratch_size(users), np.float32)
         self._arrays = {name: tensors[name] for name in _TENSORS}
         context = np.zeros((subbands, users, len(Context)), np.float32)
         self._arrays |= {"weights": weights, "scratch": scratch, "context": context}
         addresses = {name: array.ctypes.data for name, array in self._arrays.items()}
         self._work = _Work(subbands, users, **addresses)
         self._address = ctypes.addressof(self._work)
-        self._forward = library[f"graph_{variant}"]
+        self._forward = library(variant)["run_graph"]
         self._forward.argtypes, self._forward.restype = [ctypes.c_void_p], None
 
     def set_context(self, context: np.ndarray) -> None:

@@ -53,6 +53,9 @@ class DdpgPolicy:
     def is_layered(self, request: Request, channels: Channels) -> bool:
         return False
 
+    def last_plan(self, request: Request) -> None:
+        return None
+
     def extra(self, channels: Channels, w: np.ndarray) -> np.ndarray:
         """The own users' compressed CSI, then their powers."""
         compressed = self._design.compress(self._own_channels(channels))
@@ -72,13 +75,13 @@ class DdpgPolicy:
         (output,) = self._session.run(None, {"state": state, "station": self._station})
         weight, share = design.decode(output)
         weight, share = weight[:, roster.ids], share[:, np.array(roster.serve) - self._own[0]]
-        h = channels.h[:, :, 0] * channels.scale
+        h = channels.scaled[:, :, 0].astype(complex)
         w = algebra.structured_beams(h, roster.select, weight, share, request.antenna_limit)
         return Action(w, weight, state=state[0], output=output[0])
 
     def _own_channels(self, channels: Channels) -> np.ndarray:
         roster = channels.roster
-        return channels.h[:, roster.rows[np.argsort(roster.serve)], 0] * channels.scale
+        return channels.scaled[:, roster.rows[np.argsort(roster.serve)], 0].astype(complex)
 
     def _past(self, digest: Digest) -> Past:
         past, users = self._design.nothing(), self._design.users

@@ -44,7 +44,8 @@ def decision_of(
     neighbours: int = 0,
     failure: str = "",
 ) -> Decision:
-    w = (action.w[0] if request.flat else action.w) * math.sqrt(watts(request.power_dbm))
+    w, amplitude = action.w[0] if request.flat else action.w, math.sqrt(watts(request.power_dbm))
+    w = w * amplitude
     w = w.astype(request.dtype, copy=False)
     decision = Decision(w, source, neighbours, request, channels, action, failure)
     if request.csi is None and action.layers:

@@ -26,7 +26,10 @@ def checked_action(policy: Policy, request: Request, channels: Channels, digest:
 
 def fallback(request: Request, channels: Channels, digest: Digest | None = None) -> Action:
     """Equal-power max-SLNR, scaled down to any antenna limit."""
-    h, (subbands, users, ports, antennas) = channels.h * channels.scale, channels.h.shape
+    h, (subbands, users, ports, antennas) = (
+        channels.scaled.astype(complex, copy=False),
+        channels.h.shape,
+    )
     if request.csi is None:
         h, owner, select = _strongest_modes(request, channels, h)
     else:

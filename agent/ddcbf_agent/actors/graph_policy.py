@@ -15,6 +15,7 @@ from ddcbf_agent.actors.layer_policy import LayerPolicy, needs_layers
 from ddcbf_agent.actors.policy import Action
 from ddcbf_agent.beams import algebra
 from ddcbf_agent.beams.kernel import Kernel
+from ddcbf_agent.beams.native import Threads
 from ddcbf_agent.neighbours.context import Context, add_request
 from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request
@@ -72,7 +73,9 @@ class _Workspace:
 class GraphPolicy:
     """With `weights`, from `flat_weights`, the compiled network stands in for the session."""
 
-    def __init__(self, session: onnxruntime.InferenceSession, weights: np.ndarray | None) -> None:
+    def __init__(
+        self, session: onnxruntime.InferenceSession, weights: np.ndarray | None, threads: Threads
+    ) -> None:
         # Under a scheduler the number of users keeps returning to the same few values.
         self._space_for = functools.lru_cache(_KEPT_SIZES)(
             functools.partial(_Workspace, session, weights)
@@ -80,7 +83,7 @@ class GraphPolicy:
         self._space = self._space_for((1, 1, 1))
         self._digest: Digest | None = None
         self._filled_for: tuple[object, ...] = ()
-        self._layered = LayerPolicy(self._advice)
+        self._layered = LayerPolicy(self._advice, threads)
 
     def check(self, request: Request) -> None:
         """Every size fits."""
@@ -109,8 +112,14 @@ class GraphPolicy:
         weight = space.leakage_weight.astype(float)
         if (limit := request.antenna_limit) is None:
             return Action(space.kernel.steer(), weight)
-        h, share = h * channels.scale, space.power_share[:, roster.rows].astype(float)
+        h, share = (
+            h.astype(complex) * channels.scale,
+            space.power_share[:, roster.rows].astype(float),
+        )
         return Action(algebra.structured_beams(h, roster.select, weight, share, limit), weight)
+
+    def last_plan(self, request: Request) -> tuple[Channels, Action] | None:
+        return self._layered.last_plan(request)
 
     def _fill(self, request: Request, channels: Channels, digest: Digest) -> None:
         roster, (subbands, users, _, antennas) = request.roster, channels.h.shape

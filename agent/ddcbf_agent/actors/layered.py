@@ -6,16 +6,19 @@ them and shares out the power. The trainer runs the same steps on torch tensors.
 """
 
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
-from ddcbf_agent.beams import algebra, layers
+from ddcbf_agent.beams import algebra, compiled_layers, layers
 from ddcbf_agent.beams.algebra import Tensor, constant, like, namespace
+from ddcbf_agent.beams.native import ONE_THREAD, Threads
 from ddcbf_agent.neighbours.context import Context, add_request
 from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.rate_models import RateModel
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.tracking.channels import Channels
+from ddcbf_agent.tracking.link import Uncertainty
 
 # A user's own beams also pay for the part of its error that `error_rows` leaves out.
 _OWN_ERROR_DISCOUNT = 0.6
@@ -30,7 +33,7 @@ class Situation:
     """All that the candidates depend on, at unit power and noise."""
 
     h: np.ndarray  # [subband, user, port, antenna]
-    error: np.ndarray | None  # [user, antenna, antenna]
+    uncertainty: Uncertainty | None
     ports: np.ndarray  # [user]
     own: list[int]  # the rows that may be served
     context: np.ndarray  # [user, Context]
@@ -39,9 +42,12 @@ class Situation:
     interference: np.ndarray  # [own, port, port]
     power_price: np.ndarray  # [subband, 1]
     antenna_limit: float | None
+    threads: Threads
 
     @classmethod
-    def of(cls, request: Request, channels: Channels, digest: Digest) -> "Situation":
+    def of(
+        cls, request: Request, channels: Channels, digest: Digest, threads: Threads = ONE_THREAD
+    ) -> "Situation":
         roster, (subbands, users, ports, antennas) = channels.roster, channels.h.shape
         own, context = roster.rows.tolist(), digest.context(roster.ids)[0]
         priced = context[:, Context.SERVERS] > 0
@@ -57,12 +63,9 @@ class Situation:
         power_price = digest.power_price
         if power_price is None or len(power_price) != subbands:
             power_price = np.full((subbands, 1), sum(weights) or 1.0)
-        error = (
-            channels.uncertainty.covariance * channels.scale**2 if channels.uncertainty else None
-        )
         return cls(
-            channels.h * channels.scale,
-            error,
+            channels.scaled,
+            channels.uncertainty,
             np.ones(users, np.intp) if channels.ports is None else channels.ports,
             own,
             context,
@@ -71,6 +74,14 @@ class Situation:
             interference[own],
             power_price,
             request.antenna_limit,
+            threads,
+        )
+
+    @property
+    def error(self) -> np.ndarray:
+        """[user]: the error's variance per antenna."""
+        return (
+            self.uncertainty.variance.mean(1, dtype=float) if self.uncertainty else 0.0 * self.ports
         )
 
     def actor_view(self) -> tuple[np.ndarray, np.ndarray]:
@@ -78,16 +89,14 @@ class Situation:
 
         The row is the user's strongest mode on the middle subband.
         """
-        h = self.h[len(self.h) // 2]
-        strongest = np.linalg.eigh(h @ h.conj().mT).eigenvectors[..., -1:]
-        error = np.zeros(len(h)) if self.error is None else layers.trace(self.error) / h.shape[-1]
-        return (strongest.conj().mT @ h).swapaxes(0, 1), error
+        h = self.h[len(self.h) // 2].astype(complex)
+        if h.shape[1] > 1:
+            h = np.linalg.eigh(h @ h.conj().mT).eigenvectors[..., -1:].conj().mT @ h
+        return h.swapaxes(0, 1), self.error
 
 
 @dataclass
 class Plan:
-    h: Tensor
-    error: Tensor | None
     prices: layers.Prices
     known: Tensor  # [user, port, port]: the prices before the actor's corrections
     factors: Tensor  # [3, user]: those corrections
@@ -102,31 +111,29 @@ def plan_for(situation: Situation, leakage_weight: Tensor, factors: Tensor) -> P
     interference, its price on unknown interference, and its priority.
     """
     s, ports = situation, situation.h.shape[2]
-    h, error = like(s.h, factors), None if s.error is None else like(s.error, factors)
-    unsure = 1 + (0 if s.error is None else layers.trace(s.error) / s.h.shape[-1])
-    guess = leakage_weight * like(
-        s.context[:, Context.WEIGHT].sum() * ~s.priced / s.ports / unsure, factors
-    )
-    known = like(s.price, factors) + guess[:, None, None] * algebra.identity(ports, h)
+    usual = s.context[:, Context.WEIGHT].sum(dtype=float) / s.ports / (1 + s.error)
+    guess = leakage_weight * like(usual * ~s.priced, factors)
+    known = like(s.price, factors) + guess[:, None, None] * algebra.identity(ports, factors)
     rest = like(s.interference + np.eye(ports), factors)
-    return _planned(s, h, error, known, factors, like(s.power_price, factors), rest)
+    return _planned(s, known, factors, like(s.power_price, factors), rest)
 
 
-def _planned(
-    s: Situation,
-    h: Tensor,
-    error: Tensor,
-    known: Tensor,
-    factors: Tensor,
-    power: Tensor,
-    rest: Tensor,
-) -> Plan:
+def _planned(s: Situation, known: Tensor, factors: Tensor, power: Tensor, rest: Tensor) -> Plan:
     discount = like(np.where(s.context[:, Context.SERVE] > 0, _OWN_ERROR_DISCOUNT, 1.0), factors)
     unknown = layers.trace(known) * discount * factors[1]
     prices = layers.Prices(known * factors[0][:, None, None], unknown, power)
-    return Plan(
-        h, error, prices, known, factors, rest, layers.candidates(h, error, prices, s.own, rest)
-    )
+    error = s.uncertainty.covariance if s.uncertainty else None
+    if isinstance(factors, np.ndarray):
+        least = s.uncertainty.variance.min(1) if s.uncertainty else None
+        offer = compiled_layers.candidates(s.h, error, prices, s.own, rest, least, s.threads)
+    else:
+        h, error = (None if x is None else like(x.astype(complex), factors) for x in (s.h, error))
+        offer = layers.candidates(h, error, prices, s.own, rest)
+    return Plan(prices, known, factors, rest, offer)
+
+
+def _kernels(plan: Plan) -> ModuleType:
+    return compiled_layers if isinstance(plan.factors, np.ndarray) else layers
 
 
 @dataclass
@@ -137,10 +144,15 @@ class Choice:
     used: np.ndarray  # [own, layer]
     spending: layers.Spending
 
-    def beams(self, users: list[int], layers: list[int]) -> Tensor:
-        """[subband, layer, antenna] for pairs of an own user and one of its layers."""
-        amount = self.spending.amount[:, users, layers]
-        return self.plan.offer.beams[:, users, layers] * ((amount + 1e-300) ** 0.5)[..., None]
+    def beams(self, picked: np.ndarray, antenna_limit: float | None) -> Tensor:
+        """[subband, layer, antenna] within the limits; `picked` counts all users' layers."""
+        offer = self.plan.offer
+        shares = (self.spending.amount * offer.length).reshape(len(offer.length), -1)[
+            :, picked.tolist()
+        ]
+        shares = shares / shares.sum(1)[:, None].clip(1, None)
+        w = _kernels(self.plan).sent(offer, picked, (shares + 1e-300) ** 0.5)
+        return w if antenna_limit is None else algebra.scale_to_antenna_limit(w, antenna_limit)
 
     def rates(self, model: RateModel) -> Tensor:
         """[own]: the rate to expect, as a mean over the subbands."""
@@ -166,26 +178,34 @@ class Wishes:
 
 
 def choose(situation: Situation, plan: Plan, wishes: Wishes) -> Choice:
-    choice, (subbands, _, _, antennas) = _chosen(situation, plan, wishes), situation.h.shape
+    choice, (subbands, _, _, antennas) = chosen(situation, plan, wishes), situation.h.shape
     # Where it is quick, plan again without the users that the request leaves out.
     rounds = int(not wishes.priority.all() and subbands * antennas**2 <= _QUICK_ENTRIES)
     if situation.antenna_limit is not None or not situation.priced[situation.own].any():
         rounds = _SETTLING_ROUNDS
     for _ in range(rounds):
-        choice = _chosen(situation, _next_plan(situation, choice, wishes), wishes)
+        choice = chosen(situation, _next_plan(situation, choice, wishes), wishes)
     return choice
 
 
-def _chosen(s: Situation, plan: Plan, wishes: Wishes) -> Choice:
+def chosen(s: Situation, plan: Plan, wishes: Wishes) -> Choice:
     layer = np.arange(s.h.shape[2])
     allowed = layer < (s.ports[s.own] if wishes.layers is None else wishes.layers)[:, None]
     priority = like(wishes.priority[:, None] * allowed, plan.factors) * plan.factors[2][s.own, None]
-    if wishes.layers is None:
-        return Choice(
-            plan, *layers.chosen_layers(plan.offer, priority, wishes.model, wishes.max_layers)
-        )
-    floor = like(_GIVEN_LAYER_SHARE * allowed / max(1, allowed.sum()), plan.factors)
-    return Choice(plan, allowed, layers.water_fill(plan.offer, priority, wishes.model, floor))
+    water_fill, model = _kernels(plan).water_fill, wishes.model
+    if wishes.layers is not None:
+        floor = like(_GIVEN_LAYER_SHARE * allowed / max(1, allowed.sum()), plan.factors)
+        return Choice(plan, allowed, water_fill(plan.offer, priority, model, floor))
+    spending = water_fill(plan.offer, priority, model)
+    rate = algebra.as_array(model.rate(spending.amount * plan.offer.sinr).mean(0))
+    value = np.minimum.accumulate(rate * algebra.as_array(priority), 1)
+    # A layer that carries next to nothing would only lower its user's MCS.
+    value[:, 1:] *= rate[:, 1:] > 0.05 * rate[:, :1]
+    rank = np.argsort(np.argsort(-value.ravel(), kind="stable")).reshape(value.shape)
+    used = (value > 0) & (rank < wishes.max_layers)
+    if (used != (rate > 0)).any():
+        spending = water_fill(plan.offer, priority * like(used, priority), model)
+    return Choice(plan, used, spending)
 
 
 def _next_plan(s: Situation, choice: Choice, wishes: Wishes) -> Plan:
@@ -197,15 +217,10 @@ def _next_plan(s: Situation, choice: Choice, wishes: Wishes) -> Plan:
     known = plan.known + (place @ change).reshape(plan.known.shape)
     if s.antenna_limit is not None:
         xp = namespace(power)
-        load = (algebra.power(plan.offer.beams) * choice.spending.amount[..., None]).sum(
+        shares = choice.spending.amount * plan.offer.length
+        load = (algebra.power(plan.offer.directions) * shares[..., None]).sum(
             (1, 2)
         ) / s.antenna_limit
         skew = plan.prices.power * (constant(load) + 1e-3).clip(0.3, None) ** 0.6
         power = power * skew / xp.exp(xp.log(skew).mean(-1))[:, None]
-    return _planned(s, plan.h, plan.error, known, plan.factors, power, plan.rest)
-
-
-def within_limits(w: Tensor, antenna_limit: float | None) -> Tensor:
-    """Beams [subband, layer, antenna], scaled down where a limit on power needs it."""
-    w = w * algebra.power(w).sum((1, 2)).clip(1, None)[:, None, None] ** -0.5
-    return w if antenna_limit is None else algebra.scale_to_antenna_limit(w, antenna_limit)
+    return _planned(s, known, plan.factors, power, plan.rest)

@@ -44,6 +44,9 @@ class Policy(Protocol):
 
     def act(self, request: Request, channels: Channels, digest: Digest) -> Action: ...
 
+    def last_plan(self, request: Request) -> tuple[Channels, Action] | None:
+        """What the last plan makes of a request without CSI, if it has the request's users."""
+
     def extra(self, channels: Channels, w: np.ndarray) -> np.ndarray:
         """Values that this kind of actor adds to the station's message."""
 

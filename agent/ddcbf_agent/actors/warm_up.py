@@ -5,6 +5,7 @@ import numpy as np
 from ddcbf_agent.actors.actor import Actor
 from ddcbf_agent.actors.fallback import checked_action
 from ddcbf_agent.actors.policy import Policy
+from ddcbf_agent.beams.native import Threads
 from ddcbf_agent.neighbours.digest import digest_of
 from ddcbf_agent.protocol.request import Settings, parse_request, slot_fields
 from ddcbf_agent.protocol.wire import Fields
@@ -19,10 +20,10 @@ def example_request(policy: Policy) -> Fields:
     return slot_fields(0, csi.astype(np.complex64), np.arange(users), serve)
 
 
-def warm_policy(actor: Actor, bs: int) -> Policy:
+def warm_policy(actor: Actor, bs: int, threads: Threads) -> Policy:
     """The actor's policy for a station, once it has given valid beams for an example."""
     try:
-        policy = actor.policy(bs)
+        policy = actor.policy(bs, threads)
         request = parse_request(example_request(policy), Settings())
         channels = Channels.as_sent(request)
         for _ in range(3):

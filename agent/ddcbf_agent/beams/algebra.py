@@ -36,6 +36,10 @@ def constant(x: Tensor) -> Tensor:
     return x if isinstance(x, np.ndarray | np.generic) else x.detach()
 
 
+def as_array(x: Tensor) -> np.ndarray:
+    return x if isinstance(x, np.ndarray) else x.detach().resolve_conj().cpu().numpy()
+
+
 def power(x: Tensor) -> Tensor:
     """|x|^2, with a gradient that is defined at zero."""
     return x.real**2 + x.imag**2

@@ -194,32 +194,15 @@ EXPORT Size scratch_size(Size subbands, Size users, Size antennas) {
 }
 
 /* `scale` brings h to unit power and noise. Each returns 0, or 1 for a singular matrix. */
-#define ENTRY_POINTS(suffix, target)                                                            \
-    EXPORT target int describe##suffix(const Work *work, double scale) {                        \
-        for (Size subband = 0; subband < work->subbands; subband++)                             \
-            if (describe(work, subband, scale / __builtin_sqrt(work->beams))) return 1;         \
-        return 0;                                                                               \
-    }                                                                                           \
-    EXPORT target int steer##suffix(const Work *work) {                                         \
-        for (Size subband = 0; subband < work->subbands; subband++)                             \
-            if (steer(work, subband)) return 1;                                                 \
-        return 0;                                                                               \
-    }
-
-ENTRY_POINTS(_portable, )
-
-#ifdef __x86_64__
-#include <cpuid.h>
-
-ENTRY_POINTS(_avx2, __attribute__((target("avx2,fma"))))
-
-EXPORT int has_avx2(void) {
-    unsigned a, b, c, d, wanted = bit_FMA | bit_OSXSAVE;
-    if (!__get_cpuid(1, &a, &b, &c, &d) || (c & wanted) != wanted) return 0;
-    __asm__("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
-    int saved_by_system = (a & 6) == 6;
-    return saved_by_system && __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & bit_AVX2);
+EXPORT int describe_bands(const Work *work, double scale) {
+    for (Size subband = 0; subband < work->subbands; subband++)
+        if (describe(work, subband, scale / __builtin_sqrt(work->beams))) return 1;
+    return 0;
 }
-#else
-EXPORT int has_avx2(void) { return 0; }
-#endif
+
+EXPORT int steer_bands(const Work *work) {
+    for (Size subband = 0; subband < work->subbands; subband++)
+        if (steer(work, subband)) return 1;
+    return 0;
+}
+

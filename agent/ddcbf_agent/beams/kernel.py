@@ -1,11 +1,12 @@
 """Calls the compiled algebra of kernel.c on arrays that are allocated once."""
 
 import ctypes
-from pathlib import Path
+import functools
 
 import numpy as np
 
-from ddcbf_agent.support.errors import UserError
+from ddcbf_agent.beams import native
+from ddcbf_agent.beams.native import VARIANTS
 
 _SIZES = ("subbands", "users", "antennas", "beams")
 _ROWS = ("gain", "kept", "explained", "length", "leakage_weight", "power_share")
@@ -16,14 +17,12 @@ class _Work(ctypes.Structure):
     _fields_ = [(n, ctypes.c_int64) for n in _SIZES] + [(n, ctypes.c_void_p) for n in _ARRAYS]
 
 
-try:
-    # PyDLL keeps the interpreter lock, so no other thread takes a turn in mid-decision.
-    library = ctypes.PyDLL(str(Path(__file__).parents[1] / "libkernel.so"))
-except OSError as error:
-    raise UserError(f"the compiled kernel does not load ({error}); install ddcbf again") from None
-library.scratch_size.argtypes, library.scratch_size.restype = [ctypes.c_int64] * 3, ctypes.c_int64
-
-VARIANTS = ["avx2"] * library.has_avx2() + ["portable"]  # the fastest first
+@functools.cache
+def library(variant: str) -> ctypes.CDLL:
+    """These calls are short, and another thread's turn would take longer."""
+    loaded = native.load(variant, keep_lock=True)
+    loaded.scratch_size.argtypes, loaded.scratch_size.restype = [ctypes.c_int64] * 3, ctypes.c_int64
+    return loaded
 
 
 class Kernel:
@@ -37,13 +36,15 @@ class Kernel:
         self.tensors["coupling"] = np.zeros((subbands, users, users), np.float32)
         self._h, self._all_beams = np.zeros((2, *self.shape), complex)
         self._rows = np.zeros(users, np.int64)
-        self._scratch = np.zeros(library.scratch_size(*self.shape))
+        self._scratch = np.zeros(library(variant).scratch_size(*self.shape))
         arrays = {"h": self._h, "rows": self._rows, "scratch": self._scratch, "w": self._all_beams}
         addresses = {name: array.ctypes.data for name, array in (arrays | self.tensors).items()}
         self.size_bytes = sum(array.nbytes for array in (arrays | self.tensors).values())
         self._work = _Work(*self.shape, **addresses)
         self._address = ctypes.addressof(self._work)
-        self._describe, self._steer = library[f"describe_{variant}"], library[f"steer_{variant}"]
+        self._describe, self._steer = (
+            library(variant)[f"{name}_bands"] for name in ("describe", "steer")
+        )
         self._describe.argtypes = [ctypes.c_void_p, ctypes.c_double]
         self._steer.argtypes = [ctypes.c_void_p]
         self.serve(self._rows[:1])

@@ -6,6 +6,7 @@ its power. The best layers of a user have the highest SINR for their cost, and w
 what each may spend. Where prices and beams agree, the network's weighted sum rate is stationary.
 
 Channels are at unit power and noise, and every function runs on numpy arrays and torch tensors.
+The agent runs the costly ones compiled, from `compiled_layers.py`.
 Axes: B subbands, U users, K of them this station's own, P ports or layers, M antennas.
 """
 
@@ -19,8 +20,9 @@ from ddcbf_agent.protocol.rate_models import RateModel
 
 _LOADING = 1e-13  # of a diagonal
 _BISECTIONS = 12
-_LEAST_POWER_PRICE = 1e-2  # in units of the priorities; without one, beams could be endlessly long
-_EAGERNESS = 0.5
+LEAST_POWER_PRICE = 1e-2  # in units of the priorities; without one, beams could be endlessly long
+EAGERNESS = 0.5  # the share, in dB, of spare power that is spent
+_SAMPLED_SUBBANDS = 3  # for the usual cost of a beam
 _HEADROOM = 1.2  # over the SINR at which the rate is capped, for what the model misses
 
 
@@ -43,14 +45,27 @@ class Prices:
 
 @dataclass
 class Candidates:
-    """Each own user's possible layers, best first, scaled to a cost of one."""
+    """Each own user's possible layers, best first. The figures are for a cost of one."""
 
-    beams: Tensor  # [B, K, P, M]
+    directions: Tensor  # [B, K, P, M], of unit length
     sinr: Tensor  # [B, K, P]
     length: Tensor  # [B, K, P]: the power of each
     leakage: Tensor  # [B, K, P]: the part of its cost that is not for power
     arrival: Tensor  # [B, K, port, layer]: its amplitudes through the estimated channel
     diffuse: Tensor  # [B, K, P]: its power at each port through the error
+
+
+def error_rank(ports: int, antennas: int) -> int:
+    return min(antennas, max(2, ports))
+
+
+def sample_step(subbands: int) -> int:
+    return -(-subbands // _SAMPLED_SUBBANDS)
+
+
+def highest_amount(model: RateModel) -> float:
+    """In units of the amount at which a layer's SINR equals the gap."""
+    return min(1e40, _HEADROOM * model.highest_sinr / model.gap)
 
 
 def cost_matrix(h: Tensor, error: Tensor | None, prices: Prices) -> Tensor:
@@ -90,10 +105,10 @@ def candidates(
     price, worth = prices.known[own], xp.linalg.inv(rest)
     if error is not None:
         # The error's rows act as further ports, each of which reaches all the real ones.
-        mine = (adjoint(rows) @ price @ rows).mean(0) + prices.unknown[own][:, None, None] * error[
-            own
-        ]
-        extra = error_rows(error[own], cost.mean(0) - mine, min(antennas, max(2, ports)))
+        some = slice(None, None, sample_step(subbands))
+        mine = (adjoint(rows[some]) @ price @ rows[some]).mean(0)
+        usual = cost[some].mean(0) - mine - prices.unknown[own][:, None, None] * error[own]
+        extra = error_rows(error[own], usual, error_rank(ports, antennas))
         rows = xp.concat([rows, xp.broadcast_to(extra, (subbands, *extra.shape))], axis=2)
         price = _bordered(price, prices.unknown[own], extra.shape[1])
         worth = _bordered(worth, trace(worth), extra.shape[1])
@@ -112,7 +127,12 @@ def candidates(
     spent = (power(beams) * prices.power[:, None, None]).sum(-1)
     length, diffuse = power(beams).sum(-1) + 1e-60, power(arrival[:, :, ports:]).sum(2)
     return Candidates(
-        beams, sinr, length, (1 - spent).clip(0, None), arrival[:, :, :ports], diffuse
+        beams / length[..., None] ** 0.5,
+        sinr,
+        length,
+        (1 - spent).clip(0, None),
+        arrival[:, :, :ports],
+        diffuse,
     )
 
 
@@ -141,7 +161,7 @@ def water_fill(
     """
     xp, worth = namespace(offer.sinr), model.efficiency * priority
     threshold = model.gap / offer.sinr
-    most = threshold * min(1e40, _HEADROOM * model.highest_sinr / model.gap)
+    most = threshold * highest_amount(model)
     least = xp.minimum(floor / offer.length, 10 * threshold) * (offer.sinr > 1e-20)
 
     def amounts(price: Tensor) -> Tensor:
@@ -155,7 +175,7 @@ def water_fill(
     keen = xp.amax(constant(worth / (threshold * offer.length)).reshape(len(most), -1), 1)[:, None]
     total = float(constant(worth).sum())
     high = xp.log(keen.clip(None, total) + 1e-100)
-    low = xp.log((keen / 4).clip(None, _LEAST_POWER_PRICE * float(constant(worth).max())) + 1e-100)
+    low = xp.log((keen / 4).clip(None, LEAST_POWER_PRICE * float(constant(worth).max())) + 1e-100)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         over = constant(spent(amounts(xp.exp(middle)))) > 1
@@ -166,27 +186,18 @@ def water_fill(
     amount, price = fewer + share[..., None] * (more - fewer), xp.exp(high)
     # Where interference is all that counts, prices hold at any common level of power, and it would
     # drift up only slowly. So spare power is partly spent.
-    amount = xp.minimum(amount * spent(amount).clip(1e-4, 1)[..., None] ** -_EAGERNESS, most)
+    amount = xp.minimum(amount * spent(amount).clip(1e-4, 1)[..., None] ** -EAGERNESS, most)
     marginal = xp.minimum(
         price[..., None] * offer.length + offer.leakage, worth / (threshold + amount)
     )
     return Spending(amount, marginal, price)
 
 
-def chosen_layers(
-    offer: Candidates, priority: Tensor, model: RateModel, most: int
-) -> tuple[np.ndarray, Spending]:
-    """Which layers [K, P] to send, `most` at most, and their spending."""
-    spending = water_fill(offer, priority, model)
-    rate = np.asarray(constant(model.rate(spending.amount * offer.sinr).mean(0)).tolist())
-    value = np.minimum.accumulate(rate * np.asarray(constant(priority).tolist()), 1)
-    # A layer that carries next to nothing would only lower its user's MCS.
-    value[:, 1:] *= rate[:, 1:] > 0.05 * rate[:, :1]
-    rank = np.argsort(np.argsort(-value.ravel(), kind="stable")).reshape(value.shape)
-    used = (value > 0) & (rank < most)
-    if (used != (rate > 0)).any():
-        spending = water_fill(offer, priority * like(used, priority), model)
-    return used, spending
+def sent(offer: Candidates, picked: np.ndarray, amplitude: Tensor) -> Tensor:
+    """Beams [B, layer, M]: the `picked` of the K x P directions, at `amplitude` [B, layer]."""
+    directions = offer.directions
+    flat = directions.reshape(len(directions), -1, directions.shape[-1])
+    return flat[:, picked.tolist()] * amplitude[..., None]
 
 
 def fair_prices(offer: Candidates, spending: Spending, rest: Tensor) -> Tensor:
@@ -208,14 +219,15 @@ def deliveries(
     arrival = (h.reshape(subbands, users * ports, antennas) @ w.mT).transpose(1, 2, 0)
     arrival = arrival.reshape(users, ports, len(owner), subbands) / math.sqrt(subbands)
     wanted = np.arange(users)[:, None] == owner
-    signal = (power(arrival).sum((1, 3)) * wanted).sum(1)
+    signal = (power(arrival).sum((1, 3)) * wanted).sum(1, dtype=float)
     others = (arrival * ~wanted[:, None, :, None]).reshape(users, ports, len(owner) * subbands)
-    interference = others @ adjoint(others)
+    interference = (others @ adjoint(others)).astype(complex)
     if error is not None and len(owner):
-        flat = w.reshape(-1, antennas)
+        flat, beams = w.reshape(-1, antennas), w.swapaxes(0, 1)
         leaked = (error.reshape(users, -1) @ (adjoint(flat) @ flat).ravel()).real / subbands
-        beams = w.swapaxes(0, 1)
-        own = np.vecdot(beams, beams @ error[owner].mT).real.mean(1)
+        own = [
+            np.vdot(beam, beam @ error[user].T).real / subbands for beam, user in zip(beams, owner)
+        ]
         mine = np.bincount(owner, own, users)
         signal += ports * mine
         interference += np.maximum(leaked - mine, 0)[:, None, None] * np.eye(ports)

@@ -1,6 +1,7 @@
 """Predicts whether the actor will answer within the time budget."""
 
 import math
+import statistics
 import time
 from collections import deque
 
@@ -27,10 +28,13 @@ class Budget:
         self.budget_s = budget_s
         self._recent_s: deque[float] = deque(maxlen=5)
         self._unit_s = 0.0
+        self._from_soundings_s = {ready: deque([0.0], maxlen=5) for ready in (False, True)}
         self._recent_work: deque[float] = deque([0.0] * 5, maxlen=5)
 
     def answer(self, station: Station, request: Request, arrived_at_s: float) -> Decision:
         """The actor's decision if it is likely to be in time, else the fallback."""
+        if request.csi is None:
+            return self._from_soundings(station, request, arrived_at_s)
         start_s = 0.0
 
         def in_time() -> bool:
@@ -45,7 +49,22 @@ class Budget:
 
     def rehearse(self, station: Station, request: Request) -> None:
         """A dry run, which lets the actor come back once it is fast enough again."""
-        self.answer(station, request, math.inf)
+        if request.csi is not None:
+            self.answer(station, request, math.inf)
+
+    def _from_soundings(self, station: Station, request: Request, arrived_at_s: float) -> Decision:
+        """Nearly all the time goes into the plan, so the fallback is the last one that was made."""
+        start_s, timings = time.perf_counter(), self._from_soundings_s
+        ready, left_s = station.is_ready_for(request), self.budget_s + arrived_at_s - start_s
+        decision = None
+        if statistics.median_low(timings[ready]) > left_s:
+            decision = station.answer_from_last_plan(request)
+        if decision:
+            ready = True  # it was the same work
+        else:
+            decision = station.answer(request, lambda: left_s > 0)
+        timings[ready].append(time.perf_counter() - start_s)
+        return decision
 
     def allows(self, request: Request, spent_s: float) -> bool:
         return spent_s + self._unit_s * _work(request) <= self.budget_s

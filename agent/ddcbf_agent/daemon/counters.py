@@ -9,6 +9,8 @@ LATENCY_BOUNDS_S = [50e-6, 100e-6, 150e-6, 250e-6, 500e-6, 1e-3, 2e-3, 5e-3, 20e
 COUNTS = {
     "slots": "Slot requests answered with beams",
     "soundings": "Soundings stored",
+    "shed_refits": "Soundings stored without a refit, to catch up",
+    "refused_soundings": "Soundings refused because too many were waiting",
     "late": "Replies that exceeded the budget",
     "fallback": "Replies that were max-SLNR",
     "superseded": "Requests that a newer one overtook in a backlog",

@@ -1,15 +1,18 @@
 """Answers the radio: in which order, within what time, and what is counted and logged."""
 
+import math
 import time
 from collections.abc import Callable
 
 from ddcbf_agent.actors.decision import Decision
 from ddcbf_agent.daemon.budget import Budget
 from ddcbf_agent.daemon.counters import Counters
+from ddcbf_agent.daemon.intake import Intake
 from ddcbf_agent.daemon.log import Log
 from ddcbf_agent.daemon.radio_port import Arrival, RadioPort
 from ddcbf_agent.daemon.recorder import Recorder
 from ddcbf_agent.daemon.side_lane import SideLane
+from ddcbf_agent.daemon.timetable import Timetable
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.protocol.sounding import Sounding
@@ -18,6 +21,8 @@ from ddcbf_agent.support.errors import RequestError, first_line
 
 _DELIVERY_S = 3e-4
 _ROOMY_SLOT_S = 2e-3  # shorter slots cannot spare the time for delivery
+
+OVERLOADED = "soundings come faster than they are digested; sound less, or add --threads"
 
 Asked = tuple[Arrival, Request]
 
@@ -42,8 +47,8 @@ class Desk:
         self._station, self._radio, self._side_lane = station, radio, side_lane
         self._budget, self._publish, self._status, self._spin = budget, publish, status, spin
         self._counters, self._log, self._recorder = counters, log, recorder
-        self._last_request_at_s = 0.0
-        self.unprepared = False
+        self._intake, self.timetable = Intake(station), Timetable()
+        self.overloaded_at_s = -math.inf
 
     def serve_waiting(self) -> bool:
         """Answers all that has arrived, and says whether there was anything."""
@@ -66,12 +71,23 @@ class Desk:
             else:
                 self._note(arrival, outcome, self._send(arrival, outcome), "outsized")
 
-    def prepare(self) -> None:
-        self.unprepared = False
+    def free_for_s(self) -> float:
+        """How long until `work` has something to do."""
+        if self._intake:
+            return 0
+        return max(0, self.timetable.due_at_s(self._station.awaits_messages) - time.perf_counter())
+
+    def work(self) -> None:
+        """One step of what is done between requests: soundings first, then the next plan."""
+        start_s = time.perf_counter()
+        if self._intake:
+            self._digest(start_s)
+            return
         try:
             self._station.prepare()
         except Exception as error:  # the next slot must be served whatever happens
             self._recover(error)
+        self.timetable.note_prepared(time.perf_counter() - start_s)
 
     def _read(self, arrival: Arrival) -> Request | None:
         """The slot request in an arrival. Anything else is dealt with here."""
@@ -85,7 +101,9 @@ class Desk:
                 if not self._side_lane.offer(arrival, request):
                     raise RequestError("csi.shape", "too many outsized requests wait; send fewer")
             elif kind == "sounding":
-                self._store(arrival, self._station.parse_sounding(fields))
+                if not self._intake.offer(arrival, self._station.parse_sounding(fields)):
+                    self._note_overload("refused_soundings")
+                    raise RequestError("csi", OVERLOADED)
             elif kind == "status":
                 self._radio.reply(arrival, self._status())
             else:
@@ -96,18 +114,28 @@ class Desk:
             self._refuse(arrival, error, fields)
         return None
 
-    def _store(self, arrival: Arrival, sounding: Sounding) -> None:
+    def _digest(self, now_s: float) -> None:
         try:
-            self._station.store(sounding)
+            if not self._intake.step(now_s):
+                return
         except Exception as error:  # a request gets its reply whatever happens
-            self._recover(error)
-            raise RequestError("csi", f"it could not be stored: {first_line(error)}") from None
-        fields = {"v": wire.VERSION, "type": "stored", "slot": sounding.slot}
-        reply = self._radio.reply(arrival, fields)
+            self._give_up(*self._intake.take(), error)
+            return
+        arrival, sounding = self._intake.take()
+        reply = self._radio.reply(
+            arrival, {"v": wire.VERSION, "type": "stored", "slot": sounding.slot}
+        )
         self._counters.add("soundings")
-        self.unprepared = True
+        self.timetable.note_news(time.perf_counter(), sounding=True)
+        if self._intake.shedding:
+            self._note_overload("shed_refits")
         if self._recorder:
             self._recorder.add(arrival.payload, reply)
+
+    def _note_overload(self, count: str) -> None:
+        self._counters.add(count)
+        self.overloaded_at_s = time.perf_counter()
+        self._log.limited("overloaded", OVERLOADED)
 
     def _serve(self, arrival: Arrival, request: Request) -> None:
         try:
@@ -116,8 +144,9 @@ class Desk:
             self._give_up(arrival, request, error)
             return
         reply = self._send(arrival, decision)
-        slot_s, self._last_request_at_s = arrival.at_s - self._last_request_at_s, arrival.at_s
-        if slot_s > _ROOMY_SLOT_S and not self._spin:
+        if self._station.cadence.starts_run(request.time):
+            self._intake.begin_again()
+        if arrival.at_s - self.timetable.request_at_s > _ROOMY_SLOT_S and not self._spin:
             # ZeroMQ's thread and a local radio deliver the reply, and may need this very core.
             self._radio.rest(_DELIVERY_S)
         try:
@@ -127,7 +156,7 @@ class Desk:
             self._counters.add("sent_bytes", len(message))
         except Exception as error:  # the next slot must be served whatever happens
             self._recover(error)
-        self.unprepared = True
+        self.timetable.note_request(arrival.at_s)
         self._note(arrival, decision, reply)
 
     def _serve_superseded(self, arrival: Arrival, request: Request) -> None:
@@ -168,9 +197,9 @@ class Desk:
             reason = _REASONS[kind] + decision.failure
             self._log.limited(kind, f"slot {decision.request.slot} got the fallback: {reason}")
 
-    def _give_up(self, arrival: Arrival, request: Request, error: Exception) -> None:
+    def _give_up(self, arrival: Arrival, request: Request | Sounding, error: Exception) -> None:
         self._recover(error)
-        problem = RequestError("csi", f"no beams could be computed: {first_line(error)}")
+        problem = RequestError("csi", f"it could not be computed with: {first_line(error)}")
         self._refuse(arrival, problem, {"slot": request.slot})
 
     def _refuse(self, arrival: Arrival, error: RequestError, fields: wire.Fields) -> None:
@@ -180,6 +209,7 @@ class Desk:
 
     def _recover(self, error: Exception) -> None:
         self._station.source.forget()
+        self._intake.begin_again()
         self._log.limited(
             "recovered", f"dropped the CSI history after a fault: {first_line(error)}"
         )

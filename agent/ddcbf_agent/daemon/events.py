@@ -36,8 +36,9 @@ class Events:
         self.touch(source)
 
     def touch(self, source: zmq.Socket) -> None:
-        """Makes a handler due. Any other call on its socket may have swallowed the signal."""
-        self._due.add(self._place[int(source.get(zmq.FD))])
+        """Looks for input, since any other call on the socket may have swallowed its signal."""
+        if readable(source):
+            self._due.add(self._place[int(source.get(zmq.FD))])
 
     def wake(self) -> None:
         """Ends the wait of `run_once`. Any thread may call this."""

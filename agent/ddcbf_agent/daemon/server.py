@@ -1,10 +1,12 @@
 """The agent's process: its sockets, signals and loop around a `Station`."""
 
+import ctypes
 import gc
 import os
 import signal
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +19,7 @@ from ddcbf_agent.actors.warm_up import example_request, warm_policy
 from ddcbf_agent.daemon.access import Access
 from ddcbf_agent.daemon.budget import Budget
 from ddcbf_agent.daemon.counters import Counters
-from ddcbf_agent.daemon.desk import Desk
+from ddcbf_agent.daemon.desk import OVERLOADED, Desk
 from ddcbf_agent.daemon.events import Events
 from ddcbf_agent.daemon.log import Log
 from ddcbf_agent.daemon.peers import Neighbour, open_publisher
@@ -35,6 +37,7 @@ from ddcbf_agent.station import Station
 from ddcbf_agent.support.errors import require
 
 _TICK_S = 0.1
+_WARN_FOR_S = 10.0
 _COLLECT_AFTER_OBJECTS = 10_000
 
 
@@ -51,6 +54,7 @@ class Options:
     record_max_mb: float = 1024.0
     cpu: int | None = None
     spin: bool = False
+    threads: int = 1
     parent: int | None = None  # a process that the agent must not outlive
 
 
@@ -64,10 +68,11 @@ class Daemon:
             "metrics have no authentication; keep --metrics-host on loopback, or pass --insecure",
         )
         self._pinning = Pinning(options.cpu)
-        actor, policy = self._load_actor()
-        self._station = Station(bs, actor, **network.settings)
+        actor = self._checked_actor()
+        self._station = Station(bs, actor, **network.settings, threads=options.threads)
+        self._station.threads.start()
         self._budget = Budget(options.budget_ms / 1e3)
-        example = self._station.parse(example_request(policy))
+        example = self._station.parse(example_request(actor.policy(bs, self._station.threads)))
         for _ in range(5):
             self._budget.rehearse(self._station, example)
         plain_decision(example)
@@ -76,11 +81,15 @@ class Daemon:
         self._started_at = time.monotonic()
         self.stopping = False
 
-    def _load_actor(self) -> Loaded:
-        self._pinning.free_this_thread()
+    def _checked_actor(self) -> Actor:
         actor = Actor(self._options.actor)
         actor.require_stations(self._network.sites)
-        return actor, warm_policy(actor, self._site.id)
+        return actor
+
+    def _load_actor(self) -> Loaded:
+        self._pinning.free_this_thread()
+        actor = self._checked_actor()
+        return actor, warm_policy(actor, self._site.id, self._station.threads)
 
     def run(self) -> None:
         """Serves until SIGTERM or SIGINT."""
@@ -118,10 +127,6 @@ class Daemon:
             Neighbour(context, network.sites[bs], access, self._take_message, self._fault)
             for bs in site.neighbours
         ]
-        if options.metrics_port:
-            from ddcbf_agent.daemon.metrics import serve_metrics
-
-            serve_metrics(options.metrics_host, options.metrics_port, self._counters, self._status)
         if options.record:
             limit_bytes = int(options.record_max_mb * 1e6)
             self._recorder = Recorder(options.record, network, site.id, limit_bytes, self._log.say)
@@ -144,9 +149,14 @@ class Daemon:
             self._events.watch(neighbour.socket, neighbour.read_messages)
             self._events.watch(neighbour.monitor, neighbour.read_events)
         self._events.watch(self._radio.socket, self._desk.serve_waiting)
+        if options.metrics_port:
+            from ddcbf_agent.daemon.metrics import serve_metrics
+
+            serve_metrics(options.metrics_host, options.metrics_port, self._counters, self._status)
 
     def _loop(self) -> None:
         # The collector runs between slots only, and other threads give the lock back quickly.
+        _keep_freed_memory()
         gc.collect()
         gc.freeze()
         gc.disable()
@@ -154,9 +164,10 @@ class Daemon:
         np.seterr(all="ignore")  # beams are checked, and a warning would write on the reply path
         tick_at = 0.0
         while not self.stopping:
-            wait_s = 0 if self._desk.unprepared or self._options.spin else _TICK_S
-            if not self._events.run_once(wait_s) and self._desk.unprepared:
-                self._desk.prepare()
+            wait_s = 0 if self._options.spin else min(_TICK_S, self._desk.free_for_s())
+            if not self._events.run_once(wait_s) and not self._desk.free_for_s():
+                self._desk.work()
+                self._events.touch(self._radio.socket)
             if self._side_lane.ready():
                 self._desk.serve_outsized()
                 self._events.touch(self._radio.socket)
@@ -173,7 +184,7 @@ class Daemon:
             self._log.say(f"kept the old actor: {loaded}")
         elif loaded:
             self._station.swap_actor(*loaded)
-            self._desk.unprepared = True
+            self._desk.timetable.unprepared = True
             self._counters.add("reloads")
             self._log.say(f"now serving actor {loaded[0].checksum}")
             self._say_warnings()
@@ -195,15 +206,25 @@ class Daemon:
         self._station.receive(message)
         self._counters.add("messages")
         self._counters.add("received_bytes", size_bytes)
-        self._desk.unprepared = True
+        self._desk.timetable.note_news(time.perf_counter())
 
     def _say_warnings(self) -> None:
         for warning in self._status()["warnings"]:
             self._log.say(f"warning: {warning['message']}")
 
     def _status(self) -> wire.Fields:
-        return status_of(self._station, self._counters, self._neighbours, self._warnings) | {
+        overloaded = time.perf_counter() < self._desk.overloaded_at_s + _WARN_FOR_S
+        warnings = [*self._warnings, ("overloaded", OVERLOADED * overloaded)]
+        return status_of(self._station, self._counters, self._neighbours, warnings) | {
             "uptime_s": time.monotonic() - self._started_at,
             "budget_ms": self._options.budget_ms,
             "recording": bool(self._recorder and self._recorder.active),
         }
+
+
+def _keep_freed_memory() -> None:
+    """glibc would give each slot's large arrays back to the system, and fault them in again."""
+    trim_threshold, mmap_threshold = -1, -3
+    with suppress(AttributeError, OSError):
+        for option, size_bytes in [(trim_threshold, 32 << 20), (mmap_threshold, 8 << 20)]:
+            ctypes.CDLL(None).mallopt(option, size_bytes)

@@ -58,6 +58,14 @@ class Exchange:
         copies = {bs: list(recent) for bs, recent in list(self._recent.items())}
         return {bs: recent[-1][0] for bs, recent in copies.items() if recent}
 
+    def awaits(self) -> bool:
+        """Whether a neighbour that spoke after the request before last has yet to speak again."""
+        last = self._cadence.last or 0
+        ages = (
+            self._cadence.requests_between(recent[-1][0], last) for recent in self._recent.values()
+        )
+        return 1 in ages
+
     def audience(self, time: int) -> Audience:
         return self.digest(time, 1).audience
 

@@ -39,17 +39,13 @@ def report(
     """
     roster, matrices = channels.roster, None
     if owner is None:
-        signal, interference = algebra.delivered(
-            channels.h[:, :, 0] * channels.scale, roster.select, w
-        )
+        signal, interference = algebra.delivered(channels.scaled[:, :, 0], roster.select, w)
         if (error := channels.error) is not None:
             interference += error * algebra.power(w).sum((1, 2))[:, None]
     else:
         some = slice(None, None, max(1, len(w) // _SAMPLED_SUBBANDS))
         covariance = channels.uncertainty.covariance if channels.uncertainty else None
-        signal, spread = layers.deliveries(
-            channels.h[some], covariance, w[some] * channels.scale, owner
-        )
+        signal, spread = layers.deliveries(channels.scaled[some], covariance, w[some], owner)
         signal, interference = signal[None], layers.trace(spread)[None] / spread.shape[-1]
         if quote:
             matrices = np.stack([spread, 0 * spread], 1)

@@ -25,15 +25,24 @@ class Sounding:
 
     @classmethod
     def of(cls, slot: int, time: int, users: list[int], csi: np.ndarray, error: Any) -> "Sounding":
-        """From `csi` [user, port, subband, antenna] at its true scale."""
-        parts = csi.reshape(len(csi), csi[:1].size).view(csi.real.dtype)
-        level = np.einsum("ij,ij->i", parts, parts, dtype=float) / max(1, csi[:1].size)
-        level[level < 1e-200] = 0
-        factor = ((level + (level == 0)) ** -0.5 * (level > 0))[:, None, None, None]
-        if csi.itemsize == 8 and factor.max(initial=0) < 1e30:
-            factor = factor.astype(np.float32)
-        shape = (csi * factor).astype(np.complex64, copy=False)
-        return cls(slot, time, users, shape, level, np.broadcast_to(error, len(csi)))
+        """From `csi` [user, port, antenna, subband] at its true scale."""
+        csi, size = np.ascontiguousarray(csi), csi[:1].size
+        parts = csi.reshape(len(csi), size).view(csi.real.dtype)
+        level = np.vecdot(parts, parts).astype(float)
+        if not 1e-25 < level.min(initial=1) <= level.max(initial=1) < 1e30:
+            # Single precision would not hold the sum, or the factor.
+            csi, level = csi.astype(complex), np.einsum("ij,ij->i", parts, parts, dtype=float)
+        level = level / max(1, size) * (level > 1e-200)
+        factor = ((level + (level == 0)) ** -0.5 * (level > 0)).astype(csi.real.dtype)
+        shape = (csi * factor[:, None, None, None]).astype(np.complex64, copy=False)
+        return cls(slot, time, users, shape.mT, level, np.full(len(csi), error, float))
+
+    def part(self, rows: slice | list[int]) -> "Sounding":
+        """A view of a slice of the users, or a copy of a list of them."""
+        users = self.users[rows] if isinstance(rows, slice) else [self.users[row] for row in rows]
+        return Sounding(
+            self.slot, self.time, users, self.shape[rows], self.level[rows], self.error[rows]
+        )
 
     @property
     def csi(self) -> np.ndarray:
@@ -69,7 +78,7 @@ def parse_sounding(fields: wire.Fields) -> Sounding:
     if gain_db is None and users and fields["csi"]["dtype"] == "cint16":
         raise RequestError("gain_db", "cint16 has no scale; send gain_db for each of users")
     with np.errstate(all="ignore"):
-        sounding = Sounding.of(slot, slot, users, np.ascontiguousarray(sent.mT), 0.0)
+        sounding = Sounding.of(slot, slot, users, sent, 0.0)
     if not (
         usable := sounding.level <= (limits.MAX_AMPLITUDE**2 if gain_db is None else 1e300)
     ).all():

@@ -1,15 +1,16 @@
 """The channels for a request: its own CSI as it is, or what the tracker makes of it all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from ddcbf_agent.beams.native import ONE_THREAD, Threads
 from ddcbf_agent.protocol.clock import Cadence
 from ddcbf_agent.protocol.request import Request, Roster
 from ddcbf_agent.protocol.sounding import Sounding
 from ddcbf_agent.support.errors import RequestError
 from ddcbf_agent.tracking.channels import Channels
-from ddcbf_agent.tracking.forecast import Forecast
-from ddcbf_agent.tracking.tracker import Tracker, measurement_in
+from ddcbf_agent.tracking.link import await_samples
+from ddcbf_agent.tracking.tracker import Tracker
 
 _MOST_PROTECTED = 64
 
@@ -23,21 +24,21 @@ class Audience:
 
 
 class ChannelSource:
-    def __init__(self, cadence: Cadence) -> None:
-        self._cadence = cadence
+    def __init__(self, cadence: Cadence, threads: Threads = ONE_THREAD) -> None:
+        self._cadence, self._threads = cadence, threads
         self.forget()
 
     def forget(self) -> None:
-        self.tracker = Tracker(self._cadence.clock.slot_ms)
+        self.tracker = Tracker(self._cadence.clock.slot_ms, self._threads)
         self._unstored: Request | None = None  # its CSI waits for a quiet moment
         self._tracking = False  # whether the last request's CSI was old or noisy
         self._measured = (0, 0)  # the time and the age of the last new CSI in a request
         self._ever_served: set[int] = set()
-        self._kept: tuple[Forecast, object, Channels] | None = None
+        self._kept: tuple[object, Channels] | None = None
 
-    def add(self, sounding: Sounding) -> None:
+    def adding(self, sounding: Sounding, refit: bool = True) -> Iterator[None]:
         self._store()
-        self.tracker.add(sounding)
+        return self.tracker.adding(sounding, refit)
 
     def check(self, request: Request) -> None:
         for user, count in zip(request.roster.serve, request.layers or []):
@@ -55,17 +56,27 @@ class ChannelSource:
         if self._cadence.starts_run(request.time):
             tracker = tracker.restarted(request.time)
         if request.csi is not None:
-            sounding = measurement_in(request)
-            forecast = tracker.forecast_with(sounding, request.time)
-            return Channels.estimated(request, request.roster, forecast, sounding)
+            fresh, shape = _measurement_in(request), request.csi.shape[::2]
+            links = tracker.links_with(fresh)
+            return Channels.estimated(request, request.roster, links, shape, self._threads, fresh)
         shape = tracker.shape_for(request.roster.serve)
         users, own = self._scope(request.roster.serve, shape, tracker, audience(request.time))
-        forecast = tracker.forecast(users, shape, request.time)
-        key, kept = (own, request.power_dbm, request.noise_dbm), self._kept
-        if kept is None or kept[0] is not forecast or kept[1] != key:
-            channels = Channels.estimated(request, Roster(users, own), forecast)
-            kept = self._kept = forecast, key, channels
-        return kept[2]
+        key = (
+            tracker,
+            tracker.version,
+            request.time,
+            users,
+            own,
+            request.power_dbm,
+            request.noise_dbm,
+        )
+        if self._kept is None or self._kept[0] != key:
+            links = [tracker.links[user] for user in users]
+            self._kept = (
+                key,
+                Channels.estimated(request, Roster(users, own), links, shape, self._threads),
+            )
+        return self._kept[1]
 
     def note_request(self, request: Request) -> None:
         """Call it for each request that was served, before the cadence takes note."""
@@ -90,20 +101,18 @@ class ChannelSource:
         if expected.csi is None:
             return self.channels(expected, audience)
         self._store()
-        users, shape = expected.roster.users, expected.csi.shape[::2]
-        if self._tracking and users and (link := self.tracker.link(users[0], shape)):
+        links = [self.tracker.links.get(user) for user in expected.roster.users]
+        if self._tracking and (link := next(filter(None, links), None)):
             measured, age = self._measured
-            following = measured + (link.period or expected.time - measured - age)
-            coming = following if following + age <= expected.time else measured
-            forecast = self.tracker.forecast(users, shape, expected.time, coming)
-            if forecast.uncertainty and expected.fits_layers:
-                _ = forecast.uncertainty.covariance
-            return Channels.estimated(expected, expected.roster, forecast)
+            following = measured + (link.state.period or expected.time - measured - age)
+            await_samples(
+                links, expected.time, following if following + age <= expected.time else measured
+            )
         return Channels.as_sent(expected)
 
     def _store(self) -> None:
         if request := self._unstored:
-            self._unstored, sounding = None, measurement_in(request)
+            self._unstored, sounding = None, _measurement_in(request)
             if sounding.time != self._measured[0]:
                 self._measured = sounding.time, request.csi_age
             self.tracker.add(sounding, for_restart=False)
@@ -124,5 +133,16 @@ class ChannelSource:
             links.keys() - self._ever_served if audience.elsewhere is None else audience.elsewhere
         )
         heard = (links.keys() & others) - own - lately
-        strongest = sorted(heard, key=lambda user: (-links[user].unit, user))[:_MOST_PROTECTED]
+        strongest = sorted(heard, key=lambda user: (-links[user].state.level, user))[
+            :_MOST_PROTECTED
+        ]
         return sorted(own) + sorted(strongest), sorted(own)
+
+
+def _measurement_in(request: Request) -> Sounding:
+    """A request's CSI is a sounding of one-port users."""
+    assert request.csi is not None
+    csi, age = request.csi.transpose(1, 2, 0)[:, None], request.csi_age
+    return Sounding.of(
+        request.slot - age, request.time - age, request.roster.users, csi, request.csi_error
+    )

@@ -4,7 +4,6 @@ from collections import defaultdict, deque
 
 import numpy as np
 
-from ddcbf_agent.tracking.basis import timing_ramp
 from ddcbf_simulator.baselines import linear_prediction
 from ddcbf_simulator.radio.measuring import Measuring
 from ddcbf_simulator.radio.playback import Slot
@@ -38,7 +37,15 @@ class LinearForecaster:
         overlap = (previous.conj() * sample).sum((3, 4)).reshape(len(sample), -1).T
         turn = np.ones(overlap.shape, complex)
         if self._measuring.timing_turns and len(sample) > 1:
-            turn *= timing_ramp(overlap, np.zeros(len(overlap), bool))
+            size = 256 * len(sample)
+            match = abs(np.fft.fft(overlap, size))
+            offsets = np.fft.fftfreq(size)
+            best = match.argmax(1)
+            turn *= np.exp(
+                -2j
+                * np.pi
+                * np.outer(offsets[best], np.arange(len(sample)) - (len(sample) - 1) / 2)
+            )
         if not self._measuring.coherent:
             turn *= np.exp(-1j * np.angle((overlap * turn).sum(1, keepdims=True)))
         return sample * turn.T.reshape(*sample.shape[:3], 1, 1)

@@ -16,6 +16,10 @@ def positive(seed, *shape, rank=None):
     return root @ root.conj().mT
 
 
+def beams_of(offer):
+    return offer.directions * offer.length[..., None] ** 0.5
+
+
 def problem(seed, ports=2, antennas=7):
     h, price = 5 * gaussian(seed, 3, 4, ports, antennas), 0.2 * positive(seed + 1, 4, ports)
     error = positive(seed + 2, 4, antennas, rank=2)  # of a rank that `error_rows` takes whole
@@ -36,7 +40,7 @@ def test_candidates_are_the_generalised_eigenvectors_of_signal_and_cost(ports):
         signal = h[subband, user].conj().T @ worth @ h[subband, user] + worth.trace() * error[user]
         values, vectors = (x[..., ::-1][..., :ports] for x in scipy.linalg.eigh(signal, cost))
         np.testing.assert_allclose(offer.sinr[subband, place], values, rtol=1e-5)
-        alike = abs(offer.beams[subband, place].conj() @ cost @ vectors)
+        alike = abs(beams_of(offer)[subband, place].conj() @ cost @ vectors)
         np.testing.assert_allclose(alike, np.eye(ports), atol=1e-4)
 
 
@@ -66,7 +70,7 @@ def test_the_price_is_the_slope_of_the_users_rate():
     h, _, prices, own, rest = problem(5)
     offer = layers.candidates(h, None, prices, own, rest)
     spending = layers.water_fill(offer, np.ones((2, 2)), SHANNON)
-    arrival = h[:, own] @ (offer.beams * np.sqrt(spending.amount)[..., None]).mT
+    arrival = h[:, own] @ (beams_of(offer) * np.sqrt(spending.amount)[..., None]).mT
 
     def nats(interference):
         total = np.linalg.slogdet(interference + arrival @ arrival.conj().mT).logabsdet

@@ -4,15 +4,14 @@ from helpers import as_sounded, gaussian, ray_channels
 
 from ddcbf_agent.protocol.sounding import Sounding
 from ddcbf_agent.support import limits
-from ddcbf_agent.tracking import doppler, tracker
-from ddcbf_agent.tracking.basis import Bases
-from ddcbf_agent.tracking.link import DEPTH
+from ddcbf_agent.tracking import tracker
+from ddcbf_agent.tracking.link import DEPTH, forecast
 from ddcbf_agent.tracking.tracker import Tracker
 
 
 def sounding(time, csi, users=None, snr_db=30):
     users = list(range(len(csi))) if users is None else list(users)
-    return Sounding.of(time, time, users, np.ascontiguousarray(csi.mT), 10 ** (-snr_db / 10))
+    return Sounding.of(time, time, users, csi, 10 ** (-snr_db / 10))
 
 
 def missed(guess, h):
@@ -22,9 +21,10 @@ def missed(guess, h):
     return (1 - overlap / (energy[0] * energy[1] + 1e-300)).mean()
 
 
-def predicted(links, time, h):
-    forecast = links.forecast(range(len(h)), h.shape[:1:-1], time)
-    return forecast.channels().transpose(1, 2, 3, 0), forecast.uncertainty.variance.mean()
+def predicted(links, time, h, fresh=None):
+    each = [links.links[user] for user in range(len(h))]
+    guess, error = forecast(each, h.shape[:1:-1], time, 1.0, links.threads, fresh)
+    return guess.transpose(1, 2, 3, 0), error.variance.mean()
 
 
 def track(h, sent, times, ahead, snr_db=30):
@@ -38,35 +38,6 @@ def track(h, sent, times, ahead, snr_db=30):
                 [missed(guess, h[time + ahead]), missed(sent[time], h[time + ahead]), claimed]
             )
     return np.mean(results, 0)
-
-
-def test_the_filter_is_the_textbook_wiener_solution():
-    spectrum, times = (
-        np.random.default_rng(0).random((1, doppler.BINS)) ** 8,
-        np.array([-7.0, -4, -1]),
-    )
-    spectrum /= spectrum.sum()
-
-    def correlation(lag):
-        return np.exp(2j * np.pi * lag[..., None] * np.fft.fftfreq(doppler.BINS)) @ spectrum[0]
-
-    gains = np.array([0.3, 50])
-    taps, unknown = doppler.wiener_filter(
-        *doppler.modes(spectrum[None], times[None]), correlation(times)[None, None], gains
-    )
-    for grade, gain in enumerate(gains):
-        covariance = gain * correlation(times[:, None] - times) + np.eye(3)
-        wanted = gain * correlation(-times) @ np.linalg.inv(covariance)
-        np.testing.assert_allclose(taps[0, 0, :, grade], wanted, atol=1e-10)
-        assert unknown[0, 0, grade] == pytest.approx(1 - (wanted @ correlation(times)).real)
-
-
-@pytest.mark.parametrize("antennas", [1, 7, 12, 32])
-def test_the_covariance_is_that_of_independent_directions(antennas):
-    bases = Bases.fitted(gaussian(0, 2, 50, antennas))
-    variance = np.random.default_rng(0).random((2, antennas))
-    rows = bases.to_antennas(np.eye(antennas) * np.sqrt(variance + 0j)[..., None])
-    np.testing.assert_allclose(bases.covariance(variance), rows.conj().mT @ rows, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -111,12 +82,12 @@ def test_a_link_that_changes_abruptly_is_followed_at_once():
 
 
 def test_a_requests_own_csi_counts_almost_as_if_it_had_been_stored():
-    h, links = ray_channels(9, 26), Tracker()
+    h, links = ray_channels(9, 26, users=16), Tracker()
     sent = as_sounded(h, 9, gain_db=1)
     for time in range(24):
         links.add(sounding(time, sent[time]))
     newest = sounding(24, sent[24])
-    quick = links.forecast_with(newest, 25).channels(newest).transpose(1, 2, 3, 0)
+    quick = predicted(links, 25, h[0], newest)[0]
     links.add(newest)
     assert (
         missed(quick, h[25])
@@ -125,11 +96,21 @@ def test_a_requests_own_csi_counts_almost_as_if_it_had_been_stored():
     )
 
 
+def test_a_coherent_radio_whose_phase_slips_once_is_still_predicted():
+    h, links = ray_channels(2, 32, doppler=0.05), Tracker()
+    sent = h + gaussian(0, *h.shape) * 10**-1.5
+    for time in range(30):
+        links.add(sounding(time, sent[time]))
+    assert any(link.state.coherent for link in links.links.values())
+    slipped = predicted(links, 31, h[0], sounding(30, 1j * sent[30]))[0]
+    assert missed(slipped, h[31]) < missed(sent[30], h[31]) / 5
+
+
 def test_one_sounding_with_a_wild_slot_number_does_not_blind_the_tracker():
     h, links = ray_channels(1, 14, doppler=0), Tracker()
     for time in [0, 1, 2, 3, 10**6, *range(4, 12)]:
         links.add(sounding(time, h[0]))
-    assert links.links[0].times[-1] == 11
+    assert links.links[0].state.newest == 11
 
 
 def test_memory_is_bounded_however_ids_come_and_go(monkeypatch):
@@ -141,7 +122,7 @@ def test_memory_is_bounded_however_ids_come_and_go(monkeypatch):
             sounding(time, gaussian(time, 4, 1, 4, 1), [0, *range(100 + 3 * time, 103 + 3 * time)])
         )
     assert len(links.links) == 30
-    assert links.links[0].times == list(range(2 * DEPTH - 5, 2 * DEPTH))
+    assert (links.links[0].state.count, links.links[0].state.newest) == (4, 2 * DEPTH - 1)
 
 
 @pytest.mark.parametrize(("slot_ms", "requests"), [(None, 401), (0.5, 41)])

@@ -1,6 +1,5 @@
 """Which episodes a fit plays, and in which of the two ways."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,6 +21,7 @@ from ddcbf_trainer.graph.tracked import (
 from ddcbf_trainer.runs.windows import Span
 
 _MOST_TRACKED = 96  # episodes, each of which is costly to make and so is played many times
+_STOCK_BYTES = 1 << 30  # those beyond it are made again each time
 _TRACKED_SHARE, _INCIDENTAL_SHARE = 0.33, 0.06  # with --vary, and on an ideal radio
 _LONGEST_DRAWN_AGE = 4
 
@@ -41,7 +41,7 @@ class Curriculum:
         self._long = [span for span in self._plain if len(span.slots) > _LONGEST_DRAWN_AGE]
         # An actor that had only seen an ideal radio would ignore the protocol's optional keys.
         self._ideal = conditions == Conditions()
-        self._tracked = functools.cache(self._make_tracked)
+        self._stock: dict[int, TrackedEpisode] = {}
         self._held_out: dict[int, TrackedEpisode] = {}
 
     def draw(
@@ -74,6 +74,12 @@ class Curriculum:
         rng = np.random.default_rng(index)
         return TrackedRollout(self._held_out[index], actor, self._device, SETTLING_SLOTS, rng)
 
+    def _tracked(self, number: int) -> TrackedEpisode:
+        episode = self._stock.get(number) or self._make_tracked(number)
+        if sum(each.size_bytes for each in self._stock.values()) < _STOCK_BYTES:
+            self._stock[number] = episode
+        return episode
+
     def _make_tracked(self, number: int) -> TrackedEpisode:
         rng, conditions = np.random.default_rng([self._seed, number]), self._conditions
         plain = self._ideal and self._long and (not self._layered or rng.random() < 0.2)
@@ -88,7 +94,7 @@ class Curriculum:
         elif self._ideal and rng.random() < 0.5:
             conditions = variation.draw_requests(rng)
         if plain:  # the strongest links are enough to learn from, and much quicker to track
-            conditions = replace(conditions, heard=24)
+            conditions = replace(conditions, heard=16)
         return tracked_episode(span, conditions, rng)
 
 

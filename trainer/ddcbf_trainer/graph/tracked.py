@@ -58,6 +58,15 @@ class TrackedEpisode:
     weights: np.ndarray  # [user]
     unheard_gain: np.ndarray  # [bs, user]
 
+    @property
+    def size_bytes(self) -> int:
+        """Roughly: the channels, and the covariances of their errors."""
+        subbands, stations, _, ports, antennas = self.frames[0].truth.shape
+        users = max(len(channels.roster.users) for _, channels in self.frames[0].asked)
+        return (
+            8 * len(self.frames) * stations * users * antennas * (2 * subbands * ports + antennas)
+        )
+
 
 def tracked_episode(span: Span, conditions: Conditions, rng: np.random.Generator) -> TrackedEpisode:
     """A random part of `span`: a full history if there is room, then the slots to play."""
@@ -88,7 +97,7 @@ def _track(
     for bs, (sounding, keywords) in enumerate(traffic(playback, slot, playback.weights)):
         if sounding:
             fields = sounding_fields(slot.index - playback.measuring.delay, **sounding)
-            sources[bs].add(parse_sounding(fields))
+            sources[bs].tracker.add(parse_sounding(fields))
         settings = Settings(rate_model=playback.rate_model)
         request = parse_request(slot_fields(slot.index, **keywords), settings)
         if wanted:
@@ -133,10 +142,6 @@ class TrackedRollout:
         shape = (subbands, stations, frame.select.shape[1], ports, antennas)
         w, sent = torch.zeros(shape, dtype=torch.complex128, device=self._device), {}
         for index, (bs, (request, channels)) in enumerate(zip(self._exchanges, frame.asked)):
-            # A copy, so that the error's covariance is not kept with the episode.
-            channels = replace(
-                channels, uncertainty=channels.uncertainty and replace(channels.uncertainty)
-            )
             request = replace(request, slot=self._slot, time=self._slot)
             beams, users, sent[bs] = self._decide(bs, request, channels)
             places = [request.roster.serve.index(user) for user in users]
@@ -161,7 +166,10 @@ class TrackedRollout:
         owner = quote = None
         if self._actor is None or not roster.serve:
             action = fallback(request, channels, digest)
-            w, owner = self._tensor(action.w), action.layers.owner if action.layers else None
+            w, owner = (
+                self._tensor(action.w.astype(complex)),
+                action.layers.owner if action.layers else None,
+            )
         elif layered:
             situation = Situation.of(request, channels, digest)
             weight, _, factors = self._ask(
@@ -173,10 +181,10 @@ class TrackedRollout:
                 wishes_of(request, channels),
             )
             w, owner = sent_layers(request, channels, choice)
-            quote = Quote(situation.own, *map(_array, choice.prices(situation.own)))
+            quote = Quote(situation.own, *map(algebra.as_array, choice.prices(situation.own)))
         else:
             w = self._one_layer_each(self._actor, request, channels, digest)
-        fresh = report(bs, request, channels, _array(w), owner, quote)
+        fresh = report(bs, request, channels, algebra.as_array(w), owner, quote)
         users = roster.serve if owner is None else roster.ids[owner].tolist()
         return w, users, self._exchanges[bs].publish(fresh, request, digest)
 
@@ -185,7 +193,7 @@ class TrackedRollout:
     ) -> Tensor:
         roster, h, limit = (
             channels.roster,
-            channels.h[:, :, 0] * channels.scale,
+            channels.scaled[:, :, 0].astype(complex),
             request.antenna_limit,
         )
         context = add_request(
@@ -206,7 +214,3 @@ class TrackedRollout:
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(array), device=self._device)
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().resolve_conj().cpu().numpy()
