@@ -15,7 +15,7 @@ from pathlib import Path
 import common
 import msgpack
 import numpy as np
-from sounded import OWN, PERIOD_S, PORTS, SETTINGS, Cell, Size, Traffic, server, slot_of
+from sounded import PERIOD_S, PORTS, SETTINGS, Cell, Size, Traffic, server, slot_of
 
 from ddcbf_agent import Station
 from ddcbf_agent.beams import compiled_layers
@@ -27,14 +27,7 @@ from ddcbf_datasets import Dataset
 
 CARRIER = Size(64, 68, 30)
 SIZES = [Size(m, b, 30) for m in (32, 64) for b in (17, 68, 136)] + [Size(64, 68, 300)]
-PACED = [
-    Size(32, 4, 30),
-    Size(32, 8, 30),
-    Size(32, 17, 30),
-    Size(64, 8, 30),
-    Size(64, 17, 30),
-    CARRIER,
-]
+PACED = [Size(32, 4, 12), Size(32, 8, 12), Size(32, 17, 12), Size(32, 4, 30), CARRIER]
 BUDGET_S = 2e-3
 
 
@@ -79,11 +72,9 @@ def in_turn(size: Size, periods: int, options: list[str]) -> list[str]:
 def paced(name: str, tape: list[list[bytes]], reports: list, options: list[str]) -> list[str]:
     """`tape` has each period's messages, the request first."""
     with ExitStack() as stack:
-        cell, replies, first = Cell(stack, *options), [], 200
+        cell, replies, first = Cell(stack, "--budget-ms", "5", *options), [], 200
         client, start_s = cell.agent.client, time.perf_counter()
         for period, payloads in enumerate(tape):
-            if period == first:
-                before_s = cell.agent.cpu_s()
             time.sleep(max(0, start_s + period * PERIOD_S - time.perf_counter()))
             sent_s, slot = time.perf_counter(), slot_of(period)
             client.send(payloads[0])
@@ -95,14 +86,17 @@ def paced(name: str, tape: list[list[bytes]], reports: list, options: list[str])
             cell.publish(reports, slot)
             for payload in payloads[1:]:
                 client.send(payload)
-        load = (cell.agent.cpu_s() - before_s) / (PERIOD_S * (len(tape) - first))
     replies, count = [reply for reply in replies if reply[0] >= first], len(tape) - first
     shares = [
         sum(took_s <= BUDGET_S for _, took_s, _ in replies),
         len(replies),
         sum(source == "actor" for *_, source in replies),
     ]
-    return [name, *(f"{100 - 100 * share / count:.1f}%" for share in shares), f"{load:.2f}"]
+    return [
+        name,
+        *(f"{100 - 100 * share / count:.1f}%" for share in shares),
+        f"{1e3 * np.median([reply[1] for reply in replies] or [np.nan]):.1f}",
+    ]
 
 
 def paced_rows(periods: int, options: list[str]) -> list[list[str]]:
@@ -169,7 +163,7 @@ def kernels(size: Size, periods: int) -> None:
     )
     m, history = size.antennas, 8 * DEPTH * PORTS * size.antennas * size.subbands * size.users
     # The Gram matrix, its factor, and the two triangular solves.
-    flops = size.subbands * 4 * m**2 * (PORTS * size.users + m / 3 + OWN * (2 * PORTS + 2))
+    flops = size.subbands * 4 * m**2 * (PORTS * size.users + m / 3 + size.own * (2 * PORTS + 2))
     shares = {
         "track": f"{history / size.turns / peak_bytes / mean_s['track']:.0%} of memory",
         "  forecast": f"{history / peak_bytes / mean_s['  forecast']:.0%} of memory",
@@ -218,9 +212,9 @@ def main() -> None:
             "over 2 ms",
             "over 5 ms",
             "not the actor's in 5 ms",
-            "cores",
+            "median, ms",
         ]
-        common.show(head, *paced_rows(1200, options))
+        common.show(head, *paced_rows(1000, options))
 
 
 if __name__ == "__main__":

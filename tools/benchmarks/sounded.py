@@ -21,7 +21,7 @@ from ddcbf_agent.protocol.sounding import sounding_fields
 
 PERIOD_S, STRIDE, WRAP = 5e-3, 10, 20480  # a request every tenth slot of 0.5 ms
 SETTINGS = {"slot_ms": 0.5, "slot_wrap": WRAP, "rate_model": "nr-256qam"}
-OWN, OFFERED, PORTS, RAYS = 10, 8, 2, 24
+PORTS, RAYS = 2, 24
 _ERROR_DB = -125  # of a sounding's entry
 
 
@@ -29,7 +29,11 @@ _ERROR_DB = -125  # of a sounding's entry
 class Size:
     antennas: int
     subbands: int
-    users: int  # sounded; the first `OWN` are served here, and as many by each of two neighbours
+    users: int  # sounded; the first `own` are served here, and as many by each of two neighbours
+
+    @property
+    def own(self) -> int:
+        return min(10, self.users // 3)
 
     @property
     def turns(self) -> int:
@@ -53,7 +57,7 @@ class Traffic:
         delays = rng.exponential(0.15, each)[..., cluster].mT * np.arange(size.subbands)
         self._delays = np.exp(-2j * np.pi * delays).astype(np.complex64)
         self._doppler = 0.049 * np.cos(rng.uniform(0, 7, each))  # turns a period, at 3 km/h
-        self._gain_db = np.where(np.arange(size.users) < OWN, -100, -118) + rng.normal(
+        self._gain_db = np.where(np.arange(size.users) < size.own, -100, -118) + rng.normal(
             0, 7, size.users
         )
 
@@ -82,21 +86,21 @@ class Traffic:
         )
 
     def request(self, period: int, ids: np.ndarray | None = None) -> bytes:
-        serve = np.sort(self._rng.permutation(OWN)[:OFFERED])
+        serve = np.sort(self._rng.permutation(self.size.own)[:8])
         return msgpack.packb(
             slot_fields(slot_of(period), serve=serve if ids is None else ids[serve], max_layers=16)
         )
 
     def reports(self) -> list[Message]:
         """A message of each neighbour, which sees the same users with the gains moved round."""
-        messages, users = [], np.arange(3 * OWN)
+        messages, own, users = [], self.size.own, np.arange(3 * self.size.own)
         for bs in (1, 2):
             station, gain_db = Station(bs, **SETTINGS), self._gain_db[users]
-            moved = (users + bs * OWN) % len(users)
+            moved = (users + bs * own) % len(users)
             station.sound(
                 0, self.csi(0, users)[..., :1], moved, gain_db=gain_db, snr_db=gain_db - _ERROR_DB
             )
-            messages.append(station.decide(1, serve=moved[:OWN], max_layers=16)[1])
+            messages.append(station.decide(1, serve=moved[:own], max_layers=16)[1])
         return messages
 
 

@@ -83,7 +83,7 @@ class GraphPolicy:
         self._space = self._space_for((1, 1, 1))
         self._digest: Digest | None = None
         self._filled_for: tuple[object, ...] = ()
-        self._layered = LayerPolicy(self._advice, threads)
+        self._layered, self._was_layered = LayerPolicy(self._advice, threads), False
 
     def check(self, request: Request) -> None:
         """Every size fits."""
@@ -100,11 +100,14 @@ class GraphPolicy:
     def prepare(self, request: Request, channels: Channels, digest: Digest) -> None:
         if request.csi is None:
             self._layered.plan(request, channels, digest)
-        elif not self.is_layered(request, channels):
+        elif self._was_layered:
+            digest.matrices(request.roster.ids, 1)
+        else:
             self._fill(request, channels, digest)
 
     def act(self, request: Request, channels: Channels, digest: Digest) -> Action:
-        if self.is_layered(request, channels):
+        self._was_layered = self.is_layered(request, channels)
+        if self._was_layered:
             return self._layered.act(request, channels, digest)
         self._fill(request, channels, digest)
         space, roster, h = self._space, request.roster, channels.h[:, :, 0]

@@ -19,9 +19,12 @@ typedef double _Complex Double;
 enum { SET = 0, ADD = 1, SUBTRACT = 2, CONJUGATE = 4 /* of the coefficients */ };
 
 INLINE Size smaller(Size a, Size b) { return a < b ? a : b; }
-INLINE double clipped(double x, double low, double high) { return x < low ? low : x > high ? high : x; }
+INLINE double clipped(double x, double low, double high) {
+    return x < low ? low : x > high ? high : x;
+}
 INLINE double power(Double z) { return __real__ z * __real__ z + __imag__ z * __imag__ z; }
 INLINE Double phasor(double angle) { return __builtin_complex(cos(angle), sin(angle)); }
+INLINE Double exponential(Double z) { return exp(__real__ z) * phasor(__imag__ z); }
 
 /* Callers provide scratch memory, so that a kernel neither allocates nor fails. */
 INLINE void *take(char **memory, Size bytes) {

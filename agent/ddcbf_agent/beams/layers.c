@@ -6,19 +6,19 @@ enum { MAX_PORTS = 8, MAX_WIDTH = 2 * MAX_PORTS, BISECTIONS = 12 };
 /* Mirrored in compiled_layers.py. A user's width is its ports and its `extra` error rows. */
 typedef struct {
     Size subbands, users, ports, antennas, own_count, extra, by_antenna, sample_step;
-    double negligible;       /* the priced energy of a row that may be left out */
-    const Single *h;         /* [subband][user][port][antenna] */
-    const Single *error;     /* [user][antenna][antenna], if there are extra rows */
+    double negligible;   /* the priced energy of a row that may be left out */
+    const Single *h;     /* [subband][user][port][antenna] */
+    const Single *error; /* [user][antenna][antenna], if there are extra rows */
     const Size *own;
-    const Double *known;     /* [user][port][port] */
-    const double *unknown;   /* [user] */
+    const Double *known;       /* [user][port][port] */
+    const double *unknown;     /* [user] */
     const double *power_price; /* [subband][antenna] */
     const Double *worth_root;  /* [own][port][port]: R with R R^H the inverse of `rest` */
     /* What `survey_begin` works out for all subbands. */
-    Double *roots;           /* [user][port][port]: rows G with G^H G the price */
-    Double *wideband;        /* [antenna][antenna]: the priced errors */
+    Double *roots;    /* [user][port][port]: rows G with G^H G the price */
+    Double *wideband; /* [antenna][antenna]: the priced errors */
     Single *wideband_single;
-    Single *error_rows;      /* [own][extra][antenna] */
+    Single *error_rows; /* [own][extra][antenna] */
     /* The results. Each starts [subband][own]. */
     Single *directions;
     double *sinr, *length, *leakage, *diffuse;
@@ -50,25 +50,28 @@ INLINE void best_layers_of(const Survey *s, Size k, Size at, const Double *gram,
                            Size ports, Size n) {
     enum { AREA = MAX_WIDTH * MAX_WIDTH };
     Double a[AREA], solved[AREA], seen[AREA], vectors[AREA];
-    const Double *price = s->known + s->own[k] * ports * ports, *root = s->worth_root + k * ports * ports;
+    const Double *price = s->known + s->own[k] * ports * ports,
+                 *root = s->worth_root + k * ports * ports;
     double spread = sqrt(__real__ dot_double(root, root, ports * ports));
     /* By Woodbury's identity, (I - price gram)^-1 takes the user's own price out of the cost. */
     for (Size i = 0; i < n; i++) {
         for (Size j = 0; j < n; j++) {
-            a[i * n + j] = (i == j) * (1 + 1e-13) - (i < ports ? 0 : s->unknown[s->own[k]] * gram[i * n + j]);
+            a[i * n + j] =
+                (i == j) * (1 + 1e-13) - (i < ports ? 0 : s->unknown[s->own[k]] * gram[i * n + j]);
             solved[i * n + j] = i < ports && j < ports ? root[i * ports + j] : (i == j) * spread;
         }
         if (i < ports) combine_double(a + i * n, n, SUBTRACT, price + i * ports, 1, gram, n, ports);
     }
     eliminate(a, solved, n);
-    for (Size i = 0; i < n; i++) combine_double(seen + i * n, n, SET, gram + i * n, 1, solved, n, n);
     for (Size i = 0; i < n; i++)
-        if (i < ports)
-            combine_double(a + i * n, n, CONJUGATE, root + i, ports, seen, n, ports);
+        combine_double(seen + i * n, n, SET, gram + i * n, 1, solved, n, n);
+    for (Size i = 0; i < n; i++)
+        if (i < ports) combine_double(a + i * n, n, CONJUGATE, root + i, ports, seen, n, ports);
         else
             for (Size j = 0; j < n; j++) a[i * n + j] = spread * seen[i * n + j];
     for (Size i = 0; i < n; i++)
-        for (Size j = 0; j <= i; j++) a[j * n + i] = ~(a[i * n + j] = (a[i * n + j] + ~a[j * n + i]) / 2);
+        for (Size j = 0; j <= i; j++)
+            a[j * n + i] = ~(a[i * n + j] = (a[i * n + j] + ~a[j * n + i]) / 2);
     diagonalise(a, vectors, n, 1e-5);
 
     for (Size layer = 0; layer < ports; layer++) {
@@ -81,7 +84,8 @@ INLINE void best_layers_of(const Survey *s, Size k, Size at, const Double *gram,
         for (Size i = 0; i < n; i++) {
             Double part = 0, arrival = 0;
             for (Size j = 0; j < n; j++)
-                part += solved[i * n + j] * vectors[best * n + j], arrival += seen[i * n + j] * vectors[best * n + j];
+                part += solved[i * n + j] * vectors[best * n + j],
+                    arrival += seen[i * n + j] * vectors[best * n + j];
             mix[layer * n + i] = part * factor;
             if (i < ports) s->arrival[(at * ports + i) * ports + layer] = arrival * factor;
             else diffuse += power(arrival * factor);
@@ -137,15 +141,19 @@ static void find_error_rows(const Survey *s, Size k, const Double *usual, char *
     add_mean_cost(s, k, cost, memory);
     for (Size i = 0; i < area; i++)
         error[i] = given[i], cost[i] = usual[i] - cost[i] - s->unknown[s->own[k]] * error[i];
-    for (Size m = 0; m < antennas; m++) cost[m * (antennas + 1)] += 1e-13 * usual[m * (antennas + 1)];
+    for (Size m = 0; m < antennas; m++)
+        cost[m * (antennas + 1)] += 1e-13 * usual[m * (antennas + 1)];
     int regular = factor_double(cost, antennas);
     for (Size j = 0; j < count; j++)
-        for (Size m = 0; m < antennas; m++) beams[j * antennas + m] = phasor(0.7071 * (m * m * (j + 1)));
+        for (Size m = 0; m < antennas; m++)
+            beams[j * antennas + m] = phasor(0.7071 * (m * m * (j + 1)));
     for (int step = 0;; step++) {
         for (Size j = 0; j < count; j++) /* beams^H error */
-            combine_double(rows + j * antennas, antennas, CONJUGATE, beams + j * antennas, 1, error, antennas, antennas);
+            combine_double(rows + j * antennas, antennas, CONJUGATE, beams + j * antennas, 1, error,
+                           antennas, antennas);
         if (step == 2 || !regular) break;
-        for (Size i = 0; i < count * antennas; i++) x[i % antennas * count + i / antennas] = ~rows[i];
+        for (Size i = 0; i < count * antennas; i++)
+            x[i % antennas * count + i / antennas] = ~rows[i];
         forward_double(cost, antennas, x, count), backward_double(cost, antennas, x, count);
         for (Size j = 0; j < count; j++) {
             Double *beam = beams + j * antennas;
@@ -154,25 +162,29 @@ static void find_error_rows(const Survey *s, Size k, const Double *usual, char *
                 Double along = dot_double(beams + i % j * antennas, beam, antennas);
                 combine_double(beam, antennas, SUBTRACT, &along, 0, beams + i % j * antennas, 0, 1);
             }
-            scale_double(beam, antennas, 1 / sqrt(__real__ dot_double(beam, beam, antennas) + 1e-300));
+            scale_double(beam, antennas,
+                         1 / sqrt(__real__ dot_double(beam, beam, antennas) + 1e-300));
         }
     }
     Double gram[MAX_PORTS * MAX_PORTS];
     double trace = 0;
     for (Size i = 0; i < count * count; i++) {
         gram[i] = 0;
-        for (Size m = 0; m < antennas; m++) gram[i] += rows[i / count * antennas + m] * beams[i % count * antennas + m];
+        for (Size m = 0; m < antennas; m++)
+            gram[i] += rows[i / count * antennas + m] * beams[i % count * antennas + m];
         trace += i % (count + 1) ? 0 : __real__ gram[i];
     }
     for (Size j = 0; j < count; j++) gram[j * (count + 1)] += 1e-9 * trace + 1e-100;
     regular = factor_double(gram, count);
     if (regular) forward_double(gram, count, rows, antennas);
-    for (Size i = 0; i < count * antennas; i++) s->error_rows[k * count * antennas + i] = regular ? rows[i] : 0;
+    for (Size i = 0; i < count * antennas; i++)
+        s->error_rows[k * count * antennas + i] = regular ? rows[i] : 0;
 }
 
 /* In bytes, for any of the three calls below. */
 EXPORT Size survey_scratch(const Survey *s) {
-    Size rows = 3 * s->antennas + s->users * s->ports + 3 * (s->own_count + 1) * (s->ports + s->extra);
+    Size rows =
+        3 * s->antennas + s->users * s->ports + 3 * (s->own_count + 1) * (s->ports + s->extra);
     return rows * s->antennas * (Size)sizeof(Double) + 1024;
 }
 
@@ -188,7 +200,8 @@ EXPORT void survey_begin(const Survey *s, char *memory) {
     memset(s->wideband, 0, area * sizeof(Double));
     for (Size user = 0; user < s->users && s->extra; user++)
         for (Size i = 0; i < 2 * area; i++)
-            ((double *)s->wideband)[i] += s->unknown[user] * ((const float *)(s->error + user * area))[i];
+            ((double *)s->wideband)[i] +=
+                s->unknown[user] * ((const float *)(s->error + user * area))[i];
     for (Size i = 0; i < area; i++) s->wideband_single[i] = s->wideband[i];
     if (!s->extra) return;
     TAKE(Double, usual, area);
@@ -206,7 +219,8 @@ EXPORT int survey_bands(const Survey *s, Size first, Size last, int single, char
     return 1;
 }
 
-/* Mirrored in compiled_layers.py. `worth` and `floor` are [layer], and the rest [subband][layer]. */
+/* Mirrored in compiled_layers.py. `worth` and `floor` are [layer], and the rest [subband][layer].
+ */
 typedef struct {
     Size subbands, layers;
     double gap, highest, least_price, eagerness;
@@ -222,18 +236,20 @@ EXPORT void water_fill(const Filling *f, char *memory) {
     for (Size j = 0; j < f->layers; j++)
         if (f->worth[j] > 0 || f->floor[j] > 0)
             place[used++] = j, total += f->worth[j], top = fmax(top, f->worth[j]);
-    double *worth = table, *length = worth + used, *leakage = length + used, *threshold = leakage + used;
-    double *least = threshold + used, *most = least + used, *more = most + used, *fewer = more + used;
-#define SPENT(amount, price)                                                                  \
-    ({                                                                                        \
-        double sum = 0;                                                                       \
-        for (Size j = 0; j < used; j++) {                                                     \
-            double wanted = worth[j] / ((price) * length[j] + leakage[j]) - threshold[j];     \
-            wanted = wanted > least[j] ? wanted : least[j];                                   \
-            amount[j] = wanted < most[j] ? wanted : most[j];                                  \
-        }                                                                                     \
-        for (Size j = 0; j < used; j++) sum += amount[j] * length[j];                         \
-        sum;                                                                                  \
+    double *worth = table, *length = worth + used, *leakage = length + used,
+           *threshold = leakage + used;
+    double *least = threshold + used, *most = least + used, *more = most + used,
+           *fewer = more + used;
+#define SPENT(amount, price)                                                              \
+    ({                                                                                    \
+        double sum = 0;                                                                   \
+        for (Size j = 0; j < used; j++) {                                                 \
+            double wanted = worth[j] / ((price) * length[j] + leakage[j]) - threshold[j]; \
+            wanted = wanted > least[j] ? wanted : least[j];                               \
+            amount[j] = wanted < most[j] ? wanted : most[j];                              \
+        }                                                                                 \
+        for (Size j = 0; j < used; j++) sum += amount[j] * length[j];                     \
+        sum;                                                                              \
     })
     for (Size b = 0, first = 0; b < f->subbands; b++, first += f->layers) {
         double keen = 0, spent = 0;
@@ -241,10 +257,12 @@ EXPORT void water_fill(const Filling *f, char *memory) {
             Size at = first + place[j];
             worth[j] = f->worth[place[j]], length[j] = f->length[at], leakage[j] = f->leakage[at];
             threshold[j] = f->gap / f->sinr[at], most[j] = threshold[j] * f->highest;
-            least[j] = fmin(f->floor[place[j]] / length[j], 10 * threshold[j]) * (f->sinr[at] > 1e-20);
+            least[j] =
+                fmin(f->floor[place[j]] / length[j], 10 * threshold[j]) * (f->sinr[at] > 1e-20);
             keen = fmax(keen, worth[j] / (threshold[j] * length[j]));
         }
-        double high = fmin(keen, total) + 1e-100, low = fmin(keen / 4, f->least_price * top) + 1e-100;
+        double high = fmin(keen, total) + 1e-100,
+               low = fmin(keen / 4, f->least_price * top) + 1e-100;
         for (int step = 0; step < BISECTIONS; step++) {
             double middle = sqrt(low * high);
             if (SPENT(more, middle) > 1) low = middle;
@@ -252,23 +270,27 @@ EXPORT void water_fill(const Filling *f, char *memory) {
         }
         double over = SPENT(more, low), under = SPENT(fewer, high);
         double share = clipped((1 - under) / fmax(over - under, 1e-12), 0, 1);
-        for (Size j = 0; j < used; j++) spent += (fewer[j] += share * (more[j] - fewer[j])) * length[j];
+        for (Size j = 0; j < used; j++)
+            spent += (fewer[j] += share * (more[j] - fewer[j])) * length[j];
         double raise = pow(clipped(spent, 1e-4, 1), -f->eagerness);
         for (Size j = 0; j < f->layers; j++) f->amount[first + j] = f->marginal[first + j] = 0;
         for (Size j = 0; j < used; j++) {
             double amount = f->amount[first + place[j]] = fmin(fewer[j] * raise, most[j]);
-            f->marginal[first + place[j]] = fmin(high * length[j] + leakage[j], worth[j] / (threshold[j] + amount));
+            f->marginal[first + place[j]] =
+                fmin(high * length[j] + leakage[j], worth[j] / (threshold[j] + amount));
         }
         f->power_price[b] = high;
     }
 }
 
 /* out[b][i] = amplitude[b][i] directions[b][picked[i]]. */
-EXPORT void send_layers(Single *out, const Single *directions, const double *amplitude, const Size *picked,
-                        Size subbands, Size candidates, Size count, Size antennas) {
+EXPORT void send_layers(Single *out, const Single *directions, const double *amplitude,
+                        const Size *picked, Size subbands, Size candidates, Size count,
+                        Size antennas) {
     for (Size b = 0; b < subbands; b++)
         for (Size i = 0; i < count; i++, out += antennas) {
-            const float *row = (const float *)(directions + (b * candidates + picked[i]) * antennas);
+            const float *row =
+                (const float *)(directions + (b * candidates + picked[i]) * antennas);
             float factor = amplitude[b * count + i];
             for (Size m = 0; m < 2 * antennas; m++) ((float *)out)[m] = factor * row[m];
         }

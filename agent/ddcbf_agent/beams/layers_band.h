@@ -18,7 +18,8 @@ static Size NAMED(priced_rows)(const Survey *s, Size subband, COMPLEX *out, COMP
     return count;
 }
 
-static int NAMED(survey_band)(const Survey *s, Size subband, const COMPLEX *wideband, char *memory) {
+static int NAMED(survey_band)(const Survey *s, Size subband, const COMPLEX *wideband,
+                              char *memory) {
     Size ports = s->ports, antennas = s->antennas, width = ports + s->extra;
     Size columns = s->own_count * width, layers = s->own_count * ports;
     TAKE(COMPLEX, cost, antennas * antennas);
@@ -30,13 +31,15 @@ static int NAMED(survey_band)(const Survey *s, Size subband, const COMPLEX *wide
     memcpy(cost, wideband, antennas * antennas * sizeof(COMPLEX));
     NAMED(add_gram)(cost, antennas, rows, NAMED(priced_rows)(s, subband, rows, x));
     for (Size m = 0; m < antennas; m++)
-        cost[m * (antennas + 1)] = (__real__ cost[m * (antennas + 1)] + power_price[m]) * (1 + LOADING);
+        cost[m * (antennas + 1)] =
+            (__real__ cost[m * (antennas + 1)] + power_price[m]) * (1 + LOADING);
     if (!NAMED(factor)(cost, antennas)) return 0;
 
     for (Size k = 0; k < s->own_count; k++)
         for (Size i = 0; i < width; i++) {
-            const Single *row = i < ports ? s->h + ((subband * s->users + s->own[k]) * ports + i) * antennas
-                                          : s->error_rows + (k * s->extra + i - ports) * antennas;
+            const Single *row =
+                i < ports ? s->h + ((subband * s->users + s->own[k]) * ports + i) * antennas
+                          : s->error_rows + (k * s->extra + i - ports) * antennas;
             for (Size m = 0; m < antennas; m++) x[m * columns + k * width + i] = ~row[m];
         }
     NAMED(forward)(cost, antennas, x, columns);
@@ -48,13 +51,14 @@ static int NAMED(survey_band)(const Survey *s, Size subband, const COMPLEX *wide
         Double gram[MAX_WIDTH * MAX_WIDTH], mix[MAX_PORTS * MAX_WIDTH];
         for (Size i = 0; i < width; i++)
             for (Size j = i; j < width; j++)
-                gram[j * width + i] =
-                    ~(gram[i * width + j] = NAMED(dot)(y + i * antennas, y + j * antennas, antennas));
+                gram[j * width + i] = ~(
+                    gram[i * width + j] = NAMED(dot)(y + i * antennas, y + j * antennas, antennas));
         best_layers(s, k, subband * s->own_count + k, gram, mix);
         for (Size layer = 0; layer < ports; layer++) {
             COMPLEX c[MAX_WIDTH];
             for (Size i = 0; i < width; i++) c[i] = mix[layer * width + i];
-            NAMED(combine)(mixed + (k * ports + layer) * antennas, antennas, SET, c, 1, y, antennas, width);
+            NAMED(combine)(mixed + (k * ports + layer) * antennas, antennas, SET, c, 1, y, antennas,
+                           width);
         }
     }
     for (Size m = 0; m < antennas; m++)
@@ -64,7 +68,8 @@ static int NAMED(survey_band)(const Survey *s, Size subband, const COMPLEX *wide
     for (Size j = 0, at = subband * layers; j < layers; j++, at++) {
         COMPLEX *beam = mixed + j * antennas;
         for (Size m = 0; m < antennas; m++) beam[m] = x[m * layers + j];
-        double length = __real__ NAMED(dot)(beam, beam, antennas) + 1e-60, spent = length * *power_price;
+        double length = __real__ NAMED(dot)(beam, beam, antennas) + 1e-60,
+               spent = length * *power_price;
         if (!(length < INFINITY)) return 0;
         if (s->by_antenna) {
             spent = 0;

@@ -16,6 +16,7 @@ SIZE, REAL, POINTER = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
 
 _FOLDER = Path(__file__).parents[1]
 _thread = threading.local()
+_pointer_at, _HEADER_BYTES = POINTER.from_address, object.__basicsize__
 
 
 def load(variant: str, keep_lock: bool = False) -> ctypes.CDLL:
@@ -47,7 +48,8 @@ def structure(**fields: Any) -> type[ctypes.Structure]:
 
 
 def address(array: np.ndarray) -> int:
-    return int(array.__array_interface__["data"][0])
+    # An array's data pointer follows its object's header. Asking numpy takes ten times as long.
+    return _pointer_at(id(array) + _HEADER_BYTES).value or 0
 
 
 def scratch(size_bytes: int) -> int:

@@ -99,7 +99,8 @@ INLINE COMPLEX NAMED(dot)(const COMPLEX *a, const COMPLEX *b, Size n) {
 
 INLINE void NAMED(scale)(COMPLEX *row, Size n, REAL factor) {
     Size at = 0;
-    for (; WIDEST == 64 && at + PER_WIDEST <= n; at += PER_WIDEST) *(NAMED(Wide) *)(row + at) *= factor;
+    for (; WIDEST == 64 && at + PER_WIDEST <= n; at += PER_WIDEST)
+        *(NAMED(Wide) *)(row + at) *= factor;
     for (; at + PER_VECTOR <= n; at += PER_VECTOR) *(NAMED(Vector) *)(row + at) *= factor;
     for (; at < n; at++) row[at] *= factor;
 }

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Digest:
     messages: dict[int, Message]  # by station, this one included
     users: np.ndarray  # [user], ascending
     table: np.ndarray  # [subband, user, the columns of `Context` before SERVE]
+    _sums: dict[int, np.ndarray] = field(default_factory=dict)  # by ports
 
     @property
     def neighbours(self) -> int:
@@ -49,27 +50,45 @@ class Digest:
 
     def matrices(self, ids: np.ndarray, ports: int) -> tuple[np.ndarray, np.ndarray]:
         """The interference covariance at each of `ids`, and its price, each [user, port, port]."""
-        sums, unit = np.zeros((len(ids), 2, ports, ports), complex), np.eye(ports)
-        context = self.context(ids).mean(0).T.astype(float)
+        if ports not in self._sums:
+            self._sums[ports] = self._summed(ports)
+        sums, (found, place) = (
+            np.zeros((len(ids), 2, ports, ports), complex),
+            locate(self.users, ids),
+        )
+        sums[found] = self._sums[ports][place]
+        return sums[:, 0], sums[:, 1]
+
+    def _summed(self, ports: int) -> np.ndarray:
+        """[user, 2, port, port], for all of `users`."""
+        sums, context = np.zeros((len(self.users), 2, ports, ports), complex), _mean(self.table)
         rest = 1 + context[Context.INTERFERENCE] + context[Context.OWN_INTERFERENCE]
-        for message in self.messages.values():
-            found, place = locate(message.users, ids)
-            entries = message.entries[:, place].mean(0, dtype=float).T
-            if message.matrices is None:
-                # The sender treats users as having one port, so the price follows from the SINR.
-                signal, known = entries[Entry.SIGNAL], rest[found]
-                price = entries[Entry.WEIGHT] * signal / (signal + known) / known / ports
-                part = np.stack([entries[Entry.INTERFERENCE], price], 1)[..., None, None] * unit
-            else:
-                part = message.matrices_for(ports)[place].astype(complex)
-            part[:, 1] *= _RETURNING ** entries[Entry.AGE, :, None, None]
-            sums[found] += part
+        if not (messages := self.messages.values()):
+            return sums
+        place = self.users.searchsorted(np.concatenate([each.users for each in messages]))
+        entries = np.concatenate([_mean(each.entries) for each in messages], 1)
+        parts = np.concatenate([each.matrices_for(ports) for each in messages]).astype(complex)
+        if any(plain := [each.matrices is None for each in messages]):
+            # Such a sender treats users as having one port, so the price follows from the SINR.
+            signal, known = entries[Entry.SIGNAL], rest[place]
+            price = entries[Entry.WEIGHT] * signal / (signal + known) / known / ports
+            mask = np.repeat(plain, [len(each.users) for each in messages])
+            diagonal = (np.array([entries[Entry.INTERFERENCE], price]) * mask).T
+            parts += diagonal[..., None, None] * np.eye(ports)
+        parts[:, 1] *= _RETURNING ** entries[Entry.AGE, :, None, None]
+        np.add.at(sums, place, parts)
+        sums[context[Context.OWN_REPORT] + context[Context.REPORTS] == 0] = 0  # a retrial
         # Single precision, or a faulty neighbour, can leave a matrix with negative eigenvalues.
+        if ports == 1:
+            return sums.real.clip(0, None)
         values, vectors = np.linalg.eigh(sums)
         values = np.maximum(values, 1e-12 * abs(values).max(-1, keepdims=True))
-        sums = (vectors * values[..., None, :]) @ vectors.conj().mT
-        sums[context[Context.OWN_REPORT] + context[Context.REPORTS] == 0] = 0  # a retrial
-        return sums[:, 0], sums[:, 1]
+        return (vectors * values[..., None, :]) @ vectors.conj().mT
+
+
+def _mean(table: np.ndarray) -> np.ndarray:
+    """[column, user] from [subband, user, column]."""
+    return (table[0].astype(float) if len(table) == 1 else table.mean(0, dtype=float)).T
 
 
 def digest_of(bs: int, subbands: int, aged: list[tuple[int, Message]]) -> Digest:

@@ -1,8 +1,9 @@
 /* A link's course in time: its Doppler spectra, each sample's unknown gain, and a Wiener filter.
  *
  * A link's coefficients are taken as independent Gaussian processes. Those of like power, a tier,
- * share a spectrum: a direct path is a line, and the weaker echoes beneath it are broad. Each sample
- * multiplies them all by its own complex gain. Spectra and gains are found by maximum likelihood.
+ * share a spectrum: a direct path is a line, and the weaker echoes beneath it are broad. Each
+ * sample multiplies them all by its own complex gain. Spectra and gains are found by maximum
+ * likelihood.
  *
  * Times are in units of the usual gap between samples, and values in units of the samples' noise.
  * Matrices are [count][count], for the samples in the order of time.
@@ -55,7 +56,9 @@ SHARED void find_lags(Lags *lags, const Size *times, Size count, Size period) {
         for (Size t = apart; t < count; t++) {
             Size lag = times[t] - times[t - apart], place = lags->distinct - 1;
             while (place >= 0 && values[place] != lag) place--;
-            if (place < 0) values[place = lags->distinct++] = lag, wave_at((double)lag / period, lags->waves[place]);
+            if (place < 0)
+                values[place = lags->distinct++] = lag,
+                               wave_at((double)lag / period, lags->waves[place]);
             lags->of[t][t - apart] = place;
         }
 }
@@ -83,7 +86,8 @@ SHARED void response(const Lags *lags, const Double *matrix, Double *out) {
     combine_double(out, BINS, ADD | CONJUGATE, by_lag, 1, lags->waves[0], BINS, lags->distinct);
 }
 
-/* Unknown phases could turn any fast channel into a slow one, so the search starts from slow ones. */
+/* Unknown phases could turn any fast channel into a slow one, so the search starts from slow ones.
+ */
 INLINE double slow_spectrum(int bin) {
     double x = ((double)bin / BINS - 0.5) / 0.2;
     return 1 / (1 + x * x * x * x * (x * x * x * x)) / 39.4;
@@ -91,7 +95,8 @@ INLINE double slow_spectrum(int bin) {
 
 SHARED void start_course(Course *course) {
     memset(course, 0, sizeof *course);
-    for (int i = 0; i < TIERS * BINS; i++) course->spectrum[i / BINS][i % BINS] = slow_spectrum(i % BINS);
+    for (int i = 0; i < TIERS * BINS; i++)
+        course->spectrum[i / BINS][i % BINS] = slow_spectrum(i % BINS);
 }
 
 INLINE void normalise(double *spectrum) {
@@ -116,7 +121,8 @@ SHARED void calibrate(const Double *form, Size n, Double *log_gain) {
             amplitude[n + s] = -(phase[s] = __imag__ form[t * n + s]);
         }
         amplitude[t] += GAIN_PRECISION + usual, phase[n + t] += 1;
-        step[t] = __real__ slope[t] - usual + GAIN_PRECISION * __real__ log_gain[t], step[n + t] = __imag__ slope[t];
+        step[t] = __real__ slope[t] - usual + GAIN_PRECISION * __real__ log_gain[t],
+        step[n + t] = __imag__ slope[t];
     }
     if (!factor_double(hessian, 2 * n)) return;
     forward_double(hessian, 2 * n, step, 1), backward_double(hessian, 2 * n, step, 1);
@@ -136,7 +142,8 @@ SHARED double fit_course(Course *course, const Evidence *e, const Lags *lags, in
     double misfit = 0, all = 0;
     for (int g = 0; g < TIERS; g++) {
         double *spectrum = course->spectrum[g];
-        for (int f = 0; f < BINS; f++) spectrum[f] *= powf(slow_spectrum(f) / spectrum[f], forgetting);
+        for (int f = 0; f < BINS; f++)
+            spectrum[f] *= powf(slow_spectrum(f) / spectrum[f], forgetting);
         normalise(spectrum);
         for (int f = 0; f < BINS; f++) spectrum[f] += 1e-5 * (slow_spectrum(f) + 0.01 / BINS);
         all += e->witnesses[g];
@@ -144,8 +151,7 @@ SHARED double fit_course(Course *course, const Evidence *e, const Lags *lags, in
     for (int round = 0; round < rounds && all; round++) {
         Double form[AREA] = {0}, factor[DEPTH];
         double votes[TIERS][BINS] = {0}, shared[BINS] = {0};
-        for (Size t = 0; t < n; t++)
-            factor[t] = exp(__real__ course->log_gain[t]) * phasor(__imag__ course->log_gain[t]);
+        for (Size t = 0; t < n; t++) factor[t] = exponential(course->log_gain[t]);
         misfit = 0;
         for (int g = 0; g < TIERS; g++) {
             Double a[AREA], inverse[AREA], scatter[AREA], found[BINS], expected[BINS];
@@ -165,11 +171,14 @@ SHARED double fit_course(Course *course, const Evidence *e, const Lags *lags, in
             }
             product_double(a, scatter, inverse, n, n, n);
             for (Size t = 0; t < n; t++) /* only the lower triangle is read */
-                combine_double(scatter + t * n, smaller(n, (t + 2) / 2 * 2), SET, inverse + t * n, 1, a, n, n);
+                combine_double(scatter + t * n, smaller(n, (t + 2) / 2 * 2), SET, inverse + t * n,
+                               1, a, n, n);
             response(lags, scatter, found), response(lags, inverse, expected);
             for (int f = 0; f < BINS; f++) {
-                double ratio = clipped(__real__ found[f] / (__real__ expected[f] * e->witnesses[g]), 1e-2, 1e2);
-                votes[g][f] = logf(course->spectrum[g][f] * ratio * sqrt(sqrt(ratio))) * e->witnesses[g];
+                double ratio = clipped(__real__ found[f] / (__real__ expected[f] * e->witnesses[g]),
+                                       1e-2, 1e2);
+                votes[g][f] =
+                    logf(course->spectrum[g][f] * ratio * sqrt(sqrt(ratio))) * e->witnesses[g];
                 shared[f] += votes[g][f] / all;
             }
         }
@@ -178,8 +187,8 @@ SHARED double fit_course(Course *course, const Evidence *e, const Lags *lags, in
         /* A tier with few witnesses leans on the others. */
         for (int g = 0; g < TIERS; g++)
             for (int f = 0; f < BINS; f++)
-                course->spectrum[g][f] =
-                    expf(clipped((votes[g][f] + KINSHIP * shared[f]) / (e->witnesses[g] + KINSHIP), -50, 50));
+                course->spectrum[g][f] = expf(clipped(
+                    (votes[g][f] + KINSHIP * shared[f]) / (e->witnesses[g] + KINSHIP), -50, 50));
     }
     for (int g = 0; g < TIERS; g++) normalise(course->spectrum[g]);
     return misfit / (all * n + 1e-300);
@@ -189,7 +198,8 @@ SHARED double fit_course(Course *course, const Evidence *e, const Lags *lags, in
  *
  * `x` [n][2] comes as each sample's correlation with the value at either time, and leaves as the
  * conjugate taps. `explained` [2][2] is what the samples tell of the two values' covariance. */
-SHARED void wiener_filter(const Double *covariance, Size n, double gain, Double *x, Double *explained) {
+SHARED void wiener_filter(const Double *covariance, Size n, double gain, Double *x,
+                          Double *explained) {
     Double a[AREA];
     memcpy(a, covariance, n * n * sizeof(Double));
     for (Size t = 0; t < n; t++) a[t * (n + 1)] += 1 / gain;

@@ -3,12 +3,13 @@
 
 static char memory[1 << 22];
 
-#define SOLVE(Complex, kind)                                                              \
-    EXPORT int solve_##kind(Complex *a, Size n, Complex *g, Size count, Complex *x, Size columns) { \
-        add_gram_##kind(a, n, g, count);                                                  \
-        int regular = factor_##kind(a, n);                                                \
-        forward_##kind(a, n, x, columns), backward_##kind(a, n, x, columns);              \
-        return regular;                                                                   \
+#define SOLVE(Complex, kind)                                                        \
+    EXPORT int solve_##kind(Complex *a, Size n, Complex *g, Size count, Complex *x, \
+                            Size columns) {                                         \
+        add_gram_##kind(a, n, g, count);                                            \
+        int regular = factor_##kind(a, n);                                          \
+        forward_##kind(a, n, x, columns), backward_##kind(a, n, x, columns);        \
+        return regular;                                                             \
     }
 SOLVE(Single, single)
 SOLVE(Double, double)
