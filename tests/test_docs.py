@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from helpers import PACKAGES, ROOT, cli, free_port, gaussian
 from sionna.phy.channel import tr38901
 
@@ -49,6 +50,7 @@ def test_the_testbed_page(tmp_path):
     assert script.returncode == 0, said
     agents, stock = map(float, re.search(r"agents (.*), zero-forcing (.*)", said).groups())
     assert 1.4 < agents / stock < 1.8
+    assert float(re.search(r"carry (.*) times as much", said)[1]) > 1.2
     assert Actor(tmp_path / "tuned.onnx").provenance["init"] == Actor().checksum
 
 
@@ -57,6 +59,21 @@ def test_the_python_page(tmp_path, monkeypatch):
     names = {}
     exec("".join(examples("python.md", "python")), names)
     assert names["decision"].source == "actor"
+
+
+def test_the_known_answer_and_the_loop_inside_sionna():
+    exec(examples("stack.md", "python")[0], {})
+    exec(examples("sionna.md", "python")[0], names := {})
+    assert names["rates"]["agents"] > 1.2 * names["rates"]["rzf"] > 0
+    # With a channel that passes the beams through, the result shows their powers.
+    precoder, power_w = names["precoders"]["agents"], names["power_w"].clone()
+    power_w[0, 1, 2:] = 0
+    h = names["h"][0]
+    through = 0 * h
+    through[0, :, 0, :, :12] = torch.eye(12)[:, None, :, None, None]
+    leaving = precoder(through, power_w, h_hat=h, alpha=6e-16)[0, :, 0].abs().square().sum(0)
+    assert not leaving[1, 2:].any()
+    assert 0 < leaving[1].sum(0).max() <= power_w[0, 1].sum()
 
 
 def test_the_public_api_is_what_the_python_page_lists():

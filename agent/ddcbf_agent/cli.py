@@ -1,5 +1,6 @@
 """The `ddcbf-agent` command. Commands import what they need, so that --help stays quick."""
 
+import functools
 import json
 import os
 import signal
@@ -81,18 +82,25 @@ def status(
     ] = None,
     timeout_s: Annotated[float, Option(help="How long to wait for a reply.")] = 1.0,
     as_json: command.AsJson = False,
+    live: Annotated[bool, Option("--watch", help="Ask again and again, until Ctrl-C.")] = False,
+    every_s: Annotated[float, Option(help="The time between views of --watch.")] = 1.0,
 ) -> None:
     """Ask agents how they are. The exit status is 1 if any does not answer."""
-    from ddcbf_agent.daemon.overview import ask_all, status_table
+    from ddcbf_agent.daemon.overview import ask_all, status_table, warning_lines, watch
     from ddcbf_agent.protocol.network import load_network
 
     ids = list(load_network(network).sites) if bs is None else [bs]
-    statuses = ask_all(ids, network, key, number_in(timeout_s, "--timeout-s", 1e-3, 3600))
+    ask = functools.partial(
+        ask_all, ids, network, key, number_in(timeout_s, "--timeout-s", 1e-3, 3600)
+    )
+    if live:
+        watch(ask, number_in(every_s, "--every-s", 0.05, 3600), as_json)
+        return
+    statuses = ask()
     if bs is None:
         print(json.dumps(statuses) if as_json else status_table(statuses))
-    for each in statuses:
-        for warning in each.get("warnings", []):
-            warn(f"station {each['bs']}: {warning['message']}")
+    for line in warning_lines(statuses):
+        warn(line)
     for each in statuses:
         if not each["ready"]:
             raise UserError(f"station {each['bs']}: {each['problem']}")

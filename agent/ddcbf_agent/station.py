@@ -29,6 +29,7 @@ from ddcbf_agent.protocol.request import (
     slot_fields,
 )
 from ddcbf_agent.protocol.sounding import Sounding, parse_sounding, sounding_fields
+from ddcbf_agent.protocol.weights import unpacked
 from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.support.errors import first_line
 from ddcbf_agent.support.toml_file import number_in
@@ -106,6 +107,8 @@ class Station:
         check_options(options, csi is not None)
         with np.errstate(all="ignore"):  # beams that are not finite give way to the fallback
             decision = self.answer(self.parse(slot_fields(slot, csi, users, serve, **options)))
+            if decision.packed:
+                decision.w = unpacked(decision.packed)
             return decision, self.commit(decision)
 
     def receive(self, message: Message) -> None:

@@ -97,6 +97,14 @@ class Drop:
         dense[:, :, bs, self.heard[bs, row]] = stored[:, :, bs, row]
         return dense
 
+    def is_static(self) -> bool:
+        """Whether it is one snapshot, or the same one in its first two and its last slots."""
+        first, *others = (
+            self.read("channels", slice(t, t + 1))
+            for t in (0, min(1, self.slots - 1), self.slots - 1)
+        )
+        return all(np.array_equal(first, other) for other in others)
+
     def first_gain(self) -> np.ndarray:
         """[bs, user]: the mean power gain of one entry in the first slot."""
         return power(self.channels(slice(0, 1), ports=True)[0].astype(complex)).mean((0, 3, 4))

@@ -39,6 +39,9 @@ def import_logs(
     partial = max(sum(map(len, each)) for each in runs.values()) - sum(map(len, common))
     entry = drops[0][0][0]
     first, _ = entry.read()
+    errors = [each.place.read().error[each.row] for each in entry.sounded] or [first.csi_error]
+    error = np.median(errors) * channel_scale(first.power_dbm, first.noise_dbm) ** 2
+    source = source | {"error_db": float(10 * np.log10(np.clip(error, 1e-10, 1e10)))}
     logged = layout.Header(
         first.power_dbm, first.noise_dbm, _slot_ms(common), source, entry.file.rate_model
     )

@@ -95,6 +95,12 @@ def is_log(path: Path) -> bool:
         return stream.read(1 + len(_MAGIC))[1:] == _MAGIC or path.suffix == log_format.SUFFIX
 
 
+def logs_in(folder: Path) -> list[Path]:
+    found = sorted(filter(is_log, folder.rglob("*")))
+    require(found, f"{folder} holds no agents' logs; name the channel files or the dataset itself")
+    return found
+
+
 def _records(path: Path) -> Iterator[tuple[int, int, Any]]:
     """Each whole record with its start and size. A killed agent leaves half a one at the end."""
     with path.open("rb") as stream, path.open("rb") as raw:

@@ -17,7 +17,7 @@ def draw_link_gains(axes: Axes, drop: Drop) -> None:
     gain = drop.first_gain()
     image = axes.imshow(10 * np.ma.log10(gain), aspect="auto", interpolation="none")
     axes.figure.colorbar(image, label="gain per antenna in the first slot (dB)")
-    axes.set(xlabel="user", ylabel="station")
+    axes.set(title="Link gains", xlabel="user", ylabel="station")
     axes.locator_params(integer=True)
 
 
@@ -25,13 +25,13 @@ def plot_summary(out: Path, dataset: Dataset, statistics: Statistics) -> None:
     figure = Figure((12, 3.6), layout="constrained")
     gains, snr, correlation = figure.subplots(1, 3)
     draw_link_gains(gains, dataset[0])
-    for axes, values, label in [
-        (snr, statistics.own_snr_db, "own-link SNR per antenna (dB)"),
-        (correlation, statistics.correlation, "slot-to-slot correlation"),
+    for axes, values, title, label in [
+        (snr, statistics.own_snr_db, "Own links", "own-link SNR per antenna (dB)"),
+        (correlation, statistics.correlation, "Change over time", "slot-to-slot correlation"),
     ]:
         if values.size:
             axes.ecdf(values)
-        axes.set(xlabel=label, ylabel="share of users")
+        axes.set(title=title, xlabel=label, ylabel="share of users")
     correlation.set_xlim(0, 1.01)
     buffer = io.BytesIO()
     figure.savefig(buffer, format=out.suffix[1:].lower())

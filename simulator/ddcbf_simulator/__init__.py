@@ -6,7 +6,11 @@ from ddcbf_agent.support.lazy import exports
 
 if TYPE_CHECKING:
     from ddcbf_simulator.game.environment import BeamformingEnv
+    from ddcbf_simulator.game.sionna_precoder import AgentPrecodedChannel
 
-__all__ = ["BeamformingEnv"]
+__all__ = ["AgentPrecodedChannel", "BeamformingEnv"]
 
-__getattr__ = exports(__name__, {"game.environment": ["BeamformingEnv"]})
+__getattr__ = exports(
+    __name__,
+    {"game.environment": ["BeamformingEnv"], "game.sionna_precoder": ["AgentPrecodedChannel"]},
+)

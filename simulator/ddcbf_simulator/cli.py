@@ -1,6 +1,9 @@
 """The `ddcbf-sim` command. Commands import what they need, so that --help stays quick."""
 
 import json
+import shlex
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,7 +17,7 @@ from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
 
 if TYPE_CHECKING:
-    from ddcbf_simulator.evaluation.runner import Scores
+    from ddcbf_simulator.evaluation.runner import Plan, Scores
     from ddcbf_simulator.radio.conditions import Conditions
 
 app = command.new_app("Simulate channels, and compare beamformers.", "ddcbf-sim record uma.h5")
@@ -24,6 +27,12 @@ ActorFile = Annotated[Path | None, Option(help="Actor file. Default: the shipped
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with figures.")]
 Skip = Annotated[int, Option(min=0, help="Do not score this many slots at each drop's start.")]
 Every = Annotated[int, Option(min=1, help="Score one slot in this many; WMMSE is slow.")]
+LinkLevel = Annotated[
+    bool, Option("--link-level", help="Add NR's modulation, coding and link adaptation.")
+]
+SubbandMhz = Annotated[
+    float | None, Option(help="For --link-level. Default: as recorded, or else 1.44.")
+]
 
 
 @command.subcommand(app, "record", "ddcbf-sim record uma.h5 --antennas 4x4 --drops 50")
@@ -44,6 +53,9 @@ def record(
     slots: Annotated[int | None, Option(help="Slots a drop. Default: 50.")] = None,
     speed_kmh: Annotated[float | None, Option(help="Default: 3.")] = None,
     indoor: Annotated[float | None, Option(help="Share of users, 0 to 1. Default: 0.")] = None,
+    in_car: Annotated[
+        bool | None, Option(help="rma: outdoor users are in cars, which costs 9 dB. Default: yes.")
+    ] = None,
     seed: Annotated[int | None, Option(help="Default: 0.")] = None,
     model: Annotated[str | None, Option(help="uma, umi or rma. Default: uma.")] = None,
     site_distance_m: Annotated[
@@ -88,6 +100,7 @@ def record(
     print(
         f"wrote {out}: {chosen.drops} drops of {chosen.slots} slots, {chosen.cells} cells of "
         f"{chosen.users} users, {chosen.antennas}{'x2' * chosen.dual_polarised} antennas"
+        + ", outdoor users in cars" * bool(chosen.in_car)
         + (f" ({resumed} drops resumed)" if resumed else "")
     )
 
@@ -110,6 +123,8 @@ def evaluate(
     report: Report = None,
     skip: Skip = 0,
     every: Every = 1,
+    link_level: LinkLevel = False,
+    subband_mhz: SubbandMhz = None,
     iterations: Annotated[
         int | None, Option(min=1, help="Of iterative methods. Default: each one's own.")
     ] = None,
@@ -131,9 +146,10 @@ def evaluate(
     require(not actor or "actor" in methods, "--actor is not used; add actor to --method")
     effort = Effort(iterations, starts)
     plan = Plan(conditions, _absolute(actor), effort, skip, every, seed, neighbours)
+    plan = replace(plan, subband_mhz=_subband_mhz(dataset, link_level, subband_mhz))
     with claimed(report, force, inputs=[dataset, actor_path(actor)]):
         scores = score_methods(dataset, methods, plan, Workers(workers, scheduler))
-        _present(scores, dataset, conditions, as_json, report)
+        _present(scores, dataset, plan, as_json, report)
 
 
 @command.subcommand(app, "run", "ddcbf-sim run uma.h5 --actor actor.onnx")
@@ -157,6 +173,8 @@ def run(
     report: Report = None,
     skip: Skip = 0,
     every: Every = 1,
+    link_level: LinkLevel = False,
+    subband_mhz: SubbandMhz = None,
     neighbours: options.Neighbours = 12,
     seed: options.Seed = 0,
     force: command.Force = False,
@@ -173,6 +191,8 @@ def run(
     plan = Plan(
         conditions, _absolute(actor), skip=skip, every=every, seed=seed, neighbours=neighbours
     )
+    width_mhz = _subband_mhz(dataset, link_level, subband_mhz)
+    plan = replace(plan, subband_mhz=width_mhz, served_elsewhere=bool(network))
     budget_ms = number_in(budget_ms, "--budget-ms", 1e-6, 1e9)
     keys = [key, *(site.secret_key_file for site in load_network(network).sites.values())]
     with claimed(report, force, inputs=[dataset, actor_path(actor), network, *keys]):
@@ -185,7 +205,30 @@ def run(
             lockstep=lockstep,
         )
         scores = score_methods(dataset, baselines, plan, Workers()) | {"actor": served}
-        _present(scores, dataset, conditions, as_json, report)
+        _present(scores, dataset, plan, as_json, report)
+
+
+@command.subcommand(app, "assess", "ddcbf-sim assess logs --report report.html")
+def assess(
+    source: Annotated[Path, Argument(help="A folder of agents' logs, or a dataset.")],
+    actor: ActorFile = None,
+    as_json: command.AsJson = False,
+    report: Report = None,
+    workers: options.Workers = None,
+    force: command.Force = False,
+) -> None:
+    """Would it help on your channels? Sets the agents beside stock RZF, with nothing on air."""
+    from ddcbf_agent.actors.actor import actor_path
+    from ddcbf_simulator.evaluation.assessment import prepared
+    from ddcbf_simulator.evaluation.runner import score_methods
+    from ddcbf_simulator.workers import Workers
+
+    inputs = [source, actor_path(actor), *source.rglob("*")]
+    with claimed(report, force, inputs), prepared(source) as (dataset, plan, how):
+        print(f"note: {how}", file=sys.stderr)
+        plan = replace(plan, actor=_absolute(actor))
+        scores = score_methods(dataset, ["rzf", "rzf-perfect", "actor"], plan, Workers(workers))
+        _present(scores, dataset, plan, as_json, report)
 
 
 @command.subcommand(app, "network", "ddcbf-sim network uma.h5 network.toml")
@@ -208,9 +251,22 @@ def network(
 def _methods(text: str | None, usual: str, path: Path, conditions: "Conditions") -> list[str]:
     from ddcbf_datasets.dataset import Dataset
     from ddcbf_simulator.evaluation.methods import methods_for
+    from ddcbf_simulator.radio.playback import say_if_static
 
     with Dataset(path) as dataset:
+        say_if_static(dataset)
         return methods_for(text, usual, max(drop.ports for drop in dataset), conditions)
+
+
+def _subband_mhz(path: Path, link_level: bool, given: float | None) -> float | None:
+    from ddcbf_datasets.dataset import Dataset
+
+    require(link_level or given is None, "--subband-mhz needs --link-level")
+    if given is not None:
+        return number_in(given, "--subband-mhz", 0.03, 400)
+    with Dataset(path) as dataset:
+        scenario = dataset.header.source.get("scenario", {"bandwidth_mhz": 1.44, "subbands": 1})
+    return scenario["bandwidth_mhz"] / scenario["subbands"] if link_level else None
 
 
 def _absolute(actor: Path | None) -> Path | None:
@@ -219,7 +275,7 @@ def _absolute(actor: Path | None) -> Path | None:
 
 
 def _present(
-    scores: "Scores", dataset: Path, conditions: "Conditions", as_json: bool, report: Path | None
+    scores: "Scores", dataset: Path, plan: "Plan", as_json: bool, report: Path | None
 ) -> None:
     from ddcbf_simulator.evaluation.scores import summarise
     from ddcbf_simulator.reports.table import comparison_rows, notes
@@ -232,7 +288,9 @@ def _present(
     if report:
         from ddcbf_simulator.reports.page import write_report
 
-        write_report(report, dataset, conditions, scores, summaries)
+        write_report(
+            report, dataset, plan, scores, summaries, shlex.join(["ddcbf-sim", *sys.argv[1:]])
+        )
 
 
 def main() -> None:

@@ -1,98 +1,37 @@
 function [w, reply] = ddcbf_beams(endpoint, slot, csi, users, serve, varargin)
 % DDCBF_BEAMS  Asks a ddcbf agent for one slot's beams.
-%   w = ddcbf_beams('tcp://127.0.0.1:5603', slot, csi, users, serve, 'csi_age', 1, ...)
+%   w = ddcbf_beams('tcp://127.0.0.1:5600', slot, csi, users, serve, 'csi_age', 1, ...)
 %   csi is [users, antennas] and w is [serve, antennas]; csi * w.' is what each user receives.
+%   Both may have a first axis of subbands.
+%
+%   [w, reply] = ddcbf_beams(endpoint, slot, [], [], serve, 'w_bits', 9, ...) decides from the
+%   soundings of DDCBF_SOUND. w is then [subbands, layers, antennas], and reply has layers,
+%   sinr_db (NaN with no layer), and with w_bits the packed bytes in w.data.
+%
 %   Octave needs its zeromq package. MATLAB needs jeromq on its Java path (javaaddpath).
-  array = struct('dtype', 'complex64', 'shape', size(csi), 'data', to_bytes(csi));
-  request = struct('v', 1, 'type', 'slot', 'slot', slot, 'users', users, 'serve', serve, ...
-                   'csi', array, varargin{:});
-  reply = unpack(exchange(endpoint, pack(request)), 1);
-  if strcmp(reply.type, 'error'), error('ddcbf:refused', '%s', reply.message); end
-  parts = double(typecast(reply.w.data, 'single'));
-  w = reshape(complex(parts(1:2:end), parts(2:2:end)), size(csi, 2), []).';
-end
-
-function bytes = to_bytes(csi)
-  rows = reshape(csi.', 1, []);  % the wire is row-major
-  bytes = typecast(reshape(single([real(rows); imag(rows)]), 1, []), 'uint8');
-end
-
-function bytes = exchange(endpoint, bytes)
-  persistent context sockets
-  timeout_ms = 2000;
-  octave = exist('OCTAVE_VERSION', 'builtin') > 0;
-  if ~isobject(sockets), sockets = containers.Map(); end
-  if ~isKey(sockets, endpoint) && octave
-    pkg('load', 'zeromq');
-    sockets(endpoint) = zmq_socket(ZMQ_DEALER);
-    zmq_connect(sockets(endpoint), endpoint);
-  elseif ~isKey(sockets, endpoint)
-    if isempty(context), context = org.zeromq.ZContext(); end
-    socket = context.createSocket(org.zeromq.SocketType.DEALER);
-    socket.setReceiveTimeOut(timeout_ms);
-    socket.connect(endpoint);
-    sockets(endpoint) = socket;
+  request = struct('v', 1, 'type', 'slot', 'slot', slot, 'serve', serve, varargin{:});
+  if ~isempty(csi)
+    request.users = users;
+    request.csi = ddcbf_array(csi, ndims(csi));
   end
-  socket = sockets(endpoint);
-  if octave
-    zmq_send(socket, bytes);
-    room = numel(bytes) + 4096;  % a reply is never much larger than its request
-    bytes = [];
-    if zmq_poll(socket, timeout_ms), bytes = zmq_recv(socket, room); end
+  reply = ddcbf_ask(endpoint, request);
+  shape = reply.w.shape;
+  if isempty(reply.w.data)
+    parts = [];
+  elseif strcmp(reply.w.dtype, 'bfp')
+    parts = unpack_blocks(reply.w);
   else
-    socket.send(typecast(bytes, 'int8'), 0);
-    bytes = typecast(int8(socket.recv(0)), 'uint8');
+    parts = double(typecast(reply.w.data, 'single'));
   end
-  if isempty(bytes)
-    remove(sockets, endpoint);  % so that a late reply is not taken for the next slot's
-    if octave, zmq_close(socket); else, socket.close(); end
-    error('ddcbf:timeout', 'no reply from %s; is its agent running?', endpoint);
-  end
-  bytes = reshape(bytes, 1, []);
+  w = permute(reshape(complex(parts(1:2:end), parts(2:2:end)), fliplr(shape)), numel(shape):-1:1);
 end
 
-function bytes = pack(x)  % msgpack; every number goes as a double, which the agent accepts
-  big = @(value) fliplr(typecast(value, 'uint8'));
-  if isstruct(x)
-    items = cellfun(@pack, [fieldnames(x), struct2cell(x)].', 'UniformOutput', false);
-    bytes = [223, big(uint32(numel(items) / 2)), items{:}];
-  elseif ischar(x)
-    bytes = [219, big(uint32(numel(x))), uint8(x)];
-  elseif isa(x, 'uint8')
-    bytes = [198, big(uint32(numel(x))), x];
-  elseif isscalar(x)
-    bytes = [203, big(double(x))];
-  else
-    items = arrayfun(@pack, double(x), 'UniformOutput', false);
-    bytes = [221, big(uint32(numel(x))), items{:}];
-  end
-end
-
-function [x, at] = unpack(bytes, at)  % the msgpack types that a reply to a slot holds
-  tag = double(bytes(at));
-  width = sum([1 2 4 8 1 2 4 8 1 2 4] .* (tag == [196:198, 203:207, 217:219]));
-  field = bytes(at + (1:width));
-  n = polyval([0, double(field)], 256);
-  at = at + 1 + width;
-  if tag < 128 || (tag >= 204 && tag <= 207)
-    x = n + tag * (tag < 128);
-  elseif tag < 144
-    x = struct();
-    for i = 1:tag - 128
-      [key, at] = unpack(bytes, at);
-      [x.(key), at] = unpack(bytes, at);
-    end
-  elseif tag < 160
-    x = zeros(1, tag - 144);
-    for i = 1:numel(x), [x(i), at] = unpack(bytes, at); end
-  elseif tag == 194 || tag == 195
-    x = tag == 195;
-  elseif tag == 203
-    x = typecast(fliplr(field), 'double');
-  else
-    n = n + (tag - 160) * (tag < 192);
-    x = bytes(at:at + n - 1);
-    at = at + n;
-    if tag < 196 || tag > 198, x = char(x); end
-  end
+function parts = unpack_blocks(w)
+  count = 2 * w.shape(3);
+  blocks = reshape(double(w.data), 1 + ceil(count * w.bits / 8), []);
+  digits = mod(floor(reshape(blocks(2:end, :), 1, []) ./ 2 .^ (7:-1:0).'), 2);
+  digits = reshape(digits, [], size(blocks, 2));
+  places = [-2 ^ (w.bits - 1), 2 .^ (w.bits - 2:-1:0)];
+  mantissas = reshape(places * reshape(digits(1:count * w.bits, :), w.bits, []), count, []);
+  parts = mantissas .* 2 .^ blocks(1, :) * w.scale;
 end

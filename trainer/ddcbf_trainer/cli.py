@@ -12,6 +12,7 @@ from ddcbf_agent.support.files import require_file
 from ddcbf_agent.support.outputs import claimed, locked
 from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
+from ddcbf_trainer.ddpg.settings import settings_for
 from ddcbf_trainer.runs.run import Run, rank, world_size
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def fit(
     ] = None,
     seed: options.Seed = 0,
     learning_rate: Annotated[
-        float | None, Option(help="Default: 0.002, a quarter with --init; ddpg's actor 5e-6.")
+        float | None, Option(help="Default: 0.002, a quarter with --init; for ddpg, the recipe's.")
     ] = None,
     init: Annotated[
         str | None, Option(help="Fine-tune this graph actor: a file, or 'default'.")
@@ -50,6 +51,10 @@ def fit(
     device: Device = "cpu",
     resume: Resume = False,
     force: command.Force = False,
+    recipe: Annotated[
+        str | None,
+        Option(help="DDPG: paper (default); or tuned or exact, which learn far more."),
+    ] = None,
     state: Annotated[
         str | None, Option(help="DDPG: full (default), local, local-in or local-out.")
     ] = None,
@@ -78,22 +83,22 @@ def fit(
     ideal = conditions == type(conditions)()
     if method == "graph":
         require(
-            not (design or bfloat16),
+            not (design or bfloat16 or recipe),
             "the options marked DDPG need --method ddpg",
         )
         require(ideal or not vary, "--vary draws its own conditions; leave out one or the other")
     elif init or vary or not ideal:
         raise UserError("--init, --vary and the radio conditions need --method graph")
+    chosen = command.given(steps=steps, seed=seed)
+    changes = command.given(actor_learning_rate=learning_rate, bfloat16=bfloat16)
+    ddpg = settings_for((recipe or "paper").strip().lower(), **chosen, **changes)
     run = Run(datasets, out, device, resume, force)
     with run.claimed(init):
         from ddcbf_trainer import fitting
-        from ddcbf_trainer.ddpg.training import DdpgSettings
         from ddcbf_trainer.graph.training import GraphSettings
 
-        chosen = command.given(steps=steps, seed=seed)
         if method == "ddpg":
-            chosen |= command.given(actor_learning_rate=learning_rate, bfloat16=bfloat16)
-            result = fitting.fit_ddpg(run, DdpgSettings(**chosen), **design)
+            result = fitting.fit_ddpg(run, ddpg, **design)
         else:
             learning_rate = learning_rate or GraphSettings.learning_rate / (4 if init else 1)
             chosen |= {"learning_rate": learning_rate, "vary": vary, "conditions": conditions}
@@ -124,9 +129,7 @@ def pretrain(
         "pretraining"
     ),
     steps: Annotated[int | None, Option(min=1, help="Default: as the shipped actor.")] = None,
-    init: Annotated[
-        str | None, Option(help="Go on from this actor, as the shipped one did.")
-    ] = None,
+    init: Annotated[str | None, Option(help="Go on from this actor, more gently.")] = None,
     device: Device = "cpu",
     resume: Resume = False,
     force: command.Force = False,
@@ -150,14 +153,17 @@ def reproduce(
     names: Annotated[
         list[str] | None,
         Argument(
-            help="Any of convergence, cdf, states, interferers, strategies, antennas, users, "
-            "table. Default: all."
+            help="Any of convergence, cdf, recipes, states, interferers, strategies, antennas, "
+            "users, table. Default: all."
         ),
     ] = None,
     out: Annotated[Path, Option(help="Folder for the figures and CSV files.")] = Path("results"),
     quick: Annotated[bool, Option("--quick", help="Everything small, in a few minutes.")] = False,
     full: Annotated[
-        bool, Option("--full", help="Sweeps at full length, and more sampled slots; many hours.")
+        bool,
+        Option(
+            "--full", help="All runs at the paper's length, and more sampled slots; many hours."
+        ),
     ] = False,
     bfloat16: Bfloat16 = False,
     workers: options.Workers = None,

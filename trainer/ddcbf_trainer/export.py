@@ -88,12 +88,13 @@ def _graph_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str
 
 
 def _ddpg_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str]]:
-    weights = checkpoint.group("online/actors", ".")
+    weights = checkpoint.group("served") or checkpoint.group("online/actors", ".")
     copies, state_size, _ = weights["first.weight"].shape
-    actors = Actors(copies, state_size, weights["last.bias"].shape[-1]).requires_grad_(False)
+    *hidden, actions = (values.shape[-1] for name, values in weights.items() if "bias" in name)
+    actors = Actors(copies, state_size, actions, hidden).requires_grad_(False)
     actors.load_state_dict(weights)
     model = ddpg_model(actors)
-    states = torch.rand(copies, 3, state_size, generator=torch.Generator().manual_seed(0))
+    states = torch.rand(copies, 3, state_size, generator=torch.Generator().manual_seed(0)) / 30
     for copy, (state, action) in enumerate(zip(states, actors(states))):
         _check_against_torch(model, {"state": state, "station": torch.tensor([copy])}, [action])
     return model, {"design": json.dumps(checkpoint.provenance["design"])}

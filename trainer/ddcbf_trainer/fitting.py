@@ -13,7 +13,9 @@ from ddcbf_agent.support.errors import require, warn
 from ddcbf_agent.support.files import sha256_of
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.game.paper_game import design_for
-from ddcbf_trainer.ddpg.training import DdpgSettings, DdpgTraining
+from ddcbf_simulator.radio.playback import say_if_static
+from ddcbf_trainer.ddpg.settings import DdpgSettings
+from ddcbf_trainer.ddpg.training import DdpgTraining
 from ddcbf_trainer.export import export_actor, graph_weights
 from ddcbf_trainer.graph.training import GraphSettings, GraphTraining
 from ddcbf_trainer.runs import parallel
@@ -57,7 +59,10 @@ def _opened(run: Run) -> Iterator[list[Dataset]]:
     torch.set_flush_denormal(True)  # decayed optimiser moments would slow every step
     with ExitStack() as stack:
         stack.callback(torch.set_flush_denormal, False)
-        yield [stack.enter_context(Dataset(path)) for path in run.datasets]
+        datasets = [stack.enter_context(Dataset(path)) for path in run.datasets]
+        if rank() == 0:
+            say_if_static(*datasets)
+        yield datasets
 
 
 def _provenance(method: str, datasets: Sequence[Dataset], settings: Any) -> dict[str, Any]:
@@ -94,7 +99,11 @@ def fit_ddpg(run: Run, settings: DdpgSettings, **design_choices: Any) -> dict[st
     device = parallel.usable_device(run.device)
     require(world_size() == 1, "DDPG learns slot by slot; run it without torchrun")
     with _opened(run) as datasets:
-        designs = {design_for(drop, **design_choices) for dataset in datasets for drop in dataset}
+        designs = {
+            design_for(drop, **settings.design | design_choices)
+            for dataset in datasets
+            for drop in dataset
+        }
         require(
             len(designs) == 1, "the drops differ in size, and a DDPG actor fits one; split them"
         )

@@ -20,7 +20,7 @@ SCENARIOS = {
     "uma": replace(_BASE, drops=170, seed=101),
     "uma-indoor": replace(_BASE, drops=50, indoor=0.8, seed=102),
     "umi": replace(_BASE, drops=12, model="umi", indoor=0.5, seed=103),
-    "rma": replace(_BASE, drops=10, model="rma", seed=104),
+    "rma": replace(_BASE, drops=10, model="rma", in_car=True, seed=104),
     "uma-still": replace(_BASE, drops=12, speed_kmh=0.5, seed=105),
     "uma-6kmh": replace(_BASE, drops=12, speed_kmh=6, seed=106),
     "uma-12kmh": replace(_BASE, drops=10, speed_kmh=12, seed=107),

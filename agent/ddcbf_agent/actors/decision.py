@@ -8,7 +8,9 @@ import numpy as np
 
 from ddcbf_agent.actors.fallback import fallback
 from ddcbf_agent.actors.policy import Action
+from ddcbf_agent.beams.packing import packed
 from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.support.units import watts
 from ddcbf_agent.tracking.channels import Channels
 
@@ -22,7 +24,7 @@ class Decision:
     """For a request with CSI, `w` is [serve, antennas] or [subbands, serve, antennas] in its dtype.
 
     For one without, `w` is complex64 [subbands, sum of layers, antennas], and there are `layers`
-    and `sinr_db` for each of `serve`.
+    and `sinr_db` for each of `serve`. With `w_bits`, `packed` is the wire's form of `w`.
     """
 
     w: np.ndarray
@@ -34,6 +36,7 @@ class Decision:
     failure: str = ""  # why the actor's beams were not used, if it failed
     layers: list[int] | None = None
     sinr_db: list[float | None] | None = None
+    packed: Fields | None = field(default=None, repr=False)
 
 
 def decision_of(
@@ -48,6 +51,9 @@ def decision_of(
     w = w * amplitude
     w = w.astype(request.dtype, copy=False)
     decision = Decision(w, source, neighbours, request, channels, action, failure)
+    if request.w_bits:
+        power_w = watts(request.power_dbm)
+        decision.packed = packed(w, request.w_bits, power_w, power_w * (request.antenna_limit or 1))
     if request.csi is None and action.layers:
         users, offered = channels.roster.users, request.roster.serve
         counts = np.bincount(action.layers.owner, minlength=len(users))

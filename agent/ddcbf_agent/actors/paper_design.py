@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddcbf_agent.beams.algebra import power, with_power
+from ddcbf_agent.beams.algebra import Tensor, like, power, with_power
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.toml_file import number_in
 
@@ -16,7 +16,6 @@ STATES = ("full", "local", "local-in", "local-out")
 STRATEGIES = ("separate", "shared", "single")
 
 _RATE_UNIT = 10.0
-_WEIGHT_DECADES = 1.0  # leakage and noise weights reach this far either side of max-SLNR's
 
 
 def level(x: np.ndarray) -> np.ndarray:
@@ -54,6 +53,9 @@ class Design:
     state: str = "full"
     power_only: bool = False
     strategy: str = "separate"
+    # The paper lists interferers and interfered users by strength. With this, each has its place.
+    by_place: bool = False
+    decades: float = 1.0  # leakage and noise weights reach this far either side of max-SLNR's
 
     def __post_init__(self) -> None:
         number_in(self.interferers, "--interferers", 0, 64, whole=True)
@@ -70,10 +72,18 @@ class Design:
         return self.users * (self.users + 3 * self.kept + 4)
 
     @property
+    def part_sizes(self) -> list[int]:
+        """Of the state: what is local, about interferers, and about interfered users."""
+        pairs, each = self.users * self.interferers, (3 * self.kept + 1) * self.users + 2
+        inward, outward = (self.state in ("full", name) for name in ("local-in", "local-out"))
+        sizes = pairs * each, 4 * pairs
+        if self.by_place:
+            sizes = self.stations * (each - 2 + self.users), 3 * self.stations * self.users
+        return [self._local_size, sizes[0] * inward, sizes[1] * outward]
+
+    @property
     def state_size(self) -> int:
-        k, compressed, size = self.users, 3 * self.kept * self.users, self._local_size
-        size += k * self.interferers * (compressed + k + 2) * (self.state in ("full", "local-in"))
-        return size + 4 * k * self.interferers * (self.state in ("full", "local-out"))
+        return sum(self.part_sizes)
 
     @property
     def action_size(self) -> int:
@@ -112,16 +122,28 @@ class Design:
         local = [past.beam_power[stations], rates[own], level(past.signal[own]), level(rest[own])]
         parts = [_joined(local) / self._local_size**0.5]
         if self.state in ("full", "local-in"):
-            foreign = np.arange(self.stations) != stations[:, None, None]
-            who, beta = _strongest(past.leakage.T[own] * foreign, self.interferers)
-            numbers = np.arange(1, self.stations + 1) / self.stations
-            about = _joined([numbers, past.compressed, past.beam_power])
-            parts.append(_part(np.concatenate([about[who], level(beta)[..., None]], -1), beta > 0))
+            parts.append(self._about_interferers(stations, own, past))
         if self.state in ("full", "local-out"):
             who, beta = self.interfered(stations, past)
-            columns = [(who + 1) / len(rest), rates[who], level(beta), beta / rest[who]]
-            parts.append(_part(np.stack(columns, -1), beta > 0))
+            columns = np.stack(
+                [(who + 1) / len(rest), rates[who], level(beta), beta / rest[who]], -1
+            )
+            if self.by_place:
+                parts.append(_part(_placed(who, beta, len(rest)).mT @ columns[..., 1:]))
+            else:
+                parts.append(_part(columns * (beta > 0)[..., None]))
         return _joined(parts)
+
+    def _about_interferers(self, stations: np.ndarray, own: np.ndarray, past: Past) -> np.ndarray:
+        foreign = np.arange(self.stations) != stations[:, None, None]
+        who, beta = _strongest(past.leakage.T[own] * foreign, self.interferers)
+        numbers = np.arange(1, self.stations + 1) / self.stations
+        about = _joined([numbers, past.compressed, past.beam_power])
+        if not self.by_place:
+            items = np.concatenate([about[who], level(beta)[..., None]], -1)
+            return _part(items * (beta > 0)[..., None])
+        levels = (_placed(who, beta, self.stations) * level(beta)[..., None]).sum(2).mT
+        return _part(np.concatenate([about[:, 1:] * levels.any(-1, keepdims=True), levels], -1))
 
     def interfered(self, stations: np.ndarray, past: Past) -> tuple[np.ndarray, np.ndarray]:
         """The K U users of other cells that each station disturbs most, and by how much."""
@@ -134,18 +156,18 @@ class Design:
         action[:, self.users] = 1
         return action
 
-    def decode(self, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def decode(self, action: Tensor) -> tuple[Tensor, Tensor]:
         """Leakage weights [n, N K] and beam powers [n, K] from actions [n, ...] in 0 to 1.
 
         An action is (q_1..q_K, q_total, alpha_1..alpha_NK, mu). One half is close to max-SLNR.
         """
-        action, k = np.clip(action, 0, 1).astype(float), self.users
+        k, weight = self.users, like(np.ones((len(action), self.stations * self.users)), action)
+        action = action.clip(0, 1) * weight[:, :1]  # in double precision
         split = action[:, :k] + 1e-3
         total = 1 - 0.999 * (1 - action[:, k : k + 1]) ** 4
-        weight = np.full((len(action), self.stations * k), 1 / k)
         if not self.power_only:
-            weight *= 10 ** (2 * _WEIGHT_DECADES * (action[:, k + 1 : -1] - action[:, -1:]))
-        return weight, total * split / split.sum(-1, keepdims=True)
+            weight = 10 ** (2 * self.decades * (action[:, k + 1 : -1] - action[:, -1:]))
+        return weight / k, total * split / split.sum(-1)[:, None]
 
 
 @functools.lru_cache(maxsize=8)
@@ -162,12 +184,17 @@ def _strongest(powers: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.minimum(top, powers.shape[-1] - 1), np.take_along_axis(padded, top, -1)
 
 
-def _part(items: np.ndarray, real: np.ndarray) -> np.ndarray:
-    """One part of the state, with zeros for padding, over the square root of its size.
+def _placed(who: np.ndarray, beta: np.ndarray, count: int) -> np.ndarray:
+    """[..., item, count]: one at each item's place, unless it is padding."""
+    return np.eye(count)[who] * (beta > 0)[..., None]
 
-    With inputs of order one, a critic memorises its replay and the actor follows noise.
+
+def _part(items: np.ndarray) -> np.ndarray:
+    """One part of the state, over the square root of its size.
+
+    With inputs of order one, the paper's critic memorises its replay and the actor follows noise.
     """
-    return items * real[..., None] / max(1, items[0].size) ** 0.5
+    return items / max(1, items[0].size) ** 0.5
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:

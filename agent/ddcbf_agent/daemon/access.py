@@ -4,10 +4,13 @@ from collections.abc import Callable
 
 import zmq
 
+from ddcbf_agent.daemon.events import readable
 from ddcbf_agent.protocol.endpoints import is_local
 from ddcbf_agent.protocol.keys import KeyPair, load_key
 from ddcbf_agent.protocol.network import Network, Site
 from ddcbf_agent.support.errors import UserError, require
+
+_NO_HANDSHAKE = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 
 
 def station_key(site: Site) -> KeyPair | None:
@@ -42,6 +45,7 @@ class Access:
             "radio": {*network.radio_keys, site.public_key},
             "peer": {listener.public_key for listener in listeners},
         }
+        self.monitors: dict[zmq.Socket, str] = {}  # and the domain of each
         self._stop: Callable[[], None] = lambda: None
 
     def start(self, context: zmq.Context) -> None:
@@ -62,6 +66,20 @@ class Access:
         if self.key:
             server.curve_secretkey = self.key.secret.encode()
             server.curve_server, server.zap_domain = True, domain.encode()
+            self.monitors[server.get_monitor_socket(_NO_HANDSHAKE)] = domain
+
+    def read_refusals(self, monitor: zmq.Socket) -> bool:
+        """A client without CURVE, or with a wrong key for the station, is not put to `callback`."""
+        if found := readable(monitor):
+            monitor.recv_multipart()
+            domain, cause = (
+                self.monitors[monitor],
+                "it has no key, or not this station's public key",
+            )
+            self._on_refusal(
+                f"keyless {domain}", f"refused a client on the {domain} socket: {cause}"
+            )
+        return found
 
     def callback(self, domain: str, key: bytes) -> bool:
         """The authenticator's question. ZeroMQ itself refuses in silence."""

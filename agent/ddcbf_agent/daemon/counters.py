@@ -12,7 +12,7 @@ COUNTS = {
     "shed_refits": "Soundings stored without a refit, to catch up",
     "refused_soundings": "Soundings refused because too many were waiting",
     "late": "Replies that exceeded the budget",
-    "fallback": "Replies that were max-SLNR",
+    "fallback": "Replies that were the fallback",
     "superseded": "Requests that a newer one overtook in a backlog",
     "outsized": "Unusually large requests that were served on the side",
     "actor_failures": "Decisions in which the actor failed",
@@ -20,7 +20,7 @@ COUNTS = {
     "bad_messages": "Neighbour messages refused",
     "sent_bytes": "Bytes of messages published, counted once for all neighbours",
     "received_bytes": "Bytes of neighbour messages taken",
-    "refused_keys": "Connections refused for an unlisted key",
+    "refused_keys": "Connections refused for a key that is missing, wrong or not listed",
     "reloads": "Actors swapped in",
     "failed_reloads": "Actor files refused on reload",
 }

@@ -13,6 +13,7 @@ from ddcbf_agent.daemon.radio_port import Arrival, RadioPort
 from ddcbf_agent.daemon.recorder import Recorder
 from ddcbf_agent.daemon.side_lane import SideLane
 from ddcbf_agent.daemon.timetable import Timetable
+from ddcbf_agent.daemon.watch import Watch
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.protocol.sounding import Sounding
@@ -42,12 +43,13 @@ class Desk:
         counters: Counters,
         log: Log,
         recorder: Recorder | None,
+        watch: Watch,
         spin: bool,
     ) -> None:
         self._station, self._radio, self._side_lane = station, radio, side_lane
         self._budget, self._publish, self._status, self._spin = budget, publish, status, spin
         self._counters, self._log, self._recorder = counters, log, recorder
-        self._intake, self.timetable = Intake(station), Timetable()
+        self._intake, self.timetable, self._watch = Intake(station), Timetable(), watch
         self.overloaded_at_s = -math.inf
 
     def serve_waiting(self) -> bool:
@@ -135,7 +137,6 @@ class Desk:
     def _note_overload(self, count: str) -> None:
         self._counters.add(count)
         self.overloaded_at_s = time.perf_counter()
-        self._log.limited("overloaded", OVERLOADED)
 
     def _serve(self, arrival: Arrival, request: Request) -> None:
         try:
@@ -154,6 +155,7 @@ class Desk:
                 self._budget.rehearse(self._station, request)
             self._publish(message := self._station.commit(decision).to_bytes())
             self._counters.add("sent_bytes", len(message))
+            self._watch.note(decision)
         except Exception as error:  # the next slot must be served whatever happens
             self._recover(error)
         self.timetable.note_request(arrival.at_s)
@@ -173,7 +175,7 @@ class Desk:
             "v": wire.VERSION,
             "type": "beams",
             "slot": decision.request.slot,
-            "w": wire.pack_array(decision.w),
+            "w": decision.packed or wire.pack_array(decision.w),
             "source": decision.source,
             "neighbours": decision.neighbours,
             "compute_us": compute_s * 1e6,

@@ -16,6 +16,16 @@ from prometheus_client.registry import Collector
 from ddcbf_agent.daemon.counters import COUNTS, LATENCY_BOUNDS_S, Counters
 from ddcbf_agent.support.errors import UserError
 
+_FIGURES = {
+    "layers": "Layers in the last reply",
+    "sinr_db": "The median forecast in the last reply",
+    "sounding_age_slots": "The oldest of the served users' newest soundings",
+    "tracking_gain_db": "How much less the prediction misses than the latest sounding",
+    "tracked_users": "Users with a history",
+}
+_WARNINGS = ["slot-offset", "served-twice", "csi-scale", "no-neighbours", "actor-unsealed"]
+_WARNINGS += ["loopback-address", "overloaded"]
+
 
 class _DaemonCollector(Collector):
     def __init__(self, counters: Counters, status: Callable[[], dict[str, Any]]) -> None:
@@ -29,6 +39,13 @@ class _DaemonCollector(Collector):
         for field, count in status["errors"].items():
             errors.add_metric([field or "payload"], count)
         yield errors
+        for key, meaning in _FIGURES.items():
+            value = float("nan") if status[key] is None else status[key]
+            yield GaugeMetricFamily(f"ddcbf_{key}", meaning, value)
+        warnings = GaugeMetricFamily("ddcbf_warnings", "Warnings that stand", labels=["kind"])
+        for kind in _WARNINGS:
+            warnings.add_metric([kind], sum(each["kind"] == kind for each in status["warnings"]))
+        yield warnings
         bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]
         buckets = list(zip(bounds, accumulate(self._counters.latency_buckets)))
         yield HistogramMetricFamily(

@@ -1,11 +1,13 @@
 """The agent's process: its sockets, signals and loop around a `Station`."""
 
 import ctypes
+import functools
 import gc
 import os
 import signal
 import sys
 import time
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +31,7 @@ from ddcbf_agent.daemon.recorder import Recorder
 from ddcbf_agent.daemon.reloader import Loaded, Reloader
 from ddcbf_agent.daemon.side_lane import SideLane
 from ddcbf_agent.daemon.status import status_of
+from ddcbf_agent.daemon.watch import Watch
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.endpoints import is_loopback, loopback_warning
@@ -76,6 +79,7 @@ class Daemon:
         for _ in range(5):
             self._budget.rehearse(self._station, example)
         plain_decision(example)
+        self._watch, self._said = Watch(self._station, self._site.neighbours), Counter[str]()
         self._reloader = Reloader(self._load_actor)
         self._recorder: Recorder | None = None
         self._started_at = time.monotonic()
@@ -142,12 +146,15 @@ class Daemon:
             counters=self._counters,
             log=self._log,
             recorder=self._recorder,
+            watch=self._watch,
             spin=options.spin,
         )
         # Neighbours come first: a message that is here before a request must count for it.
         for neighbour in self._neighbours:
             self._events.watch(neighbour.socket, neighbour.read_messages)
             self._events.watch(neighbour.monitor, neighbour.read_events)
+        for monitor in access.monitors:
+            self._events.watch(monitor, functools.partial(access.read_refusals, monitor))
         self._events.watch(self._radio.socket, self._desk.serve_waiting)
         if options.metrics_port:
             from ddcbf_agent.daemon.metrics import serve_metrics
@@ -187,7 +194,8 @@ class Daemon:
             self._desk.timetable.unprepared = True
             self._counters.add("reloads")
             self._log.say(f"now serving actor {loaded[0].checksum}")
-            self._say_warnings()
+            del self._said["actor-unsealed"]
+        self._say_warnings()
         if self._options.parent not in (None, os.getppid()):
             self.stopping = True
         if gc.get_count()[0] > _COLLECT_AFTER_OBJECTS:
@@ -209,13 +217,25 @@ class Daemon:
         self._desk.timetable.note_news(time.perf_counter())
 
     def _say_warnings(self) -> None:
-        for warning in self._status()["warnings"]:
-            self._log.say(f"warning: {warning['message']}")
+        """Each once, when it starts and when it ends."""
+        warnings = self._standing()
+        standing = Counter(kind for kind, _ in warnings)
+        for kind, text in warnings:
+            if standing[kind] > self._said[kind]:
+                self._log.say(f"warning: {text}")
+        for kind in self._said.keys() - standing.keys():
+            self._log.say(f"the warning {kind} has ended")
+        self._said = standing
+
+    def _standing(self) -> list[tuple[str, str]]:
+        overloaded = time.perf_counter() < self._desk.overloaded_at_s + _WARN_FOR_S
+        warnings = [("actor-unsealed", self._station.actor.warning), *self._warnings]
+        warnings += [*self._watch.warnings(), ("overloaded", OVERLOADED * overloaded)]
+        return [(kind, text) for kind, text in warnings if text]
 
     def _status(self) -> wire.Fields:
-        overloaded = time.perf_counter() < self._desk.overloaded_at_s + _WARN_FOR_S
-        warnings = [*self._warnings, ("overloaded", OVERLOADED * overloaded)]
-        return status_of(self._station, self._counters, self._neighbours, warnings) | {
+        return status_of(self._station, self._counters, self._neighbours, self._standing()) | {
+            **self._watch.figures(),
             "uptime_s": time.monotonic() - self._started_at,
             "budget_ms": self._options.budget_ms,
             "recording": bool(self._recorder and self._recorder.active),

@@ -16,16 +16,14 @@ def status_of(
     neighbours: Sequence[Neighbour],
     warnings: list[tuple[str, str]],
 ) -> wire.Fields:
-    """`warnings` are kinds and messages; one without a message is left out."""
+    """`warnings` are kinds and messages."""
     clock, last, counts = station.cadence.clock, station.cadence.last, counters.counts
-    newest = station.exchange.newest_times()
-    warnings = [("actor-unsealed", station.actor.warning), *warnings]
     return {
         "v": wire.VERSION,
         "type": "status",
         "bs": station.bs,
         "ready": True,
-        "warnings": [{"kind": kind, "message": text} for kind, text in warnings if text],
+        "warnings": [{"kind": kind, "message": text} for kind, text in warnings],
         "actor": station.actor.checksum,
         "method": station.actor.method,
         "slot": None if last is None else clock.slot_at(last),
@@ -34,17 +32,16 @@ def status_of(
         **counts,
         "mean_compute_us": 1e6 * counters.latency_sum_s / max(1, counts["slots"]),
         "errors": dict(counters.errors),
-        "peers": [_peer(station, each, newest.get(each.site.id)) for each in neighbours],
+        "peers": [_peer(station, each) for each in neighbours],
     }
 
 
-def _peer(station: Station, neighbour: Neighbour, heard: int | None) -> wire.Fields:
+def _peer(station: Station, neighbour: Neighbour) -> wire.Fields:
     cadence, last = station.cadence, station.cadence.last
-    age_slots = age_requests = None
+    newest, age_slots, age_requests = station.exchange.newest(neighbour.site.id), None, None
+    heard = newest[0] if newest else None
     if heard is not None and last is not None:
-        age_slots = last - heard
-        ahead = age_slots // max(1, cadence.expected() - last)
-        age_requests = cadence.requests_between(heard, last) if age_slots > 0 else ahead
+        age_slots, age_requests = last - heard, cadence.age_in_requests(heard)
     return {
         "bs": neighbour.site.id,
         "connected": neighbour.connected,

@@ -53,10 +53,10 @@ class Exchange:
         }
         self._kept = None
 
-    def newest_times(self) -> dict[int, int]:
-        """By station. Another thread may call this."""
-        copies = {bs: list(recent) for bs, recent in list(self._recent.items())}
-        return {bs: recent[-1][0] for bs, recent in copies.items() if recent}
+    def newest(self, bs: int) -> tuple[int, Message] | None:
+        """A station's last message, and its time. Another thread may call this."""
+        recent = tuple(self._recent.get(bs, ()))
+        return recent[-1] if recent else None
 
     def awaits(self) -> bool:
         """Whether a neighbour that spoke after the request before last has yet to speak again."""

@@ -1,6 +1,6 @@
 """A Python client for one agent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +14,8 @@ from ddcbf_agent.protocol.keys import check_key, load_key
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_agent.protocol.request import check_options, slot_fields
 from ddcbf_agent.protocol.sounding import sounding_fields
+from ddcbf_agent.protocol.weights import unpacked
+from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError, UserError, require
 
 
@@ -26,7 +28,7 @@ class Beams:
     """`w` is [serve, antennas] or [subbands, serve, antennas]; sum |w|^2 is in watts.
 
     From soundings it is [subbands, sum of layers, antennas], with `layers` and `sinr_db` for each
-    of `serve`.
+    of `serve`. With `w_bits`, `packed` is the map that came, and `w` its values.
     """
 
     w: np.ndarray
@@ -36,6 +38,7 @@ class Beams:
     late: bool
     layers: list[int] | None = None
     sinr_db: list[float | None] | None = None
+    packed: wire.Fields | None = field(default=None, repr=False)
 
 
 class Client:
@@ -95,6 +98,7 @@ class Client:
         csi_error: float | None = None,
         max_layers: int | None = None,
         layers: ArrayLike | None = None,
+        w_bits: int | None = None,
     ) -> Beams:
         """Beams for `csi` [users, antennas] or [subbands, users, antennas], with y = csi @ w^T.
 
@@ -104,10 +108,12 @@ class Client:
         options = {"power_dbm": power_dbm, "noise_dbm": noise_dbm, "weights": weights}
         options |= {"antenna_power_dbm": antenna_power_dbm, "csi_age": csi_age}
         options |= {"csi_error": csi_error, "max_layers": max_layers, "layers": layers}
+        options["w_bits"] = w_bits
         check_options(options, csi is not None)
         reply = self._ask(slot_fields(slot, csi, users, serve, **options))
-        w = wire.unpack_array(reply["w"], "w").copy()
-        told = {key: reply.get(key) for key in ("layers", "sinr_db")}
+        packed = reply["w"] if reply["w"]["dtype"] == "bfp" else None
+        w = unpacked(packed) if packed else wire.unpack_array(reply["w"], "w").copy()
+        told = {key: reply.get(key) for key in ("layers", "sinr_db")} | {"packed": packed}
         return Beams(
             w, reply["source"], reply["neighbours"], reply["compute_us"], reply["late"], **told
         )
@@ -149,10 +155,16 @@ class Client:
         return socket
 
     def _ask(self, request: wire.Fields) -> wire.Fields:
+        if len(payload := msgpack.packb(request)) > limits.MAX_REQUEST_BYTES:
+            raise RequestError(
+                "",
+                f"the message has {len(payload):,} bytes; "
+                f"the limit is {limits.MAX_REQUEST_BYTES:,}, so send fewer users at a time",
+            )
         try:
             self._socket.sndtimeo = self._socket.rcvtimeo = max(1, round(1e3 * self.timeout_s))
-            self._socket.send(msgpack.packb(request))
-            reply = wire.unpack_map(self._socket.recv())
+            self._socket.send(payload)
+            reply = wire.unpack_map(self._socket.recv(), limits.MAX_INTEGER)
         except BaseException as error:
             # On a new socket neither this request nor its late reply can be mistaken for the next.
             self._socket.close()

@@ -98,6 +98,13 @@ class Cadence:
                 return self._asked[-1] + gaps[-length]
         return self._asked[-1] + (gaps[-1] if gaps else 1)
 
+    def age_in_requests(self, time: int) -> int:
+        """At the last request, of which there must be one. It is negative for a later time."""
+        if time < (last := self._asked[-1]):
+            return self.requests_between(time, last)
+        asked = tuple(self._asked)
+        return (last - time) * max(1, len(asked) - 1) // max(1, last - asked[0])
+
     def requests_between(self, earlier: int, now: int) -> int:
         """How many requests old `earlier` is at a request at `now`; 0 unless it is before it."""
         if earlier >= now:

@@ -16,7 +16,7 @@ from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 
 _SHARED = ["power_dbm", "noise_dbm", "antenna_power_dbm", "weights"]
 OPTIONS = frozenset([*_SHARED, "csi_age", "csi_error"])  # of a request with CSI
-LAYER_OPTIONS = frozenset([*_SHARED, "max_layers", "layers"])  # of one without
+LAYER_OPTIONS = frozenset([*_SHARED, "max_layers", "layers", "w_bits"])  # of one without
 
 
 class Roster:
@@ -64,6 +64,7 @@ class Request:
     csi_error: float = 0.0
     max_layers: int | None = None
     layers: list[int] | None = None
+    w_bits: int | None = None
 
     @property
     def exact(self) -> bool:
@@ -157,6 +158,8 @@ def _without_csi(fields: wire.Fields, slot: int, settings: Settings) -> Request:
     _add_options(request, fields)
     if (value := fields.get("max_layers")) is not None:
         request.max_layers = wire.integer(value, "max_layers")
+    if (value := fields.get("w_bits")) is not None:
+        request.w_bits = wire.integer(value, "w_bits", 2, 16)
     if (value := fields.get("layers")) is not None:
         items = wire.one_for_each(value, "layers", len(serve), "serve")
         request.layers = [wire.integer(item, "layers", 0, limits.MAX_PORTS) for item in items]

@@ -24,11 +24,12 @@ typedef struct {
     float unknown[GRADES + 1];  /* the share of a coefficient's power that is left as error */
 } Filter;
 
-/* The fields up to `level` are mirrored in link.py. */
+/* The fields up to `record` are mirrored in link.py. */
 typedef struct {
     Size ports, subbands, antennas, depth;
     Size count, period, newest, coherent; /* coherent: the samples are best taken as they came */
     double level;                         /* the mean power of the newest sample */
+    Record record;
     Size samples, turn;                   /* ever taken, and an offset that staggers work */
     Size times[DEPTH], place[DEPTH];      /* in the order of time */
     double unit, noise;                   /* an amplitude, and a sample's error variance in units */
@@ -46,7 +47,6 @@ typedef struct {
     Course course;
     Double covariance[TIERS][AREA];
     int slow, calm; /* samples stay alike for long; and the model has little to learn */
-    Record record;
     /* The filters for the channel at `time`, and for a sample of time `coming`, if they are ready.
      */
     Size ready, time, coming, awaits;

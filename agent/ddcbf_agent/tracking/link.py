@@ -24,7 +24,8 @@ DEPTH = 20  # samples kept
 SPAN = 40  # usual gaps, beyond which a sample is dropped
 
 _HEAD = ("ports", "subbands", "antennas", "depth", "count", "period", "newest", "coherent")
-_Head = structure(**dict.fromkeys(_HEAD, SIZE), level=REAL)
+_RECORD = ("predicted", "claimed", "latest", "checks")
+_Head = structure(**dict.fromkeys(_HEAD, SIZE), level=REAL, **dict.fromkeys(_RECORD, REAL))
 _Fourier = structure(radix=SIZE, rest=SIZE, first=POINTER, second=POINTER)
 _STRIDES = ("by_user", "by_port", "by_subband", "by_antenna")
 _Sounding = structure(

@@ -7,9 +7,9 @@ import numpy as np
 from ddcbf_simulator.channels.scenario import FULL_RINGS, Scenario
 
 USER_HEIGHT_M = 1.5
-# A drop keeps its rays and shadowing. Users therefore walk circles no wider than the distance
-# over which TR 38.901 keeps those correlated, and never leave their surroundings.
-TURN_RADIUS_M = 20.0
+# A drop keeps its rays and shadowing, so users must stay within the distance over which TR 38.901
+# keeps those correlated. They walk a spiral, whose laps lie many wavelengths apart.
+TURN_RADIUS_M, LAP_SPACING_M = 20.0, 2.0
 
 _SIXTH_TURN = np.exp(1j * np.pi / 3)
 
@@ -29,8 +29,12 @@ class Geometry:
 
     def displacement_m(self, time_s: np.ndarray) -> np.ndarray:
         """[time, user]: how far each user is from its start."""
-        turned = np.expm1(1j * self.speed_m_s / TURN_RADIUS_M * time_s[:, None])
-        return -1j * TURN_RADIUS_M * self.heading * turned
+        # The involute of a circle, whose length has a closed form.
+        core_m = LAP_SPACING_M / (2 * np.pi)
+        first, way = TURN_RADIUS_M / core_m, 2 * self.speed_m_s * time_s[:, None] / core_m
+        turned = way / (first + np.sqrt(first**2 + way))
+        moved = (1 - 1j * (first + turned)) * np.expm1(1j * turned) - 1j * turned
+        return core_m * self.heading * moved
 
 
 def with_height(position_m: np.ndarray, height_m: float) -> np.ndarray:

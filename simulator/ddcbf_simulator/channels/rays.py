@@ -55,6 +55,8 @@ def sionna_topology(scenario: Scenario, geometry: Geometry) -> dict[str, torch.T
         "ut_velocities": with_height(geometry.speed_m_s * geometry.heading, 0),
     }
     topology = {name: torch.tensor(a[None], dtype=torch.float32) for name, a in arrays.items()}
+    if scenario.model == "rma":
+        topology["in_car"] = torch.tensor(~geometry.indoor[None] & bool(scenario.in_car))
     return topology | {"in_state": torch.tensor(geometry.indoor[None])}
 
 

@@ -76,6 +76,7 @@ class Scenario:
     sectors: bool = False
     downtilt_deg: float | None = None
     rate_model: str = "shannon"
+    in_car: bool | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, value: object) -> None:
@@ -90,6 +91,12 @@ class Scenario:
         settle("rate_model", rate_model_named(self.rate_model).name)
         for name in ("dual_polarised", "sectors"):
             require(isinstance(getattr(self, name), bool), f"{name} must be true or false")
+        if self.in_car is None:
+            settle("in_car", self.model == "rma")
+        require(isinstance(self.in_car, bool), "in_car must be true or false")
+        require(
+            self.model == "rma" or not self.in_car, "only the model rma has cars; leave in_car out"
+        )
         require(self.ports != 3, "ports is 3; use 1, 2 or 4")
         if self.downtilt_deg is None:
             settle("downtilt_deg", 10.0 * self.sectors)

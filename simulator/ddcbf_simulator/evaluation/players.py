@@ -12,7 +12,7 @@ from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_agent.support.errors import require
 from ddcbf_simulator.radio.backhaul import Backhaul
 from ddcbf_simulator.radio.playback import Playback, Slot
-from ddcbf_simulator.radio.traffic import stacked, traffic
+from ddcbf_simulator.radio.traffic import forecasts_db, stacked, traffic
 
 
 @dataclass
@@ -29,6 +29,7 @@ class Player(Protocol):
     """A method at work on one drop."""
 
     timings: Timings
+    forecasts_db: dict[int, np.ndarray]  # by slot: each user's SINR, where the method foretells it
 
     def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
         """Beams [subband, bs, beam, layer, antenna], for unit power, of each scored slot."""
@@ -50,6 +51,7 @@ class StationsInProcess:
 
     def __init__(self, playback: Playback, network: Network, actor: Actor) -> None:
         self._playback, self.timings = playback, Timings()
+        self.forecasts_db: dict[int, np.ndarray] = {}
         ids = check_stations(playback, network)
         actor.require_stations(ids)
         self.stations = {bs: Station(bs, actor, rate_model=playback.rate_model.name) for bs in ids}
@@ -77,4 +79,5 @@ class StationsInProcess:
         for receiver, _, message in self._backhaul.carry(self.sent):
             if receiver in self.stations:
                 self.stations[receiver].receive(message)
+        self.forecasts_db[slot.index] = forecasts_db(decisions, slot.serves)
         return decisions

@@ -57,6 +57,7 @@ class Baseline:
         self._name, self._playback, self._effort = name, playback, effort
         self._views, self._settings = views, settings
         self._rng, self.timings = playback.random(4), Timings()
+        self.forecasts_db: dict[int, np.ndarray] = {}
 
     def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
         start_s, playback = time.perf_counter(), self._playback

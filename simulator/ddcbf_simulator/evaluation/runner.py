@@ -19,6 +19,8 @@ from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.topology import NEIGHBOURS, network_for
 from ddcbf_simulator.workers import Workers
 
+_ADAPTING_SLOTS = 60  # played before the first scored one, so that the outer loops settle
+
 Scores = dict[str, list[Score]]  # by method, then by drop
 
 
@@ -33,12 +35,16 @@ class Plan:
     every: int = 1
     seed: int = 0
     neighbours: int = NEIGHBOURS
+    subband_mhz: float | None = None  # for the link level
+    served_elsewhere: bool = False  # by daemons that were already running
 
     def scores(self, slot: int) -> bool:
         return slot >= self.skip and (slot - self.skip) % self.every == 0
 
     def check(self, dataset: Dataset) -> None:
-        delay = self.conditions.measuring(dataset.header.slot_ms).delay
+        delay = self.conditions.measuring(dataset.header.slot_ms).delay * (
+            not dataset[0].is_static()
+        )
         slots = max(drop.slots for drop in dataset)
         require(
             any(t >= delay for t in range(self.skip, slots, self.every)),
@@ -49,20 +55,36 @@ class Plan:
 def score_drop(playback: Playback, players: Sequence[Player], plan: Plan) -> Score:
     """The score of the best of `players`, which are one method at different settings."""
     scorers, fair = [Scorer(playback, player.timings) for player in players], plan.conditions.fair
+
+    def adapts(slot: int) -> bool:
+        return (
+            bool(plan.subband_mhz) and 0 < plan.skip + playback.settling - slot <= _ADAPTING_SLOTS
+        )
+
     for block in playback.blocks():
         # Under fairness a slot's priorities follow from the rates so far, so nothing is batched.
         for slots in ([slot] for slot in block) if fair else [block]:
-            wanted = [fair or plan.scores(slot.index) for slot in slots]
+            counted = {slot.index: plan.scores(slot.index - playback.settling) for slot in slots}
+            wanted = [fair or adapts(slot.index) or counted[slot.index] for slot in slots]
             for player, scorer in zip(players, scorers):
                 beams = player.play(slots, scorer.weights, wanted)
                 for slot, w in zip(itertools.compress(slots, wanted), beams, strict=True):
-                    scorer.add(slot, w, plan.scores(slot.index))
+                    scorer.add(slot, w, counted[slot.index])
+                    if plan.subband_mhz:
+                        forecast_db = player.forecasts_db.get(slot.index)
+                        scorer.receive(slot, w, counted[slot.index], forecast_db)
+    if plan.subband_mhz and scorers[0].score.sum_rates:
+        from ddcbf_simulator.evaluation.link_level import deliver  # loads Sionna
+
+        receptions = [scorer.receptions for scorer in scorers]
+        for scorer, delivery in zip(scorers, deliver(playback, receptions, plan.subband_mhz)):
+            scorer.score.delivery = delivery
     return max((scorer.score for scorer in scorers), key=lambda score: score.merit(fair))
 
 
 def _score_job(path: Path, index: int, method: str, plan: Plan, network: Network) -> Score:
     with Dataset(path) as dataset:
-        playback = Playback(dataset, index, plan.conditions, plan.seed)
+        playback = Playback(dataset, index, plan.conditions, plan.seed, settle=True)
         if method == "actor":
             return score_drop(
                 playback, [StationsInProcess(playback, network, Actor(plan.actor))], plan

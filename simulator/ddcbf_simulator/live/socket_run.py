@@ -22,7 +22,7 @@ from ddcbf_simulator.live.daemons import Deployment, own_daemons
 from ddcbf_simulator.radio.backhaul import Backhaul
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
-from ddcbf_simulator.radio.traffic import stacked, traffic
+from ddcbf_simulator.radio.traffic import forecasts_db, stacked, traffic
 
 _GAP_SLOTS = 100_000  # a jump after which no earlier CSI counts
 _LOCKSTEP_TIMEOUT_S = 30.0
@@ -44,6 +44,7 @@ class StationsOverSockets:
             deployment.network, playback.conditions, playback.random(3)
         )
         self._next_at, self.timings = 0.0, Timings()
+        self.forecasts_db: dict[int, np.ndarray] = {}
 
     def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
         beams = [self._step(slot, weights) for slot in slots]
@@ -77,6 +78,7 @@ class StationsOverSockets:
             self.timings.late.append(reply.late)
             replies.append(reply)
         self._pass_messages()
+        self.forecasts_db[slot.index] = forecasts_db(replies, slot.serves)
         return stacked(replies, slot.serves, slot.truth.shape, header.power_dbm)
 
     def _pass_messages(self) -> None:
@@ -142,7 +144,7 @@ def score_daemons(
         with daemons as deployment:
             scores = []
             for index in tqdm(range(len(dataset)), "run", leave=False, disable=None):
-                playback = Playback(dataset, index, plan.conditions, plan.seed)
+                playback = Playback(dataset, index, plan.conditions, plan.seed, settle=True)
                 player = StationsOverSockets(playback, deployment, lockstep)
                 scores.append(score_drop(playback, [player], plan))
             return scores

@@ -53,6 +53,7 @@ class Conditions:
     sounding_coherent: bool = False
     max_layers: int | None = None
     rate_model: str | None = None
+    measured: bool = False  # the channels are soundings, with that error in them; no option
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -94,6 +95,7 @@ class Conditions:
             coherent=self.sounding_coherent,
             timing_turns=self.sounding_timing,
             gain_error_db=self.sounding_gain_db,
+            adds_error=not self.measured,
         )
 
     def antenna_limit(self, antennas: int) -> float | None:

@@ -18,6 +18,7 @@ class Measuring:
     coherent: bool = True
     timing_turns: float = 0.0  # the largest phase step between subbands from a timing offset
     gain_error_db: float = 0.0
+    adds_error: bool = True  # or the channels hold it already
 
     @property
     def exact(self) -> bool:
@@ -30,7 +31,7 @@ class Measuring:
     def measure(self, h: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """`h` [subband, bs, user, port, antenna] as measured, and its reported gain [bs, user]."""
         gain, links = power(h).mean((0, 3, 4)), h.shape[1:3]
-        if self.error_variance:
+        if self.error_variance and self.adds_error:
             noise = rng.standard_normal((*h.shape, 2), np.float32).view(np.complex64)[..., 0]
             h = h + noise * (h.any(-1, keepdims=True) * np.float32(self.error_variance / 2) ** 0.5)
         offsets = (np.arange(len(h)) - (len(h) - 1) / 2)[:, None, None]

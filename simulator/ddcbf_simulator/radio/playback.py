@@ -1,5 +1,6 @@
 """A drop, slot by slot, as a radio under some conditions would see it."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ from ddcbf_datasets import layout
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.radio.conditions import Conditions, draw_schedule, draw_weights, listening
 from ddcbf_simulator.radio.rates import selection, serves_of
+
+SETTLING_SLOTS = 20  # for which a static drop is held before its own slots
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,21 @@ class Slot:
 
 
 class Playback:
-    """The same seed gives every method the same noise, schedule and priorities."""
+    """The same seed gives every method the same noise, schedule and priorities.
 
-    def __init__(self, dataset: Dataset, index: int, conditions: Conditions, seed: int) -> None:
+    With `settle`, a static drop has `settling` more slots at its start.
+    """
+
+    def __init__(
+        self, dataset: Dataset, index: int, conditions: Conditions, seed: int, settle: bool = False
+    ) -> None:
         self.drop, self.header, self.scale = dataset[index], dataset.header, dataset.scale
         self.conditions, self._seed = conditions, [seed, index]
         self.measuring = conditions.measuring(self.header.slot_ms)
         self.rate_model = rate_model_named(conditions.rate_model or self.header.rate_model)
+        self.settling = (
+            SETTLING_SLOTS + self.measuring.delay if settle and self.drop.is_static() else 0
+        )
         # A request's own CSI has no room for ports or a limit on layers.
         self.by_soundings = (
             conditions.soundings or self.drop.ports > 1 or bool(conditions.max_layers)
@@ -55,12 +66,22 @@ class Playback:
         return np.random.default_rng([*self._seed, *purpose])
 
     def _channels(self, slots: slice) -> np.ndarray:
-        return self.drop.channels(slots, ports=True).astype(complex) * self.scale
+        stored, order = self._stored(slots)
+        return (self.drop.channels(stored, ports=True).astype(complex) * self.scale)[order]
+
+    def serving(self, slots: slice) -> np.ndarray:
+        stored, order = self._stored(slots)
+        return self.drop.serving(stored)[order]
+
+    def _stored(self, slots: slice) -> tuple[slice, np.ndarray]:
+        """The drop's own slots that these stand for, and the place of each among them."""
+        own = np.maximum(np.arange(slots.start, slots.stop) - self.settling, 0)
+        return slice(int(own[0]), int(own[-1]) + 1), own - own[0]
 
     def blocks(self, span: range | None = None) -> Iterator[list[Slot]]:
         """Every slot of `span` for which there is CSI, a few megabytes at a time."""
         drop, conditions, measuring = self.drop, self.conditions, self.measuring
-        span, schedule_rng = span or range(drop.slots), self.random(1)
+        span, schedule_rng = span or range(self.settling + drop.slots), self.random(1)
         own = serves_of(drop.serving(slice(0, 1))[0], drop.stations)
         audible = listening(drop.first_gain(), own, conditions)
         shape = (drop.subbands, drop.stations, drop.users, drop.ports, drop.antennas)
@@ -71,7 +92,7 @@ class Playback:
         )
         for block in layout.blocks(span.stop, shape, span.start):
             slots = []
-            truths, servings = self._channels(block), drop.serving(block)
+            truths, servings = self._channels(block), self.serving(block)
             for index, truth, serving in zip(range(block.start, block.stop), truths, servings):
                 scheduled = draw_schedule(conditions, serving.shape, schedule_rng)
                 if (then := index - measuring.delay) < span.start:
@@ -99,3 +120,9 @@ class Playback:
                 )
             if slots:
                 yield slots
+
+
+def say_if_static(*datasets: Dataset) -> None:
+    if any(dataset[0].is_static() for dataset in datasets):
+        text = "a static drop is held until the stations' messages have settled, and then scored"
+        print(f"note: {text}", file=sys.stderr)

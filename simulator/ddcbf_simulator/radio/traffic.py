@@ -69,3 +69,11 @@ def stacked(
         if len(beam):
             w[:, bs, beam, layer] = reply.w
     return w / np.sqrt(watts(power_dbm))
+
+
+def forecasts_db(replies: Sequence[Any], serves: np.ndarray) -> np.ndarray:
+    """[user], from the same; NaN where there is none."""
+    found = np.full(serves.shape[1], np.nan)
+    for reply, own in zip(replies, serves):
+        found[own] = np.array(reply.sinr_db or np.nan, float)
+    return found

@@ -5,59 +5,88 @@ import html
 import io
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ddcbf_agent import Actor
 from ddcbf_agent.beams.algebra import power
-from ddcbf_agent.support.files import write_whole
+from ddcbf_agent.support.command import version
+from ddcbf_agent.support.files import sha256_of, write_whole
 from ddcbf_datasets.dataset import Dataset, Drop
 from ddcbf_datasets.summary_plot import draw_link_gains
-from ddcbf_simulator.evaluation.runner import Scores
+from ddcbf_simulator.evaluation.runner import Plan, Scores
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_simulator.reports.table import Summaries, comparison_rows, notes
+from ddcbf_simulator.reports.table import Summaries, as_csv, comparison_rows, difference_rows, notes
 
+_MARKS = "Triangles show whence it hears each user best; filled ones are its own users."
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .9rem; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child { text-align: left }
-img { max-width: 100% } p { color: #444 } h1 { overflow-wrap: anywhere }
+img { max-width: 100% } p { color: #444 } h1, dd { overflow-wrap: anywhere }
+div { overflow-x: auto } dt { font-weight: 600 }
 """
 
 
 def write_report(
-    out: Path, dataset_path: Path, conditions: Conditions, scores: Scores, summaries: Summaries
+    out: Path, dataset_path: Path, plan: Plan, scores: Scores, summaries: Summaries, command: str
 ) -> None:
     with Dataset(dataset_path) as dataset:
-        drop, header = dataset[0], dataset.header
-        about = (
-            f"{len(dataset)} drops. The first has {drop.stations} stations, {drop.users} users, "
-            f"{drop.antennas} antennas and {drop.slots} slots. "
-            f"Power {header.power_dbm:g} dBm, noise {header.noise_dbm:g} dBm, "
-            f"{drop.ports} port(s) a user, {conditions.rate_model or header.rate_model} rates."
-        )
+        facts = _facts(dataset, plan) | {"Command": command}
         sections = [
             _section("Rates", _rate_cdfs(scores), "Each user's rate is its mean over a drop."),
-            _section("Network", *_network_map(drop)),
-            _section("Beam pattern", *_beam_pattern(drop, scores)),
+            _section("Network", *_network_map(dataset[0])),
+            _section("Beam pattern", *_beam_pattern(dataset[0], scores)),
         ]
-    ideal = asdict(Conditions())
+    title = html.escape(f"Beamforming on {dataset_path.name}")
+    numbers = base64.b64encode(as_csv(scores).encode()).decode()
+    page = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
+        _table(comparison_rows(summaries)),
+        f"<p>{html.escape(' '.join(notes(summaries)))}</p>",
+        f"<h2>Paired differences</h2>{_table(difference_rows(scores))}" * (len(scores) > 1),
+        f'<p><a download="results.csv" href="data:text/csv;base64,{numbers}">',
+        "Each drop's numbers, as CSV</a></p><h2>How it was made</h2><dl>",
+        *(f"<dt>{name}</dt><dd>{html.escape(text)}</dd>" for name, text in facts.items()),
+        f"</dl>{''.join(sections)}</html>\n",
+    ]
+    write_whole(out, "".join(page).encode(errors="replace"))
+
+
+def _facts(dataset: Dataset, plan: Plan) -> dict[str, str]:
+    drop, header, ideal, conditions = (
+        dataset[0],
+        dataset.header,
+        asdict(Conditions()),
+        plan.conditions,
+    )
     changed = [
         f"{key} = {value}" for key, value in asdict(conditions).items() if value != ideal[key]
     ]
-    about += f" Conditions: {', '.join(changed) or 'fresh, exact CSI'}."
-    head, *body = comparison_rows(summaries)
-    rows = _row("th", head) + "".join(_row("td", cells) for cells in body)
-    title = html.escape(f"Beamforming on {dataset_path.name}")
-    page = (
-        '<!doctype html><html lang="en"><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><p>{html.escape(about)}</p>"
-        f"<table>{rows}</table><p>{html.escape(' '.join(notes(summaries)))}</p>"
-        f"{''.join(sections)}</html>\n"
-    )
-    write_whole(out, page.encode(errors="replace"))
+    if conditions.soundings:
+        measuring = conditions.measuring(header.slot_ms)
+        changed.append(f"each user every {measuring.period * header.slot_ms:g} ms")
+    actors = "those that the running daemons serve" if plan.served_elsewhere else None
+    return {
+        "Data": f"{dataset.path.name} (SHA-256 {sha256_of(dataset.path)[:12]}), {len(dataset)} drops. "
+        f"The first has {drop.stations} stations of {drop.antennas} antennas, {drop.users} users of "
+        f"{drop.ports} port(s), {drop.subbands} subband(s) and {drop.slots} slots.",
+        "Actor": actors
+        or f"{plan.actor.name if plan.actor else 'the shipped one'} ({Actor(plan.actor).checksum})",
+        "Conditions": f"{', '.join(changed) or 'fresh, exact CSI'}. Power {header.power_dbm:g} dBm, "
+        f"noise {header.noise_dbm:g} dBm, {conditions.rate_model or header.rate_model} rates.",
+        "Scored": f"one slot in {plan.every}, from slot {plan.skip}; seed {plan.seed}; ddcbf {version()}.",
+    }
+
+
+def _table(rows: list[list[str]]) -> str:
+    body = "".join(_row("td", cells) for cells in rows[1:])
+    return f"<div><table>{_row('th', rows[0])}{body}</table></div>"
 
 
 def _row(tag: str, cells: list[str]) -> str:
@@ -78,8 +107,10 @@ def _rate_cdfs(scores: Scores) -> Figure:
         network.ecdf(np.concatenate([score.sum_rates for score in drops]), label=name)
         if (rates := np.concatenate([score.user_rates for score in drops])).size:
             users.ecdf(rates)
-    network.set(xlabel="sum rate (bit/s/Hz)", ylabel="share of slots")
-    users.set(xlabel="user rate (bit/s/Hz)", ylabel="share of users")
+    network.set(
+        title="The network's sum rate", xlabel="sum rate (bit/s/Hz)", ylabel="share of slots"
+    )
+    users.set(title="Users' rates", xlabel="user rate (bit/s/Hz)", ylabel="share of users")
     network.legend()
     return figure
 
@@ -99,7 +130,7 @@ def _network_map(drop: Drop) -> tuple[Figure, str]:
     axes.plot(*sites[:, :2].T, "k^")
     for bs, site in zip(drop.station_ids(), sites):
         axes.annotate(str(bs), site[:2], xytext=(5, 4), textcoords="offset points")
-    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes.set(title="Stations and users", xlabel="x (m)", ylabel="y (m)", aspect="equal")
     return figure, "The first drop: stations (triangles), and the users that each serves."
 
 
@@ -114,8 +145,27 @@ def _beam_pattern(drop: Drop, scores: Scores) -> tuple[Figure, str]:
             beam = beams[0, power(beams[0]).sum(-1).argmax()].reshape(-1, columns, rows)
             gain = power(steering @ beam).sum((0, -1)) / max(power(beam).sum(), 1e-300)
             axes.plot(azimuth_deg, 10 * np.log10(np.maximum(gain, 1e-3)), label=name)
-    axes.set(xlabel="azimuth from broadside (degrees)", ylabel="gain (dB)", xlim=(-90, 90))
-    if axes.lines:
-        axes.legend()
+    own = np.flatnonzero(drop.serving(slice(-1, None))[0] == 0)
+    h = drop.channels(slice(-1, None), ports=True)[0, 0, 0]
+    for user in np.flatnonzero(h.any((1, 2))):
+        heard = power(steering @ h[user].conj().reshape(-1, columns, rows)).sum((0, -1))
+        style: dict[str, Any] = {
+            "marker": "v",
+            "color": "black",
+            "fillstyle": "full" if user in own else "none",
+        }
+        axes.plot(azimuth_deg[heard.argmax()], 0.96, transform=axes.get_xaxis_transform(), **style)
+    axes.margins(y=0.15)
+    axes.set(
+        title="One beam of each method",
+        xlabel="azimuth from broadside (degrees)",
+        ylabel="gain (dB)",
+        xlim=(-90, 90),
+    )
+    if axes.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside right upper")
     shape = "averaged over elevation" if drop.panel else "drawn as if the array were a uniform line"
-    return figure, f"The first station's strongest beam in the first drop's last slot, {shape}."
+    return (
+        figure,
+        f"The first station's strongest beam in the first drop's last slot, {shape}. {_MARKS}",
+    )

@@ -2,12 +2,15 @@
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
+import zmq
 from helpers import NOISE_W, POWER_W, ROOT
 
-from ddcbf_agent import Station
+from ddcbf_agent import Client, RequestError, Station
+from ddcbf_agent.protocol.weights import unpacked
 
 CLIENTS = ROOT / "tools" / "clients"
 CSI = 1e-5 * np.array([[0.6 + 0.8j], [-0.8 + 0.6j], [-1j]]) ** np.arange(8)
@@ -27,23 +30,49 @@ def check_amplitudes(y, **options):
     np.testing.assert_allclose(y, CSI @ w.T, atol=1e-8)
 
 
-def test_the_c_client(agents, tmp_path):
+def check_known_answer(w):
+    """w [subband, antenna], for the example of docs/stack.md."""
+    wanted = np.array([[1, -1j, -1, 0.8 - 0.6j], [1, 0.6 + 0.8j, -1j, -1]])
+    np.testing.assert_allclose(w / w[:, :1], wanted, atol=0.01)
+    np.testing.assert_allclose(abs(w), 0.5, atol=0.005)
+
+
+def built(source, out):
     if not succeeds("cc", "-E", "-", input=b"#include <zmq.h>\n#include <msgpack.h>\n"):
         pytest.skip("needs a C compiler, libzmq3-dev and libmsgpack-dev")
-    build = [
-        "cc",
-        "-Wall",
-        "-Werror",
-        "-o",
-        tmp_path / "client",
-        CLIENTS / "ddcbf_client.c",
-        "-lzmq",
-    ]
+    build = ["cc", "-Wall", "-Wextra", "-Werror", "-fsanitize=address,undefined", f"-I{CLIENTS}"]
+    build += ["-o", out, source, CLIENTS / "ddcbf.c", "-lzmq"]
     assert succeeds(*build, "-lmsgpackc") or succeeds(*build, "-lmsgpack-c")
-    network = agents(1, tcp=True)
+    return out
+
+
+def test_the_c_example(agents, tmp_path):
+    client, network = built(CLIENTS / "ddcbf_client.c", tmp_path / "client"), agents(1, tcp=True)
     network.start(0)
-    lines = subprocess.check_output([tmp_path / "client", network.radio[0]], text=True).splitlines()
-    check_amplitudes((np.loadtxt(lines)[:, 2:] @ [1, 1j]).reshape(3, 2))
+    head, data = subprocess.check_output([client, network.radio[0]], text=True).splitlines()
+    assert head.startswith("1 layer at 21.0 dB; blocks of 9 bits")
+    packed = {"bits": 9, "shape": (2, 4), "scale": float(head.split()[-1][:-1])}
+    check_known_answer(unpacked(packed | {"data": bytes.fromhex(data)}))
+
+
+def test_the_c_library_reports_refusals_and_never_hangs(agents, tmp_path):
+    strain, network = (
+        built(Path(__file__).with_name("strain.c"), tmp_path / "s"),
+        agents(3, tcp=True),
+    )
+    network.start(0)
+    deaf = network.socket(zmq.ROUTER)
+    deaf.rcvhwm = 1
+    deaf.bind(network.radio[2])
+    lines = subprocess.check_output([strain, *network.radio], text=True, timeout=100).splitlines()
+    check_amplitudes(CSI @ np.loadtxt(lines[:1]).view(complex).reshape(2, 8).T)
+    assert lines[1].startswith("1 1 serve names user 12")
+    assert lines[2:] == ["1", "1500", "1500"]
+
+
+def test_the_python_client_refuses_what_the_agent_would_hang_up_on(agents):
+    with Client(agents(1).radio[0]) as client, pytest.raises(RequestError, match="the limit is"):
+        client.sound(0, np.zeros((300, 4, 64, 68), "F"), range(300))
 
 
 def test_the_matlab_client_under_octave(agents):
@@ -60,6 +89,13 @@ def test_the_matlab_client_under_octave(agents):
         printf('%s %d\\n', reply.source, reply.slot);
         disp(mat2str(size(ddcbf_beams(at, 70001, csi, [10 11 20], 11))));
         try, ddcbf_beams(at, 0, csi, [10 11 20], 12); catch e, disp(e.message); end
+        report = reshape([1 1; 1i 0.6-0.8i; -1 1i; 0.8+0.6i -1], 1, 1, 4, 2);
+        ddcbf_sound(at, 80000, report, 17, 'gain_db', -110);
+        [w, reply] = ddcbf_beams(at, 80000, [], [], [17:35], 'w_bits', 9, 'power_dbm', 30, ...
+                                 'noise_dbm', -95);
+        printf('%d %d %.1f %g\\n', reply.layers(1:2), reply.sinr_db(1:2));
+        printf('%.9g %.9g\\n', [real(w(:)) imag(w(:))].');
+        try, ddcbf_sound(at, 0, ones(300, 4, 64, 68), 1:300); catch e, disp(e.message); end
     """
     lines = subprocess.check_output(
         ["octave-cli", "--eval", script], text=True, timeout=100
@@ -67,3 +103,6 @@ def test_the_matlab_client_under_octave(agents):
     check_amplitudes((np.loadtxt(lines[:6]) @ [1, 1j]).reshape(3, 2), weights=[1, 0.5])
     assert lines[6:8] == ["actor 70000", "[1 8]"]
     assert "serve names user 12" in lines[8]
+    assert lines[9] == "1 0 21.0 NaN"
+    check_known_answer((np.loadtxt(lines[10:18]) @ [1, 1j]).reshape(4, 2).T)
+    assert "the limit is 17 MiB" in lines[18]

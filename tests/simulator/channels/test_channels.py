@@ -119,3 +119,14 @@ def test_with_wrap_around_every_site_sees_the_network_that_the_centre_sees(cells
     assert abs(drawn.apparent_site_m - drawn.start_m).max() < 500 * (abs(sites).max() + 0.6)
     own_m = abs(drawn.site_m[drawn.serving] - drawn.start_m)
     assert 35 <= own_m.min() < own_m.max() <= 250
+
+
+def test_users_keep_their_speed_and_the_channel_never_comes_round():
+    trajectory = Trajectory(Scenario(cells=2, users=3, antennas="2x2", slots=16_000), 0)
+    steps_m = np.diff(trajectory.user_position_m(slice(0, 16_000)), axis=0)
+    np.testing.assert_allclose(np.linalg.norm(steps_m, axis=-1), 3 / 3.6 * 0.02, rtol=1e-5)
+    h = trajectory.channels(slice(0, 16_000)).reshape(16_000, 12, 4)
+    h /= np.sqrt((abs(h) ** 2).sum(-1, keepdims=True).mean(0))
+    sums = np.fft.ifft((abs(np.fft.fft(h, 32_000, 0)) ** 2).sum(-1), axis=0)
+    lags = np.arange(1000, 12_001)
+    assert (abs(sums[lags]) / (16_000 - lags[:, None])).max() < 0.5

@@ -9,10 +9,11 @@ from ddcbf_agent import Actor, RequestError, Station, UserError
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_datasets import Dataset, write_dataset
 from ddcbf_simulator.evaluation.runner import Plan
-from ddcbf_simulator.game.paper_game import PaperGame
+from ddcbf_simulator.game.paper_game import PaperGame, replayed_terms, rest_without
 from ddcbf_simulator.live.socket_run import score_daemons
 from ddcbf_trainer.ddpg.networks import Actors
-from ddcbf_trainer.ddpg.training import DdpgSettings, DdpgTraining, channels_of
+from ddcbf_trainer.ddpg.settings import DdpgSettings, settings_for
+from ddcbf_trainer.ddpg.training import DdpgTraining, channels_of
 from ddcbf_trainer.experiments import plan
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
 from ddcbf_trainer.runs.windows import Span
@@ -89,6 +90,9 @@ def test_resuming_repeats_an_unbroken_run(recorded, fitted, tmp_path):
     [
         ["--power-only", "--state", "local"],
         ["--strategy", "shared", "--state", "local-in"],
+        ["--recipe", "tuned", "--steps", 60, "--strategy", "shared", "--power-only"],
+        ["--recipe", "exact", "--steps", 60, "--state", "local-out"],
+        ["--recipe", "exact", "--steps", 60],
     ],
 )
 def test_variants_can_be_served(recorded, tmp_path, variant):
@@ -101,6 +105,28 @@ def test_variants_can_be_served(recorded, tmp_path, variant):
     assert served["sum_rate"] == pytest.approx(
         Actor(tmp_path / "a.onnx").provenance["result"]["after"], rel=1e-4
     )
+
+
+@pytest.mark.parametrize("recipe", ["tuned", "exact"])
+def test_other_recipes_resume_and_train_a_super_single_agent(recorded, tmp_path, recipe):
+    for name, steps in [("a", 40), ("a", 50), ("b", 50)]:
+        options = ["--steps", steps, "--out", tmp_path / f"{name}.onnx", "--strategy", "single"]
+        cli("train", "fit", recorded, *FIT, "--recipe", recipe, *options, "--resume")
+    assert (tmp_path / "a.onnx").read_bytes() == (tmp_path / "b.onnx").read_bytes()
+    with pytest.raises(UserError, match="was made with"):
+        cli("train", "fit", recorded, *FIT, *options, "--resume")
+
+
+def test_a_station_can_work_out_its_reward_for_another_action():
+    h, design = cell_channels(0)[0] * 1e7, Design(3, 2, 8, interferers=1)
+    (actions, others), game = np.random.default_rng(0).random((2, 3, 10)), PaperGame(design)
+    game.step(h, actions)
+    terms = replayed_terms(
+        design, np.arange(3), h, game.past.signal, rest_without(game.past), others
+    )
+    for bs in range(3):
+        changed = np.where(np.arange(3)[:, None] == bs, others, actions)
+        assert terms[bs].sum() == pytest.approx(PaperGame(design).step(h, changed)[bs])
 
 
 def test_the_super_single_agent_trains_but_no_station_can_run_it(recorded, tmp_path):
@@ -120,12 +146,15 @@ def test_the_super_single_agent_trains_but_no_station_can_run_it(recorded, tmp_p
         Station(0, tmp_path / "a.onnx")
 
 
-def test_the_penalty_teaches_a_harmful_station_to_go_quiet(tmp_path):
+@pytest.mark.parametrize("recipe", ["paper", "tuned", "exact"])
+def test_the_penalty_teaches_a_harmful_station_to_go_quiet(tmp_path, recipe):
     # Station 1 barely reaches its own user, and drowns station 0's.
     write_dataset(tmp_path / "a.h5", np.tile([[[1e-5], [0]], [[2e-6], [1e-8]]], (50, 1, 1, 1)))
     settings = DdpgSettings(
         steps=500, batch=32, actor_learning_rate=1e-4, critic_learning_rate=1e-3
     )
+    if recipe != "paper":
+        settings = settings_for(recipe, steps=1500, actor_learning_rate=1e-3, soft_update=0.02)
     with Dataset(tmp_path / "a.h5") as dataset:
         spans, design = (
             [Span(dataset, 0, range(50))],
@@ -158,9 +187,9 @@ def test_reproduce_writes_every_figure_with_its_numbers_and_resumes(tmp_path, mo
         for name in plan.NAMES
     }
     for rows in tables.values():
-        assert {"ddpg", "wmmse", "actor"} <= {row["method"] for row in rows}
-    with Dataset(out / "work" / "m64-k4-t20.h5") as dataset:
-        recorded_rate = dataset[0].read("rate")[15:].sum(-1).mean()
+        assert {"exact", "wmmse", "actor"} <= {row["method"] for row in rows}
+    with Dataset(out / "work" / "m64-k4-n20.h5") as dataset:
+        recorded_rate = dataset[0].read("rate")[20:].sum(-1).mean()
     plain = next(row for row in tables["cdf"] if row["method"] == "mslnr")
     assert float(plain["sum_rate"]) == pytest.approx(recorded_rate, rel=1e-5)
     costs = {row["method"]: row for row in tables["table"]}
@@ -169,7 +198,7 @@ def test_reproduce_writes_every_figure_with_its_numbers_and_resumes(tmp_path, mo
         int(costs["ddpg"]["received_bytes"]) > int(costs["actor"]["received_bytes"]) > 6 * 28 * 28
     )
 
-    results = sorted((out / "work").glob("m8-*.json"))
+    results = sorted((out / "work").glob("m8-*[0rg].json"))
     lost, kept_at = results[0].read_text(), results[1].stat().st_mtime_ns
     results[0].unlink()
     cli(*command, "antennas")

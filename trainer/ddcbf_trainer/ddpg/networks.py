@@ -1,5 +1,6 @@
 """The paper's actors and critics, with all stations' copies stacked for batched products."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
@@ -23,11 +24,13 @@ class Layer(nn.Module):
 
 
 class Perceptron(nn.Module):
-    def __init__(self, copies: int, inputs: int, outputs: int) -> None:
+    def __init__(
+        self, copies: int, inputs: int, outputs: int, hidden: Sequence[int] = HIDDEN
+    ) -> None:
         super().__init__()
-        self.first = Layer(copies, inputs, HIDDEN[0], inputs**-0.5)
-        self.middle = nn.ModuleList(Layer(copies, a, b, a**-0.5) for a, b in pairwise(HIDDEN))
-        self.last = Layer(copies, HIDDEN[-1], outputs, 3e-3)
+        self.first = Layer(copies, inputs, hidden[0], inputs**-0.5)
+        self.middle = nn.ModuleList(Layer(copies, a, b, a**-0.5) for a, b in pairwise(hidden))
+        self.last = Layer(copies, hidden[-1], outputs, 3e-3)
 
     def finish(self, x: Tensor, frozen: bool = False) -> Tensor:
         """Everything after the first layer's product. The last layer is always single precision."""

@@ -1,12 +1,11 @@
-"""The paper's Algorithm 2: DDPG at every station, learning slot by slot as the channels play."""
+"""The paper's setting: every station learns slot by slot, as the channels play."""
 
-import copy
 import itertools
 import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,33 +15,15 @@ from tqdm import tqdm
 
 from ddcbf_agent.actors.paper_design import Design, Past
 from ddcbf_simulator.game.paper_game import PaperGame
-from ddcbf_trainer.ddpg.networks import Actors, Critics
+from ddcbf_simulator.radio.playback import SETTLING_SLOTS
+from ddcbf_trainer.ddpg.learners import LEARNERS, Batch, Played
+from ddcbf_trainer.ddpg.settings import DdpgSettings
 from ddcbf_trainer.runs.checkpoint import Checkpoint, optimiser_tensors, prefixed, save_checkpoint
 from ddcbf_trainer.runs.windows import Span
 
 _CHECKPOINT_EVERY_S = 60.0
+_HELD_OUT_SLOTS = 500  # of a span
 _SEEDING = threading.Lock()  # torch's seed is global, and a Dask worker may have several threads
-
-
-@dataclass(frozen=True)
-class DdpgSettings:
-    """The defaults are the paper's."""
-
-    steps: int = 10_000  # slots
-    seed: int = 0
-    memory: int = 2000
-    batch: int = 256
-    actor_learning_rate: float = 5e-6
-    critic_learning_rate: float = 5e-5
-    soft_update: float = 0.01
-    discount: float = 0.5
-    noise: float = 0.6
-    noise_decay: float = 0.001
-    least_noise: float = 0.01
-    bfloat16: bool = False  # hidden layers' products; twice as fast where the CPU has it
-
-    def noise_at(self, step: int) -> float:
-        return max(self.least_noise, self.noise * (1 + self.noise_decay) ** (self.batch - step))
 
 
 def channels_of(span: Span, skip: int = 0) -> Iterator[tuple[bool, np.ndarray]]:
@@ -70,35 +51,14 @@ class DdpgTraining:
     ) -> None:
         self._spans, self._settings, self._device = spans, settings, device
         self.game, self.sum_rates = PaperGame(design), list[float]()
-        self._copies = copies = design.stations if design.strategy == "separate" else 1
+        self._copies = design.stations if design.strategy == "separate" else 1
         self._items = design.stations if design.strategy == "shared" else 1  # stored in a slot
-        joined = design.stations if design.strategy == "single" else 1
-        state_size, action_size = joined * design.state_size, joined * design.action_size
-        with _SEEDING:
+        with _SEEDING, device:
             torch.manual_seed(settings.seed)
-            self.actors = Actors(copies, state_size, action_size).to(device)
-            self._critics = Critics(copies, state_size, action_size).to(device)
-        self._online = torch.nn.ModuleDict({"actors": self.actors, "critics": self._critics})
-        self._target = copy.deepcopy(self._online).requires_grad_(False)
-        self._optimiser = torch.optim.Adam(
-            [
-                {"params": self.actors.parameters(), "lr": settings.actor_learning_rate},
-                {"params": self._critics.parameters(), "lr": settings.critic_learning_rate},
-            ],
-            fused=True,
-        )
-        precision = torch.bfloat16 if settings.bfloat16 else torch.float32
-        sizes = {"state": state_size, "action": action_size, "reward": 1, "next": state_size}
-        self._replay = {
-            name: torch.zeros(
-                (copies, settings.memory * self._items, size),
-                dtype=precision if name in ("state", "next") else torch.float32,
-                device=device,
-            )
-            for name, size in sizes.items()
-        }
+            self.learner = LEARNERS[settings.recipe](design, settings)
+        self._replay: Batch = {}
         self._stored = 0
-        self._pending: dict[str, torch.Tensor] = {}  # the last slot's state, action and reward
+        self._pending: Batch = {}  # the last slot's experience, which lacks the next state
 
     def run(self, path: Path, provenance: dict[str, Any], label: str | None = "fit") -> None:
         """Plays up to the last step, keeping a checkpoint at `path`."""
@@ -118,90 +78,99 @@ class DdpgTraining:
                     saved_at = time.monotonic()
 
     def _play_slot(self, step: int, h: np.ndarray) -> None:
-        settings, design = self._settings, self.game.design
+        settings, learner = self._settings, self.learner
         rng = np.random.default_rng([settings.seed, step])
         state = self._stacked(self.game.states(h))
         if self._pending:
-            self._remember(self._pending | {"next": state})
-        if step < settings.batch:
-            action = rng.random((design.stations, design.action_size))
+            self._remember(self._pending | ({"next": state} if learner.looks_ahead else {}))
+        with torch.no_grad():
+            intended = self._by_station(learner.act(state))
+        if step < settings.batch and settings.recipe == "paper":
+            action = rng.random(intended.shape)
         else:
-            action = self.decide(state)
-            action = np.clip(action + rng.normal(0, settings.noise_at(step), action.shape), 0, 1)
+            action = np.clip(
+                intended + rng.normal(0, settings.noise_at(step), intended.shape), 0, 1
+            )
         reward = self.game.step(h, action)
         self.sum_rates.append(float(self.game.past.rates.sum()))
-        if design.strategy == "single":
-            reward = np.array(self.sum_rates[-1:])
-        self._pending = {
-            "state": state,
-            "action": self._stacked(action),
-            "reward": self._stacked(reward),
-        }
+        experience = learner.experience(Played(h, intended, action, reward, self.game.past))
+        self._pending = {"state": state} | {k: self._stacked(v) for k, v in experience.items()}
         if step >= settings.batch and self._stored:
-            self._learn(rng)
+            memory = {name: values[:, : self._stored] for name, values in self._replay.items()}
+            learner.learn(self._batch(rng), memory, step)
 
     def _stacked(self, by_station: np.ndarray) -> torch.Tensor:
         shaped = by_station.reshape(self._copies, self._items, -1)
         return torch.as_tensor(shaped, dtype=torch.float32, device=self._device)
 
-    @torch.no_grad()
-    def decide(self, state: torch.Tensor) -> np.ndarray:
-        """[N, action], without exploration."""
-        return self.actors(state).reshape(self.game.design.stations, -1).cpu().numpy()
+    def _by_station(self, stacked: torch.Tensor) -> np.ndarray:
+        return stacked.reshape(self.game.design.stations, -1).cpu().numpy()
 
-    def _remember(self, experience: dict[str, torch.Tensor]) -> None:
+    def _room(self, name: str, size: int) -> torch.Tensor:
+        if name not in self._replay:
+            short = self._settings.bfloat16 and name in ("state", "next")
+            self._replay[name] = torch.zeros(
+                (self._copies, self._settings.memory * self._items, size),
+                dtype=torch.bfloat16 if short else torch.float32,
+                device=self._device,
+            )
+        return self._replay[name]
+
+    def _remember(self, experience: Batch) -> None:
         """First in, first out."""
         place = self._stored % (self._settings.memory * self._items)
         for name, values in experience.items():
-            self._replay[name][:, place : place + self._items] = values
+            self._room(name, values.shape[-1])[:, place : place + self._items] = values
         self._stored += self._items
 
-    def _learn(self, rng: np.random.Generator) -> None:
+    def _batch(self, rng: np.random.Generator) -> Batch:
         settings, capacity = self._settings, self._replay["state"].shape[1]
-        filled = min(self._stored, capacity)
-        picks = rng.integers(filled, size=(self._copies, settings.batch))
-        rows = torch.as_tensor(
-            picks + capacity * np.arange(self._copies)[:, None], device=self._device
-        )
-        state, action, reward, following = (
-            values.flatten(0, 1).index_select(0, rows.ravel()).unflatten(0, rows.shape)
-            for values in self._replay.values()
-        )
-        # At the paper's learning rate a critic cannot reach values in the tens within the run.
-        recent = self._replay["reward"][:, :filled]
-        reward = (reward - recent.mean(1, keepdim=True)) / (
-            recent.std(1, keepdim=True, correction=0) + 1e-3
-        )
-        with torch.no_grad():
-            target_critics: Any = self._target["critics"]
-            ahead = target_critics(
-                target_critics.first(following), self._target["actors"](following)
+        # Shared parameters see all stations' slots; the paper keeps its batch even so.
+        size = settings.batch * (1 if settings.recipe == "paper" else self._items)
+        picks = rng.integers(min(self._stored, capacity), size=(self._copies, size))
+        picks += capacity * np.arange(self._copies)[:, None]
+        rows = torch.as_tensor(picks.ravel(), device=self._device)
+        return {
+            name: values.flatten(0, 1).index_select(0, rows).unflatten(0, picks.shape)
+            for name, values in self._replay.items()
+        }
+
+    def play(
+        self, spans: Sequence[Span], fixed: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sum rates [slot] and actions [slot, N, action]: the served actors', or `fixed`."""
+        game, actors, rates, actions = PaperGame(self.game.design), self.learner.served(), [], []
+        for span in spans:
+            game.reset()
+            settling = (
+                [next(channels_of(span))] * SETTLING_SLOTS * span.dataset[span.drop].is_static()
             )
-        seen = self._critics.first(state)
-        critic_loss = (self._critics(seen, action) - (reward + settings.discount * ahead)).square()
-        actor_loss = -self._critics(seen.detach(), self.actors(state), frozen=True)
-        self._optimiser.zero_grad()
-        (critic_loss + actor_loss).mean(1).sum().backward()
-        self._optimiser.step()
-        with torch.no_grad():
-            for target, online in zip(self._target.parameters(), self._online.parameters()):
-                target.lerp_(online, settings.soft_update)
+            for count, (_, h) in enumerate(itertools.chain(settling, channels_of(span))):
+                with torch.no_grad():
+                    action = (
+                        self._by_station(actors(self._stacked(game.states(h))))
+                        if fixed is None
+                        else fixed
+                    )
+                game.step(h, action)
+                if count >= len(settling):
+                    rates.append(game.past.rates.sum())
+                    actions.append(action)
+        return np.array(rates), np.array(actions)
 
     def held_out_rate(self, spans: Sequence[Span], *, max_slnr: bool = False) -> float:
         """The mean sum rate without exploration or learning."""
-        design, rates = self.game.design, []
-        game, plain = PaperGame(design), design.max_slnr_action()
-        for span in spans:
-            game.reset()
-            for _, h in itertools.islice(channels_of(span), 500):
-                game.step(h, plain if max_slnr else self.decide(self._stacked(game.states(h))))
-                rates.append(game.past.rates.sum())
-        return float(np.mean(rates))
+        fixed = self.game.design.max_slnr_action() if max_slnr else None
+        spans = [replace(span, slots=span.slots[:_HELD_OUT_SLOTS]) for span in spans]
+        return float(self.play(spans, fixed)[0].mean())
 
     def checkpoint(self, provenance: dict[str, Any], **progress: float) -> Checkpoint:
-        tensors = prefixed("online", self._online.state_dict())
-        tensors |= prefixed("target", self._target.state_dict())
-        tensors |= optimiser_tensors("adam", self._optimiser) | prefixed("pending", self._pending)
+        learner = self.learner
+        tensors = prefixed("online", learner.online.state_dict())
+        tensors |= prefixed("target", learner.target.state_dict())
+        if self._settings.recipe != "paper":
+            tensors |= prefixed("served", learner.served().state_dict())
+        tensors |= optimiser_tensors("adam", learner.optimiser) | prefixed("pending", self._pending)
         tensors |= prefixed(
             "replay", {k: v[:, : self._stored].float() for k, v in self._replay.items()}
         )
@@ -211,12 +180,12 @@ class DdpgTraining:
         return Checkpoint(provenance, progress, tensors)
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        self._online.load_state_dict(checkpoint.group("online"))
-        self._target.load_state_dict(checkpoint.group("target"))
-        checkpoint.restore_optimiser("adam", self._optimiser)
+        self.learner.online.load_state_dict(checkpoint.group("online"))
+        self.learner.target.load_state_dict(checkpoint.group("target"))
+        checkpoint.restore_optimiser("adam", self.learner.optimiser)
         self._pending = {k: v.to(self._device) for k, v in checkpoint.group("pending").items()}
         for name, values in checkpoint.group("replay").items():
-            self._replay[name][:, : values.shape[1]] = values
+            self._room(name, values.shape[-1])[:, : values.shape[1]] = values
         self.game.past = Past(**{k: v.numpy() for k, v in checkpoint.group("past").items()})
         self.sum_rates = checkpoint.tensors["sum_rates"].tolist()
         self._stored = checkpoint.progress["stored"]

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ddcbf_agent.support.files import write_whole
-from ddcbf_trainer.experiments.jobs import Workshop
+from ddcbf_trainer.experiments.jobs import HELD, Workshop
 from ddcbf_trainer.experiments.plan import Run
 
 Row = dict[str, Any]
@@ -24,7 +24,8 @@ _COLOURS = {
     "actor": "C3",
     "wmmse": "C2",
     "ddpg": "C0",
-    "mslnr-ddpg": "C1",
+    "tuned": "c",
+    "exact": "C1",
     "zg": "C5",
     "wmmse-random": "C7",
     "fp": "lightgreen",
@@ -69,6 +70,11 @@ def _result(shop: Workshop, run: Run) -> Row:
     series, plain = shop.series(run), shop.series(Run(run.case, "mslnr"))
     slots = [slot for slot in run.settled if slot in series]
     ratio = sum(series[slot] for slot in slots) / sum(plain[slot] for slot in slots)
+    held = (
+        sum(shop.series(run, HELD).values()) / sum(plain[slot] for slot in slots)
+        if run.learns
+        else None
+    )
     return {
         "antennas": run.case.antennas,
         "users": run.case.users,
@@ -77,6 +83,7 @@ def _result(shop: Workshop, run: Run) -> Row:
         "slots_scored": len(slots),
         "sum_rate": ratio * float(np.mean([plain[slot] for slot in run.settled])),
         "over_mslnr_percent": 100 * (ratio - 1),
+        "mean_actions_percent": held and 100 * (held - 1),
     }
 
 
@@ -105,14 +112,14 @@ def _curves(figure: Figure, shop: Workshop, runs: list[Run]) -> list[Row]:
     for (whole, close), (antennas, by_label) in zip(
         figure.subplots(len(groups), 2, squeeze=False), groups.items()
     ):
-        slots = by_label["mslnr"][0].slots
+        slots = by_label["mslnr"][0].settled.stop
         ends, finals = np.linspace(0, slots, min(slots, _CURVE_POINTS) + 1).astype(int)[1:], [0.0]
         for label, seeds in by_label.items():
             style: dict[str, Any] = {"color": colours[label], "label": label}
             plain = np.array([_smoothed(shop, Run(run.case, "mslnr"), ends) for run in seeds])
             results = [_result(shop, run) for run in seeds]
             finals.append(float(np.mean([result["over_mslnr_percent"] for result in results])))
-            if len(shop.series(seeds[0])) < seeds[0].slots:
+            if len(shop.series(seeds[0])) < slots:
                 whole.axhline(np.mean([r["sum_rate"] for r in results]), linestyle="--", **style)
                 close.axhline(finals[-1], linestyle="--", **style)
                 continue
@@ -132,8 +139,12 @@ def _curves(figure: Figure, shop: Workshop, runs: list[Run]) -> list[Row]:
                 for end, rate, percent in zip(ends, rates.mean(0), gain.mean(0))
             ]
         whole.set(title=f"{antennas} antennas", xlabel="slot", ylabel="sum rate (bit/s/Hz)")
+        close.axvline(by_label["mslnr"][0].slots, color="grey", linewidth=0.8)
         close.set(
-            xlabel="slot", ylabel="over max-SLNR (%)", ylim=(min(finals) - 1.5, max(finals) + 1)
+            title="Learning stops at the grey line",
+            xlabel="slot",
+            ylabel="over max-SLNR (%)",
+            ylim=(min(finals) - 1.5, max(finals) + 1),
         )
     return points
 
@@ -168,9 +179,11 @@ def _sweep(figure: Figure, name: str, runs: list[Run], results: list[Row]) -> No
 
     def draw(axes: Axes, column: str) -> None:
         for method in dict.fromkeys(run.method for run in runs):
-            line = sorted(
-                (position(r), row[column]) for r, row in zip(runs, results) if r.method == method
-            )
+            seeds = defaultdict(list)
+            for run, row in zip(runs, results):
+                if run.method == method:
+                    seeds[position(run)].append(row[column])
+            line = sorted((place, float(np.mean(values))) for place, values in seeds.items())
             if len(line) == 1:
                 axes.axhline(line[0][1], linestyle="--", color=_COLOURS[method], label=method)
             else:
@@ -181,5 +194,5 @@ def _sweep(figure: Figure, name: str, runs: list[Run], results: list[Row]) -> No
     rates, gains = figure.subplots(1, 2)
     draw(rates, "sum_rate")
     draw(gains, "over_mslnr_percent")
-    rates.set_ylabel("sum rate (bit/s/Hz)")
-    gains.set_ylabel("over max-SLNR (%)")
+    rates.set(title="Sum rate", ylabel="bit/s/Hz")
+    gains.set(title="Over max-SLNR", ylabel="%")

@@ -1,7 +1,7 @@
 """Computes one run and keeps its result, so that an interrupted reproduction resumes."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +18,9 @@ from ddcbf_simulator.game.paper_game import design_for
 from ddcbf_simulator.radio.rates import selection, serves_of, user_rates
 from ddcbf_simulator.recording.recorder import record
 from ddcbf_simulator.workers import Workers
-from ddcbf_trainer.ddpg.training import DdpgSettings, DdpgTraining
-from ddcbf_trainer.experiments.plan import COSTLY, Case, Run, Size
+from ddcbf_trainer.ddpg.settings import DdpgSettings, settings_for
+from ddcbf_trainer.ddpg.training import DdpgTraining
+from ddcbf_trainer.experiments.plan import COSTLY, LEARNERS, Case, Run, Size
 from ddcbf_trainer.export import export_actor
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
 from ddcbf_trainer.runs.windows import Span
@@ -34,8 +35,7 @@ ITERATIONS = {
     "wmmse-random": 500,
 }
 
-# The paper's exploration has died down by then. A quick run goes through that much, faster.
-_SETTLING_SLOTS = 4500
+HELD = ".held.json"  # the rates with every action held at its mean
 
 Series = dict[int, float]  # sum rate by slot
 
@@ -57,15 +57,16 @@ class Workshop:
         if run.method == "actor":
             name += "-" + Actor().checksum
         elif run.learns:
-            name += f"-seed{run.seed}" + "-bfloat16" * self.bfloat16
+            name += f"-seed{run.seed}" + "-bfloat16" * (self.bfloat16 and run.method == "ddpg")
         return self.folder / f"{run.case}-{name}{suffix}"
 
-    def series(self, run: Run) -> Series:
-        return {int(slot): rate for slot, rate in json.loads(self.path(run).read_text()).items()}
+    def series(self, run: Run, suffix: str = ".json") -> Series:
+        stored = json.loads(self.path(run, suffix).read_text())
+        return {int(slot): rate for slot, rate in stored.items()}
 
     def record(self, case: Case) -> None:
         scenario = Scenario(
-            users=case.users, antennas=str(case.antennas), drops=1, slots=case.slots
+            users=case.users, antennas=str(case.antennas), drops=1, slots=Run(case, "").settled.stop
         )
         if not self.dataset(case).exists():
             record(self.dataset(case), scenario, workers=Workers(1))
@@ -75,7 +76,7 @@ class Workshop:
             return
         with Dataset(self.dataset(run.case)) as dataset:
             if run.learns:
-                series = dict(enumerate(self._train(run, dataset)))
+                series = self._train(run, dataset)
             elif run.method in ("mslnr", "actor"):
                 scores = score_methods(dataset.path, [run.method], Plan(), Workers(1))
                 series = dict(enumerate(scores[run.method][0].sum_rates))
@@ -84,20 +85,25 @@ class Workshop:
         write_whole(self.path(run), json.dumps(series))
         self.path(run, ".checkpoint.npz").unlink(missing_ok=True)
 
-    def _train(self, run: Run, dataset: Dataset) -> list[float]:
-        torch.set_flush_denormal(True)
-        path = self.path(run, ".checkpoint.npz")
-        design = design_for(dataset[0], power_only=run.method == "mslnr-ddpg", **dict(run.choices))
-        haste = max(1, _SETTLING_SLOTS / run.slots)
-        settings = DdpgSettings(
-            steps=run.slots,
-            seed=run.seed,
-            batch=self.size.batch,
-            noise_decay=haste * DdpgSettings.noise_decay,
-            actor_learning_rate=haste * DdpgSettings.actor_learning_rate,
-            critic_learning_rate=haste * DdpgSettings.critic_learning_rate,
+    def _settings(self, run: Run) -> DdpgSettings:
+        settings = settings_for(LEARNERS[run.method], steps=run.slots, seed=run.seed)
+        settings = replace(settings, batch=min(settings.batch, self.size.batch))
+        if settings.recipe != "paper":
+            return settings
+        haste = max(1, Size.slots / run.slots)  # a quick run goes through as much, faster
+        return replace(
+            settings,
+            noise_decay=haste * settings.noise_decay,
+            actor_learning_rate=haste * settings.actor_learning_rate,
+            critic_learning_rate=haste * settings.critic_learning_rate,
             bfloat16=self.bfloat16,
         )
+
+    def _train(self, run: Run, dataset: Dataset) -> Series:
+        """The rates while learning, then those of the served actors."""
+        torch.set_flush_denormal(True)
+        path, settings = self.path(run, ".checkpoint.npz"), self._settings(run)
+        design = design_for(dataset[0], **settings.design | dict(run.choices))
         provenance = {"method": "ddpg", "design": asdict(design), **asdict(settings)}
         training = DdpgTraining(
             [Span(dataset, 0, range(run.slots))], design, settings, torch.device("cpu")
@@ -105,10 +111,14 @@ class Workshop:
         if path.exists():
             training.restore(load_checkpoint(path))
         training.run(path, provenance, label=None)
-        if not run.choices:
+        if not run.choices and not run.seed:
             export_actor(training.checkpoint(provenance), self.path(run, ".onnx"))
+        scored = [Span(dataset, 0, run.settled)]
+        rates, actions = training.play(scored)
+        held = training.play(scored, actions.mean(0))[0]
+        write_whole(self.path(run, HELD), json.dumps(dict(zip(run.settled, held))))
         torch.set_flush_denormal(False)
-        return training.sum_rates
+        return dict(enumerate([*training.sum_rates, *rates]))
 
     def _sample(self, run: Run, dataset: Dataset) -> Series:
         """An iterative baseline, on evenly spaced slots of the settled part."""

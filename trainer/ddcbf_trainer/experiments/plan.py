@@ -1,42 +1,35 @@
 """Which runs each experiment needs. Experiments share runs, and each is computed once."""
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 from ddcbf_agent.support.errors import UserError
 from ddcbf_agent.support.toml_file import suggestion
 
-NAMES = ["convergence", "cdf", "states", "interferers", "strategies", "antennas", "users", "table"]
+NAMES = ["convergence", "cdf", "recipes", "states", "interferers", "strategies"]
+NAMES += ["antennas", "users", "table"]
 
-PAPER_SLOTS = 10_000
 ROOMY_ANTENNAS = 16  # few enough for coordination to pay
 
-LEARNERS = ["ddpg", "mslnr-ddpg"]
+LEARNERS = {"ddpg": "paper", "tuned": "tuned", "exact": "exact"}  # and their recipes
 EVERYDAY = ["mslnr", "zg", "wmmse", "wmmse-random", "actor"]
 COSTLY = ["fp", "direct-fp", "gradient", "wmmse-10ri", "wmmse-50ri"]
 
 
 @dataclass(frozen=True)
 class Size:
-    slots: int = PAPER_SLOTS
-    sweep_slots: int = 5000
-    seeds: int = 3  # of convergence and the CDF; the sweeps have one
+    slots: int = 4500  # the paper's exploration has died down by then
+    sweep_slots: int = 2000
+    seeds: int = 3  # of all but the sweeps over the network's size
     sampled_slots: int = 40  # on which the iterative baselines run
-    costly_slots: int = 10  # of those, for the slowest
+    costly_slots: int = 5  # of those, for the slowest
     effort: float = 1.0  # of the baselines' iterations
-    batch: int = 256
+    batch: int = 256  # at most
 
 
-FULL = Size(sweep_slots=PAPER_SLOTS, sampled_slots=100, costly_slots=100)
+FULL = Size(slots=10_000, sweep_slots=10_000, sampled_slots=100, costly_slots=100)
 QUICK = Size(
-    slots=120,
-    sweep_slots=60,
-    seeds=1,
-    sampled_slots=4,
-    costly_slots=1,
-    effort=0.05,
-    batch=24,
+    slots=120, sweep_slots=60, seeds=1, sampled_slots=4, costly_slots=1, effort=0.05, batch=24
 )
 
 
@@ -44,18 +37,18 @@ QUICK = Size(
 class Case:
     """One trajectory of the paper's seven cells."""
 
-    slots: int
+    slots: int  # to learn on; a quarter as many follow, to score on
     antennas: int = 64
     users: int = 4
 
     def __str__(self) -> str:
-        return f"m{self.antennas}-k{self.users}-t{self.slots}"
+        return f"m{self.antennas}-k{self.users}-n{self.slots}"
 
 
 @dataclass(frozen=True)
 class Run:
     case: Case
-    method: str  # a baseline, "actor", "ddpg" or "mslnr-ddpg"
+    method: str  # a baseline, "actor", or one of LEARNERS
     choices: tuple[tuple[str, Any], ...] = ()  # of the DDPG design
     seed: int = 0
 
@@ -65,8 +58,8 @@ class Run:
 
     @property
     def settled(self) -> range:
-        """The slots that count as after convergence: the last quarter."""
-        return range(self.slots * 3 // 4, self.slots)
+        """The slots that are scored, which nothing has learned from."""
+        return range(self.slots, self.slots * 5 // 4)
 
     @property
     def learns(self) -> bool:
@@ -80,23 +73,30 @@ class Run:
 def runs_of(name: str, size: Size) -> list[Run]:
     if name not in NAMES:
         raise UserError(f"unknown experiment {name!r}; {suggestion(name, NAMES)}")
+    seeds, baselines = range(size.seeds), ("mslnr", "wmmse", "actor")
     if name in ("convergence", "cdf"):
         cases = [Case(size.slots, antennas) for antennas in (64, ROOMY_ANTENNAS)]
-        runs = [Run(c, m, seed=seed) for c in cases for m in LEARNERS for seed in range(size.seeds)]
+        runs = [Run(c, m, seed=seed) for c in cases for m in LEARNERS for seed in seeds]
+        # The faithful learner is by far the slowest, and at 64 antennas little is at stake.
+        runs = [
+            run
+            for run in runs
+            if not (run.seed and (run.method, run.case.antennas) == ("ddpg", 64))
+        ]
         return runs + [Run(c, m) for c in cases for m in EVERYDAY + COSTLY]
     if name == "table":
-        return [Run(Case(size.slots), method) for method in LEARNERS]
+        return [Run(Case(size.slots), method) for method in ("ddpg", "exact")]
     if name in ("antennas", "users"):
-        values = (8, 16, 32, 64) if name == "antennas" else (2, 4, 6, 8)
+        values = (8, 16, 32, 64) if name == "antennas" else (2, 4, 6)
         cases = [Case(size.sweep_slots, **{name: value}) for value in values]
-        return [Run(case, method) for case in cases for method in LEARNERS + EVERYDAY]
+        return [Run(case, method) for case in cases for method in ["exact", *EVERYDAY]]
     case = Case(size.sweep_slots, ROOMY_ANTENNAS)
     variants: list[tuple[str, Any]] = {  # type: ignore[assignment]
+        "recipes": [("decades", 1), ("by_place", False), ("power_only", True)],
         "states": [("state", state) for state in ("local", "local-in", "local-out")],
         "interferers": [("interferers", count) for count in (1, 2, 6)],
         "strategies": [("strategy", strategy) for strategy in ("shared", "single")],
     }[name]
-    learners = LEARNERS if name == "interferers" else ["ddpg"]
     choices = [(), *((variant,) for variant in variants)]
-    runs = [Run(case, *rest) for rest in product(learners, choices)]
-    return runs + [Run(case, method) for method in ("mslnr", "wmmse", "actor")]
+    runs = [Run(case, "exact", choice, seed) for choice in choices for seed in seeds]
+    return runs + [Run(case, method) for method in baselines]

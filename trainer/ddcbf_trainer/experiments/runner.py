@@ -35,10 +35,6 @@ def run_experiments(
     ]
 
 
-def _order(run: Run) -> tuple[int, int, int]:
-    """The paper's own method first, and long runs early, so that the workers end together."""
-    return (
-        {"ddpg": 0, "mslnr-ddpg": 3, "actor": 2}.get(run.method, 1),
-        -run.case.slots,
-        run.case.antennas,
-    )
+def _order(run: Run) -> tuple[int, bool, int]:
+    """A seed at a time, so that a part of the results is of use, and in it long runs first."""
+    return run.seed, run.method != "ddpg", -run.case.slots

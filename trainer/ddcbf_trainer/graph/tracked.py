@@ -71,8 +71,12 @@ class TrackedEpisode:
 def tracked_episode(span: Span, conditions: Conditions, rng: np.random.Generator) -> TrackedEpisode:
     """A random part of `span`: a full history if there is room, then the slots to play."""
     age = "sounding_delay" if conditions.soundings else "csi_age"  # at most that of a short drop
-    conditions = replace(conditions, **{age: min(getattr(conditions, age), len(span.slots) - 1)})
-    playback = Playback(span.dataset, span.drop, conditions, int(rng.integers(2**31)))
+    if not span.dataset[span.drop].is_static():
+        conditions = replace(
+            conditions, **{age: min(getattr(conditions, age), len(span.slots) - 1)}
+        )
+    playback = Playback(span.dataset, span.drop, conditions, int(rng.integers(2**31)), settle=True)
+    span = replace(span, slots=range(span.slots.start, span.slots.stop + playback.settling))
     measuring, played = playback.measuring, SLOTS + SETTLING_SLOTS
     history = 0 if measuring.exact else DEPTH * measuring.period - SETTLING_SLOTS
     length = min(len(span.slots), measuring.delay + history + played)
@@ -92,7 +96,7 @@ def tracked_episode(span: Span, conditions: Conditions, rng: np.random.Generator
 def _track(
     playback: Playback, slot: Slot, sources: list[ChannelSource], wanted: bool
 ) -> Frame | None:
-    serving, asked = playback.drop.serving(slice(slot.index, slot.index + 1))[0], []
+    serving, asked = playback.serving(slice(slot.index, slot.index + 1))[0], []
     some = slice(None, None, -(-len(slot.truth) // _MOST_SUBBANDS))
     for bs, (sounding, keywords) in enumerate(traffic(playback, slot, playback.weights)):
         if sounding:

@@ -148,7 +148,8 @@ class GraphTraining:
         total = torch.zeros(1, dtype=torch.float64, device=self._device)
         for index in range(rank(), len(self._held_out), world_size()):
             rollout = self._curriculum.held_out(self._held_out[index], index, actor)
-            total += torch.stack([rollout.step() for _ in range(SLOTS)]).mean()
+            rates, span = torch.stack([rollout.step() for _ in range(SLOTS)]), self._held_out[index]
+            total += rates[-1 if span.dataset[span.drop].is_static() else 0 :].mean()
         parallel.sum_over_processes([total])
         return float(total) / len(self._held_out)
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import require_file, write_whole
 from ddcbf_datasets.hdf5 import reading
@@ -44,6 +45,9 @@ class Checkpoint:
 
     def require_same_run(self, path: Path, provenance: Mapping[str, Any]) -> None:
         """Only the number of steps and the release may change. The caller checks the data."""
+        if self.provenance["method"] == "ddpg":
+            self.provenance.setdefault("recipe", "paper")
+            self.provenance["design"] = asdict(Design(**self.provenance["design"]))
         for key, value in json.loads(json.dumps(provenance)).items():
             if key == "conditions":  # those that its release did not have were at their defaults
                 self.provenance[key] = asdict(Conditions()) | self.provenance.get(key, {})
