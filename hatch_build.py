@@ -1,31 +1,82 @@
-"""Compiles the agent's kernels with Zig's C compiler, which pip fetches like any build tool."""
+"""Compiles the agent's kernels with Zig's C compiler, which pip fetches like any build tool.
 
+DDCBF_TARGET names one of `TARGETS`, to build a wheel for another system.
+"""
+
+import os
 import platform
+import shutil
 import subprocess
 import sys
 import sysconfig
+import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 FLAGS = ["-fno-math-errno", "-fcx-limited-range", "-ffp-contract=fast", "-fvisibility=hidden"]
+# A wheel must run on any processor of its platform, so the agent picks a library at start.
+# ARM's baseline has NEON.
+CPUS = {"portable": "baseline", "avx2": "baseline+avx2+fma", "avx512": "x86_64_v4-prefer_256_bit"}
+
+
+class Target(NamedTuple):
+    triple: str
+    tag: str
+    suffix: str
+
+    @property
+    def variants(self) -> list[str]:
+        return list(CPUS) if self.triple.startswith("x86_64") else ["portable"]
+
+
+TARGETS = {
+    "linux-x86_64": Target("x86_64-linux-gnu.2.17", "manylinux2014_x86_64", ".so"),
+    "linux-arm64": Target("aarch64-linux-gnu.2.17", "manylinux2014_aarch64", ".so"),
+    "macos-x86_64": Target("x86_64-macos.13.0", "macosx_13_0_x86_64", ".dylib"),
+    "macos-arm64": Target("aarch64-macos.13.0", "macosx_13_0_arm64", ".dylib"),
+    "windows-x86_64": Target("x86_64-windows-gnu", "win_amd64", ".dll"),
+    "windows-arm64": Target("aarch64-windows-gnu", "win_arm64", ".dll"),
+}
+
+
+def chosen_target() -> Target:
+    if name := os.environ.get("DDCBF_TARGET"):
+        if name not in TARGETS:
+            sys.exit(f"error: DDCBF_TARGET is {name!r}; use one of {', '.join(TARGETS)}")
+        return TARGETS[name]
+    machine, own = platform.machine().lower(), sysconfig.get_platform()
+    if sys.platform == "darwin":
+        return TARGETS[f"macos-{machine}"]
+    if sys.platform == "win32":
+        return TARGETS["windows-arm64" if "arm" in own else "windows-x86_64"]
+    # The machine's own C library, whichever that is.
+    return Target(
+        "x86_64-native" if machine == "x86_64" else "native",
+        own.replace("-", "_").replace(".", "_"),
+        ".so",
+    )
 
 
 class KernelHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        package = Path(self.root, "agent", "ddcbf_agent")
+        package, target = Path(self.root, "agent", "ddcbf_agent"), chosen_target()
         command = [sys.executable, "-m", "ziglang", "cc", "-O2", "-shared", "-fPIC", "-s", *FLAGS]
-        # The wheel must run on any processor of its platform; the agent picks a library at start.
-        variants = {"portable": "baseline"}
-        if platform.machine().lower() in ("x86_64", "amd64"):
-            variants["avx2"] = "baseline+avx2+fma"
-            variants["avx512"] = "x86_64_v4-prefer_256_bit"
-        for variant, cpu in variants.items():
-            library = package / f"libkernel_{variant}.so"
-            sources = sorted(package.rglob("*.c"))
-            subprocess.run([*command, f"-mcpu={cpu}", "-o", library, *sources, "-lm"], check=True)
-            build_data["artifacts"].append(library.relative_to(self.root).as_posix())
-        tag = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-        build_data["pure_python"] = False
-        build_data["tag"] = "py3-none-" + tag.replace("universal2", platform.machine())
+        command += ["-target", target.triple] * ("native" not in target.triple)
+        self._folder = Path(tempfile.mkdtemp())
+        for variant in target.variants:
+            library = self._folder / f"libkernel_{variant}{target.suffix}"
+            rest = [f"-mcpu={CPUS[variant]}", "-o", library, *sorted(package.rglob("*.c")), "-lm"]
+            subprocess.run([*command, *rest], check=True)
+            if version == "editable":
+                (package / library.name).unlink(
+                    missing_ok=True
+                )  # a running agent may have it mapped
+                shutil.copy(library, package)
+            else:
+                build_data["force_include"][str(library)] = f"ddcbf_agent/{library.name}"
+        build_data["pure_python"], build_data["tag"] = False, f"py3-none-{target.tag}"
+
+    def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
+        shutil.rmtree(self._folder)

@@ -4,6 +4,7 @@ import importlib
 import json
 import shutil
 import time
+from dataclasses import asdict
 
 import msgpack
 import numpy as np
@@ -12,14 +13,15 @@ import surface
 import zmq
 from helpers import FIXTURES, ask, cli, wait_until
 
-from ddcbf_agent import Actor, Message, Station
+from ddcbf_agent import Actor, Message, Station, UserError
 from ddcbf_agent.protocol.keys import load_key
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_datasets import Dataset
 from ddcbf_simulator.channels.scenario import load_scenario
 from ddcbf_trainer.export import graph_weights
+from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
-V1 = FIXTURES / "v1"
+V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 
@@ -67,6 +69,33 @@ def test_logs_messages_keys_and_network_files(tmp_path):
     key = shutil.copy(V1 / "unused.key", tmp_path / "a.key")
     key.chmod(0o600)
     assert load_key(key).public == EXPECTED["public_key"]
+
+
+@pytest.mark.parametrize(("name", "folder"), [("graph", V2), ("exact", V1)])
+def test_actors_and_checkpoints_of_version_2(name, folder, tmp_path):
+    cli("train", "export", V2 / f"{name}.checkpoint.npz", "--out", tmp_path / "a.onnx")
+    for actor in (V2 / f"{name}.onnx", tmp_path / "a.onnx"):
+        rate = sum_rate(folder / "dataset.h5", "--method", "actor", "--actor", actor)
+        assert rate == pytest.approx(json.loads((V2 / "expected.json").read_text())[name], rel=0.01)
+
+
+def test_the_dataset_and_logs_of_version_2(tmp_path):
+    cli("data", "import", V2 / "logs", tmp_path / "a.h5")
+    with Dataset(tmp_path / "a.h5") as logged, Dataset(V2 / "dataset.h5") as played:
+        assert played[0].channels().shape == (6, 2, 2, 2, 2, 4)
+        assert (logged.header.rate_model, logged.header.slot_ms) == ("nr-256qam", 5)
+        np.testing.assert_allclose(logged[0].channels(), played[0].channels(), rtol=1e-5)
+
+
+def test_a_ddpg_checkpoint_of_version_1_is_of_the_papers_recipe():
+    checkpoint = load_checkpoint(V1 / "ddpg.checkpoint.npz")
+    now = checkpoint.provenance | {
+        "recipe": "paper",
+        "design": asdict(Actor(V1 / "ddpg.onnx").design),
+    }
+    checkpoint.require_same_run(V1, now)
+    with pytest.raises(UserError, match="recipe = paper, not exact"):
+        checkpoint.require_same_run(V1, now | {"recipe": "exact"})
 
 
 def test_public_names_arguments_and_options_remain():

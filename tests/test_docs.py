@@ -7,11 +7,12 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from helpers import PACKAGES, ROOT, cli, free_port, gaussian
+from helpers import PACKAGES, ROOT, cli, free_port
 from sionna.phy.channel import tr38901
 
 from ddcbf_agent import Actor
@@ -116,16 +117,12 @@ def test_the_import_recipes(tmp_path, monkeypatch):
         "slots 100, subbands 1, stations 2, users 2",
         "drops 200, slots 1, subbands 2, stations 3",
     ]
+    scene = np.full((50, 1, 4, 2), 1e-6j / 512**0.5) * (np.arange(50) < 30)[:, None, None, None]
+    stations = [SimpleNamespace(channel=scene, ch_params={"ofdm": {"subcarriers": 512}})] * 3
     for recipe, size in zip(examples("importing.md", "python"), sizes, strict=True):
-        exec(
-            recipe,
-            {
-                "np": np,
-                "model": model,
-                "channels_by_station": list(1e-6 * gaussian(0, 3, 50, 1, 4, 2)),
-            },
-        )
+        exec(recipe, {"np": np, "model": model, "stations": stations})
         assert size in cli("data", *recipe.split("# ddcbf-data")[1].split(), "--force")
+    np.testing.assert_allclose(np.load("scene.npy"), 1e-6j)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
@@ -45,7 +46,9 @@ def test_help_has_an_example_and_loads_nothing_heavy(tool):
         )
 
 
-def test_a_base_install_from_git_serves_and_names_the_extra(tmp_path, agents):
+def test_a_base_install_from_git_with_the_lowest_versions_serves_and_names_the_extra(
+    tmp_path, agents
+):
     def run(*command, **options):
         return subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
 
@@ -63,7 +66,9 @@ def test_a_base_install_from_git_serves_and_names_the_extra(tmp_path, agents):
     assert built.returncode == 0, built.stderr
     (wheel,) = tmp_path.glob("*.whl")
     assert {name.split("/")[0] for name in zipfile.ZipFile(wheel).namelist()} > set(ORDER)
-    run(*pip, "install", "--no-compile", wheel, check=True)
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    lowest = [need.replace(">=", "==") for need in needs]
+    run(*pip, "install", "--no-compile", wheel, *lowest, check=True)
     assert not {"torch", "h5py", "scipy"} & set(run(*pip, "list").stdout.split())
 
     (tmp_path / "a.h5").touch()
@@ -90,3 +95,5 @@ def test_a_base_install_from_git_serves_and_names_the_extra(tmp_path, agents):
     network.processes[0] = subprocess.Popen(command, cwd=tmp_path)
     with Client(network.radio[0], timeout_s=60) as client:
         assert client.beams(0, cell_channels(0)[0, 0], range(6), [0, 1]).source == "actor"
+        client.sound(0, cell_channels(0)[0, :2, :2, :, None], [7, 8], snr_db=[20, 20])
+        assert client.beams(1, serve=[7, 8], w_bits=9).source == "actor"

@@ -48,6 +48,9 @@ def serve(
     insecure: Annotated[
         bool, Option("--insecure", help="Allow listening beyond loopback without keys.")
     ] = False,
+    group_access: Annotated[
+        bool, Option("--group-access", help="The agent's group may use an ipc radio endpoint too.")
+    ] = False,
     parent: Annotated[int | None, Option(hidden=True)] = None,
 ) -> None:
     """Answer a radio's slot requests with beams, until SIGTERM or SIGINT."""
@@ -68,6 +71,7 @@ def serve(
         cpu=cpu,
         spin=spin,
         threads=threads,
+        group_access=group_access,
         parent=parent,
     )
     Daemon(load_network(network), bs, options).run()

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.outputs import claimed
 from ddcbf_agent.support.units import NOISE_DBM, POWER_DBM
-from ddcbf_datasets.importer import Reading, add_variables
+from ddcbf_datasets.importer import Reading, add_drops, arranged
 from ddcbf_datasets.layout import SLOT_MS, Header
 from ddcbf_datasets.sources.variable import Variable
 from ddcbf_datasets.writer import create_dataset
@@ -37,7 +37,8 @@ def write_dataset(
         variables["serving"], serving = _in_memory("serving", serving), "serving:0"
     header = Header(power_dbm, noise_dbm, slot_ms, {"imported": "arrays"}, rate_model)
     with claimed(path, force), create_dataset(path, header) as writer:
-        add_variables(writer, variables, header, Reading(axes, "channels", serving), path)
+        how = Reading(axes, "channels", serving)
+        add_drops(writer, arranged(variables, how, []), variables, header, how, path)
 
 
 def _in_memory(name: str, values: ArrayLike) -> Variable:

@@ -1,28 +1,84 @@
 """Brings an array with named axes into the dataset's order."""
 
+import itertools
+import math
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import suggestion
 from ddcbf_datasets import layout
-from ddcbf_datasets.sources.variable import Variable, joined
+from ddcbf_datasets.sources.variable import Index, Variable, joined
 
 NAMES = ["drop", "slot", "subband", "bs", "cell", "user", "port", "antenna", "path", "reim"]
 
 _EXAMPLE_ORDER = ["antenna", "user", "bs", "slot", "drop", "subband", "path", "cell"]
 
 
-def parse_axes(text: str) -> list[str]:
-    names = re.findall(r"[^\s,;\[\]()'\"]+", text.lower())
-    for name in names:
-        if name not in (*NAMES, "_"):
-            raise UserError(
-                f"--axes has the unknown axis {name!r}; {suggestion(name, [*NAMES, '_'])}"
-            )
-        require(name == "_" or names.count(name) == 1, f"--axes names {name} twice; name it once")
-    return names
+@dataclass(frozen=True)
+class Axes:
+    """What the user says of an array's axes."""
+
+    groups: list[list[str]]  # for each stored axis, those packed in it; the first varies slowest
+    sizes: dict[str, int]
+
+    @classmethod
+    def parse(cls, text: str, sizes: Sequence[str] = ()) -> "Axes":
+        words = re.findall(r"[^\s,;\[\]()'\"]+", re.sub(r"\s*[*\u00d7]\s*", "*", text.lower()))
+        axes = cls([word.split("*") for word in words], {})
+        for name in axes.names:
+            if name not in (*NAMES, "_"):
+                hint = suggestion(name, [*NAMES, "_"])
+                raise UserError(f"--axes has the unknown axis {name!r}; {hint}")
+            once = name == "_" or axes.names.count(name) == 1
+            require(once, f"--axes names {name} twice; name it once")
+        for item in re.sub(r"\s*=\s*", "=", " ".join(sizes).lower()).replace(",", " ").split():
+            if not (found := re.fullmatch(r"([a-z]+)=0*([1-9][0-9]{0,9})", item)):
+                raise UserError(f"--size is {item!r}; write an axis and its length, such as bs=3")
+            name, size = found[1], int(found[2])
+            require(name in axes.names, f"--size names {name}, and --axes does not; add it there")
+            require(axes.sizes.setdefault(name, size) == size, f"--size gives {name} two lengths")
+        return axes
+
+    @property
+    def names(self) -> list[str]:
+        return [name for group in self.groups for name in group]
+
+    def sizes_within(self, names: list[str], length: int) -> list[int]:
+        """Of axes that share `length` entries. One of them may be left to follow."""
+        given = [({"_": 1, "reim": 2} | self.sizes).get(name) for name in names]
+        open_ = [name for name, size in zip(names, given) if not size]
+        require(len(open_) < 2, f"give --size AXIS=N for all but one of {', '.join(open_)}")
+        known = math.prod(size or 1 for size in given)
+        require(
+            length % known == 0 if open_ else length == known,
+            f"{'*'.join(names)} has {length:,} entries, which does not fit {known:,}; check --size",
+        )
+        return [size or length // known for size in given]
+
+
+def _split(variable: Variable, axis: int, sizes: list[int]) -> Variable:
+    """With one axis unpacked into several."""
+
+    def read(index: Index) -> np.ndarray:
+        parts = [range(size)[part] for size, part in zip(sizes, index[axis:])]
+        # Each entry of the slower axes is one run of the stored axis.
+        last = max((i for i, size in enumerate(sizes) if len(parts[i]) < size), default=0)
+        inner, runs = math.prod(sizes[last + 1 :]), []
+        for slower in itertools.product(*parts[:last]):
+            first = int(np.ravel_multi_index((*slower, parts[last].start), sizes[: last + 1]))
+            run = slice(first * inner, (first + len(parts[last])) * inner)
+            runs.append(variable.read((*index[:axis], run, *index[axis + len(sizes) :])))
+        values = np.concatenate(runs, axis)
+        return values.reshape(*values.shape[:axis], *map(len, parts), *values.shape[axis + 1 :])
+
+    return replace(
+        variable, shape=(*variable.shape[:axis], *sizes, *variable.shape[axis + 1 :]), read=read
+    )
 
 
 def example_axes(dimensions: int) -> str:
@@ -33,26 +89,34 @@ def example_axes(dimensions: int) -> str:
 class Arranged:
     """A variable seen as drops of [slot, subband, bs, user, port, antenna]."""
 
-    def __init__(self, variable: Variable, axes: list[str]) -> None:
-        self._variable, shape = variable, variable.shape
+    def __init__(self, variable: Variable, said: Axes, subbands: int | None = None) -> None:
+        shape, count, axes = variable.shape, len(said.groups), said.names
         # MATLAB keeps two axes at least, and drops any later ones of length one.
-        if variable.from_matlab and shape[len(axes) :] in ((), (1,)):
-            shape = (*shape, *[1] * len(axes))[: len(axes)]
         require(
-            len(shape) == len(axes),
-            f"{variable} has {len(variable.shape)} axes and --axes names {len(axes)}; "
-            "name each one, with _ for an axis of length one",
+            len(shape) == count or (variable.from_matlab and shape[count:] in ((), (1,))),
+            f"{variable} has {len(shape)} axes and --axes names {count}; "
+            "name each one, with _ for an axis of length one, or bs*user for two in one",
         )
-        for place, (name, length) in enumerate(zip(axes, shape), 1):
-            wanted = {"_": 1, "reim": 2}.get(name, length)
-            require(
-                length == wanted,
-                f"axis {place} of {variable} has length {length}, and {name} must have {wanted}; "
-                "name it, or keep one of its entries",
-            )
+        self._variable = variable.padded(count)
+        for place, group in reversed(list(enumerate(said.groups))):
+            length = self._variable.shape[place]
+            if len(group) > 1:
+                self._variable = _split(self._variable, place, said.sizes_within(group, length))
+            elif length != (wanted := ({"_": 1, "reim": 2} | said.sizes).get(group[0], length)):
+                raise UserError(
+                    f"axis {place + 1} of {variable} has length {length}, and {group[0]} must have "
+                    f"{wanted}; name it, or keep one of its entries"
+                )
         self._axes = axes
-        size = dict.fromkeys(NAMES, 1) | dict(zip(axes, shape))
-        self.drops, self.slots, self.subbands, self.stations = (size[name] for name in NAMES[:4])
+        size = dict.fromkeys(NAMES, 1) | dict(zip(axes, self._variable.shape))
+        self.drops, self.slots, stored, self.stations = (size[name] for name in NAMES[:4])
+        self.subbands = subbands or stored
+        require(
+            self.subbands <= min(stored, limits.MAX_SUBBANDS),
+            f"{variable} has {stored:,} subbands; "
+            f"keep up to {min(stored, limits.MAX_SUBBANDS)} of them with --subbands",
+        )
+        self._kept = (2 * np.arange(self.subbands) + 1) * stored // (2 * max(1, self.subbands))
         self.cells = size["cell"] if "cell" in axes else None
         self.users, self.antennas = size["cell"] * size["user"], size["antenna"]
         self.ports = size["port"]
@@ -60,7 +124,7 @@ class Arranged:
             self.slots, self.subbands, self.stations, self.users, self.antennas, self.ports
         )
         self.slot_shape = (self.subbands, self.stations, self.users, self.ports, self.antennas)
-        self._stored_slot = (*self.slot_shape, size["path"])
+        self._stored_slot = (stored, *self.slot_shape[1:], size["path"])
         require(
             1 <= self.drops <= layout.MAX_DROPS
             and 1 <= np.prod(self._stored_slot, dtype=float) <= 8 * layout.MAX_SLOT_ENTRIES,
@@ -72,16 +136,12 @@ class Arranged:
 
     def read(self, drop: int, slots: slice) -> np.ndarray:
         """[slot, subband, bs, user, port, antenna], complex128, with the paths summed."""
-        wanted, dimensions = (
-            {"drop": slice(drop, drop + 1), "slot": slots},
-            len(self._variable.shape),
-        )
-        index = [wanted.get(name, slice(None)) for name in self._axes] + [slice(None)] * dimensions
-        values = self._variable.read(tuple(index[:dimensions]))
-        values = values.reshape((*values.shape, *[1] * len(self._axes))[: len(self._axes)])
+        wanted = {"drop": slice(drop, drop + 1), "slot": slots}
+        values = self._variable.read(tuple(wanted.get(name, slice(None)) for name in self._axes))
         size = dict(zip(self._axes, values.shape))
         order = sorted(range(len(self._axes)), key=lambda i: [*NAMES, "_"].index(self._axes[i]))
         values = values.transpose(order).reshape([size.get(name, 1) for name in NAMES])
+        values = values[:, :, self._kept] if len(self._kept) < values.shape[2] else values
         values = joined(values[..., 0], values[..., 1]) if "reim" in size else values[..., 0]
         with np.errstate(invalid="ignore", over="ignore"):
             summed = values.sum(-1, dtype=complex)

@@ -20,14 +20,14 @@ DatasetFile = Annotated[Path, Argument(help="A ddcbf dataset.")]
 def import_(
     sources: Annotated[
         list[Path],
-        Argument(help="MATLAB, Octave, HDF5, NetCDF, .npy or .npz files, or agents' log folders."),
+        Argument(help="MATLAB, Octave, HDF5, NetCDF, numpy, torch or CSV files, or log folders."),
     ],
     out: Annotated[Path, Argument(help="The dataset to write.")],
     axes: Annotated[
         str | None,
         Option(
             help="The axes as the saving program shows them, from drop, slot, bs, cell, user, "
-            "port, antenna, subband, path, reim and _."
+            "port, antenna, subband, path, reim and _. Write bs*user for two in one."
         ),
     ] = None,
     var: Annotated[
@@ -52,25 +52,47 @@ def import_(
         bool,
         Option("--align-clocks", help="Logs: the clocks differ, and all start with the same run."),
     ] = False,
+    stack: Annotated[
+        str | None, Option(help="Each file is a slot, user, bs or drop, in natural order.")
+    ] = None,
+    size: Annotated[
+        list[str] | None, Option(metavar="AXIS=N", help="The length of a packed or --raw axis.")
+    ] = None,
+    raw: Annotated[str | None, Option(help="Bare samples: complex64 or cint16.")] = None,
+    subbands: Annotated[
+        int | None, Option(min=1, help="Keep this many subcarriers, evenly spaced.")
+    ] = None,
     force: command.Force = False,
 ) -> None:
     """Convert channel files or agents' logs into a dataset, and say what was understood."""
     from ddcbf_datasets.importer import Reading, import_arrays
     from ddcbf_datasets.layout import Header
     from ddcbf_datasets.log_importer import import_logs
-    from ddcbf_datasets.log_reader import is_log
+    from ddcbf_datasets.log_reader import is_log, logs_in
+    from ddcbf_datasets.stacking import natural_order
 
     # With the output forgotten, the last source would be taken for it.
     require(
-        out.suffix.lower() not in (".mat", ".npy", ".npz", ".nc", ".ddlog"),
+        out.suffix.lower() not in (".mat", ".npy", ".npz", ".nc", ".ddlog", ".pt", ".csv", ".bin"),
         f"{out} looks like a source; end the command with the dataset to write, such as lab.h5",
     )
-    paths = []
+    stack, raw = (text and text.strip().lower() for text in (stack, raw))
+    how = Reading(
+        axes, var, serving, conjugate, nan_as_unheard, stack, tuple(size or ()), raw, subbands
+    )
+    paths: list[Path] = []
     for path in sources:
-        found = sorted(filter(is_log, path.rglob("*"))) if path.is_dir() else [path]
-        require(found, f"{path} holds no agents' logs; name the channel files themselves")
-        paths += found
-    how = Reading(axes, var, serving, conjugate, nan_as_unheard)
+        if not path.is_dir():
+            paths.append(path)
+        else:
+            paths += path.glob("[!.]*") if stack else logs_in(path)
+    if stack:
+        require(paths, f"{sources[0]} is empty; name the files to stack")
+        require(len(set(paths)) == len(paths), "a file is named twice; name each one once")
+        paths.sort(key=natural_order)
+        names = [path.name for path in paths]
+        shown = names if len(names) <= 24 else [*names[:20], "...", *names[-2:]]
+        print(f"{stack} order:", *shown)
     given = command.given(
         power_dbm=power_dbm, noise_dbm=noise_dbm, slot_ms=slot_ms, rate_model=rate_model
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import h5py
 
-from ddcbf_agent.support.errors import UserError, first_line, require
+from ddcbf_agent.support.errors import UserError, first_line
 
 
 @contextmanager
@@ -21,6 +21,10 @@ def reading(path: Path) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
+        if any(words in str(error) for words in ("unable to lock file", "is already open")):
+            raise UserError(
+                f"another program has {path} open for writing; close it there"
+            ) from None
         raise UserError(
             f"{path} is truncated or damaged ({first_line(error)}); copy or make it again"
         ) from None
@@ -33,12 +37,19 @@ def open_file(path: Path) -> h5py.File:
 
 def member(group: h5py.Group, name: str) -> Any:
     """`group[name]`, provided that its data lives in this file."""
-    inside = not isinstance(group.get(name, getlink=True), h5py.ExternalLink)
-    found = group[name] if inside else None
-    if isinstance(found, h5py.Dataset):
-        inside = not (found.external or found.is_virtual)
-    require(inside, f"{group.file.filename}: {name!r} refers to another file; save it inside")
-    return found
+    if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
+        raise _outside(group, name)
+    return inside(group[name], name)
+
+
+def inside(node: Any, name: str) -> Any:
+    if isinstance(node, h5py.Dataset) and (node.external or node.is_virtual):
+        raise _outside(node, name)
+    return node
+
+
+def _outside(node: h5py.HLObject, name: str) -> UserError:
+    return UserError(f"{node.file.filename}: {name!r} refers to another file; save it inside")
 
 
 def text_attribute(node: h5py.HLObject, name: str) -> str:

@@ -2,8 +2,8 @@
 
 import math
 import shutil
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,14 +11,17 @@ import numpy as np
 
 from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.files import require_file
 from ddcbf_agent.support.toml_file import suggestion
-from ddcbf_datasets.axes import Arranged, example_axes, parse_axes
+from ddcbf_datasets.axes import Arranged, Axes, example_axes
 from ddcbf_datasets.hdf5 import reading
 from ddcbf_datasets.layout import Header
 from ddcbf_datasets.serving import declared_serving
 from ddcbf_datasets.sources import quadriga
 from ddcbf_datasets.sources.detect import open_source
-from ddcbf_datasets.sources.variable import Index, Variable, Variables, joined
+from ddcbf_datasets.sources.raw_file import TYPES, read_raw
+from ddcbf_datasets.sources.variable import Index, Variable, Variables, full_name, joined
+from ddcbf_datasets.stacking import Stack
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
 
 _MAX_AMPLITUDE = 1e15  # its square, scaled to any usual noise, still fits the number formats
@@ -33,39 +36,89 @@ class Reading:
     serving: str | None = None
     conjugate: bool = False
     nan_as_unheard: bool = False
+    stack: str | None = None
+    size: tuple[str, ...] = ()
+    raw: str | None = None
+    subbands: int | None = None
+
+    def __post_init__(self) -> None:
+        for option, known in [("stack", ("slot", "user", "bs", "drop")), ("raw", tuple(TYPES))]:
+            value = getattr(self, option)
+            require(
+                value in (None, *known), f"--{option} is {value!r}; use one of {', '.join(known)}"
+            )
+        require(
+            self.axes or not self.raw, "bare samples need --axes, the slowest first, and --size"
+        )
+
+    @property
+    def said(self) -> Axes:
+        return Axes.parse(self.axes or "", self.size)
+
+
+@contextmanager
+def _opened(path: Path, how: Reading) -> Iterator[Variables]:
+    """A refusal within names the file."""
+    require_file(path, "source")
+    with ExitStack() as stack, reading(path):
+        try:
+            yield read_raw(path, how.raw, how.said, stack) if how.raw else open_source(path, stack)
+        except UserError as error:
+            raise UserError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
 def import_arrays(sources: Sequence[Path], out: Path, header: Header, how: Reading) -> list[str]:
     """Writes `out`, and returns warnings."""
     warnings: list[str] = []
-    with create_dataset(out, header) as writer:
+    with create_dataset(out, header) as writer, ExitStack() as cleanup:
+        stack = Stack(how.stack, out.parent, cleanup) if how.stack and how.stack != "drop" else None
         for path in sources:
-            with ExitStack() as stack, reading(path):
-                variables = open_source(path, stack)
+            with _opened(path, how) as variables:
+                array = arranged(variables, how, warnings)
+                if stack:
+                    stack.add(array)
+                else:
+                    warnings += add_drops(writer, array, variables, header, how, out)
+            warnings = list(dict.fromkeys(warnings))
+        if stack:
+            with _opened(sources[0], how) as first:
                 try:
-                    warnings += add_variables(writer, variables, header, how, out)
+                    return warnings + add_drops(writer, stack.whole(), first, header, how, out)
                 except UserError as error:
-                    raise UserError(f"{path}: {error}") from None
-    return list(dict.fromkeys(warnings))
+                    raise UserError(f"the stack from {sources[0]} on: {error}") from None
+    return warnings
 
 
-def add_variables(
-    writer: DatasetWriter, variables: Variables, header: Header, how: Reading, out: Path
-) -> list[str]:
-    """Adds the drops of one source, and returns warnings."""
+def arranged(variables: Variables, how: Reading, warnings: list[str]) -> Arranged:
+    """The channels among a source's variables. It adds to `warnings`."""
     if quadriga.is_quadriga(variables) and not how.var:
         require(not how.axes, "QuaDRiGa's mat_save fixes the axes; leave out --axes")
         variable, how = quadriga.joined_links(variables), replace(how, axes=quadriga.AXES)
     else:
-        variable = _choose(variables, how.var, "reim" in parse_axes(how.axes or ""))
+        variable = _choose(variables, how.var, "reim" in how.said.names)
     if how.axes is None:
         raise UserError(
             f"say what the axes of {variable} are, in that order; "
             f"for example --axes {example_axes(len(variable.shape))}"
         )
-    axes = parse_axes(how.axes)
-    require("reim" not in axes or not variable.is_complex(), f"{variable} is complex; drop reim")
-    array = Arranged(variable, axes)
+    in_parts = "reim" in how.said.names
+    require(not (in_parts and variable.is_complex()), f"{variable} is complex; drop reim")
+    if not (in_parts or variable.is_complex()):
+        warnings.append(
+            f"{variable.name} is real: if it is half of the channel, use --var REAL,IMAG"
+        )
+    return Arranged(variable, how.said, how.subbands)
+
+
+def add_drops(
+    writer: DatasetWriter,
+    array: Arranged,
+    variables: Variables,
+    header: Header,
+    how: Reading,
+    out: Path,
+) -> list[str]:
+    """Returns warnings. `variables` are those beside the channels."""
     serving = declared_serving(how.serving, array, variables)
     sizes = (array.drops, array.slots, *array.slot_shape)
     needed, free = 8 * math.prod(sizes), shutil.disk_usage(out.parent).free
@@ -73,10 +126,6 @@ def add_variables(
         needed < free, f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} are free; make room"
     )
     warnings = _ignored_settings(variables, header)
-    if not variable.is_complex() and "reim" not in axes:
-        warnings.append(
-            f"{variable.name} is real: if it is half of the channel, use --var REAL,IMAG"
-        )
     if unheard := _copy_drops(writer, array, serving, how):
         warnings.append(f"{unheard:,} NaN values made their links unheard in those slots")
     return warnings
@@ -88,7 +137,11 @@ def _choose(variables: Variables, choice: str | None, real_parts: bool) -> Varia
 
     everything = list(variables.values())
     if choice is None:
-        large = [variable for variable in everything if math.prod(variable.shape) > 1]
+        large = [
+            variable
+            for variable in everything
+            if math.prod(variable.shape) > 1 and not variable.repeated
+        ]
         found = [v for v in large if v.is_complex() != real_parts]
         require(
             found,
@@ -99,6 +152,7 @@ def _choose(variables: Variables, choice: str | None, real_parts: bool) -> Varia
         )
         return found[0]
     names = [name.strip().lstrip("/") for name in choice.split(",")]
+    names = [full_name(name, variables) for name in names]
     for name in names:
         if name not in variables:
             hint = suggestion(name, list(variables)[:200] or ["a file with arrays"])

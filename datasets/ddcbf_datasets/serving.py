@@ -7,7 +7,7 @@ import numpy as np
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import suggestion
 from ddcbf_datasets.axes import Arranged
-from ddcbf_datasets.sources.variable import Variables
+from ddcbf_datasets.sources.variable import Variables, full_name
 
 STRONGEST = "strongest"
 
@@ -27,7 +27,7 @@ def declared_serving(
     if choice.strip().lower() == STRONGEST:
         return None
     name, first = re.split(r":(?=[01]$)|$", choice.strip(), maxsplit=1)
-    if name not in variables:
+    if (name := full_name(name, variables)) not in variables:
         known = [STRONGEST, "cells", *list(variables)[:20]]
         raise UserError(f"--serving names no variable {name!r}; {suggestion(name, known)}")
     variable = variables[name]

@@ -20,10 +20,14 @@ class Statistics:
     own_snr_db: np.ndarray  # per antenna, at full power; users with a zero link are left out
     own_is_strongest: np.ndarray
     correlation: np.ndarray  # of the own link, from one slot to the next
+    likeness: np.ndarray  # the same whatever the phase, from 0 for chance to 1
+    pathless: np.ndarray  # for every user, served or not: whether all its links are zero
 
 
 def _drop_statistics(drop: Drop, scale: float) -> tuple[np.ndarray, ...]:
-    energy, heard_slots, served, before, after = np.zeros((5, drop.stations, drop.users))
+    energy, heard_slots, served, before, after, alike, pairs = np.zeros(
+        (7, drop.stations, drop.users)
+    )
     lagged, previous = np.zeros(energy.shape, complex), None
     for block in drop.blocks():
         h = drop.channels(block, ports=True).astype(complex) * scale
@@ -35,18 +39,24 @@ def _drop_statistics(drop: Drop, scale: float) -> tuple[np.ndarray, ...]:
         if previous is not None:
             h, gain = np.concatenate([previous[0], h]), np.concatenate([previous[1], gain])
         both = (gain[:-1] > 0) & (gain[1:] > 0)
-        lagged += np.vecdot(h[:-1], h[1:]).mean(1).sum(0) / h.shape[-1]
+        inner = np.vecdot(h[:-1], h[1:]).mean(1) / h.shape[-1]
+        lagged += inner.sum(0)
+        alike += (power(inner) / (gain[:-1] * gain[1:] + ~both)).sum(0)
+        pairs += both.sum(0)
         before += (gain[:-1] * both).sum(0)
         after += (gain[1:] * both).sum(0)
         previous = h[-1:], gain[-1:]
     gain = energy / np.maximum(heard_slots, 1)
     own = (served.argmax(0), np.arange(drop.users))
     active, scale_of_lag = served.any(0), np.sqrt(before * after)[own]
-    paired = active & (scale_of_lag > 0)
+    paired, chance = active & (scale_of_lag > 0), 1 / (drop.ports * drop.antennas)
     return (
         10 * np.log10(gain[own][active & (gain[own] > 0)]),
         (gain[own] == gain.max(0))[active],
         abs(lagged[own])[paired] / scale_of_lag[paired],
+        (alike[own][paired] / pairs[own][paired] - chance).clip(0) ** 0.5
+        / max(1 - chance, 0.1) ** 0.5,
+        ~gain.any(0),
     )
 
 
@@ -71,6 +81,8 @@ def summarise(dataset: Dataset, statistics: Statistics) -> dict[str, Any]:
     for name, values, centre in [
         ("own_is_strongest", statistics.own_is_strongest, np.mean),
         ("slot_correlation", statistics.correlation, np.median),
+        ("slot_likeness", statistics.likeness, np.median),
+        ("pathless_users", statistics.pathless, np.mean),
     ]:
         summary[name] = float(centre(values)) if values.size else None  # type: ignore[operator]
     summary |= asdict(dataset.header)
@@ -97,7 +109,20 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
             f"only {share:.0%} of users are served by their strongest station: they may not be "
             "listed cell by cell (try --serving strongest), or --axes may be in the wrong order"
         )
-    if (correlation := summary["slot_correlation"]) is not None and correlation < _CORRELATED:
+    if share := summary["pathless_users"]:
+        warnings.append(
+            f"{share:.1%} of users have no path to any station: they get no rate, so networks are "
+            "emptier than their size says and low percentiles are zero; draw users that have one"
+        )
+    correlation, likeness = summary["slot_correlation"], summary["slot_likeness"]
+    if correlation is not None and likeness > 0.6 and correlation < 0.6 * likeness:
+        warnings.append(
+            f"the phase jumps between slots (correlation {correlation:.2f}, or {likeness:.2f} "
+            "whatever the phase): rates on fresh CSI do not suffer, but linear prediction on "
+            "--csi-age fails, so compare with --soundings; if they are independent draws, name "
+            "that axis drop"
+        )
+    elif correlation is not None and correlation < _CORRELATED:
         warnings.append(
             f"slots look like independent draws (correlation {correlation:.2f}): if they are, name "
             "that axis drop; else users move too fast for the slot, or --axes is out of order"

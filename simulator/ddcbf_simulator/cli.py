@@ -93,6 +93,10 @@ def record(
 
     chosen = load_scenario(scenario, preset=preset, **{key: given[key] for key in KEYS})
     with claimed(out, force, inputs=[scenario]):
+        if actor:
+            from ddcbf_agent import Actor
+
+            Actor(actor)  # before torch is loaded, which takes seconds
         from ddcbf_simulator.recording.recorder import record
         from ddcbf_simulator.workers import Workers
 

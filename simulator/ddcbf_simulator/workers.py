@@ -1,11 +1,12 @@
 """Runs independent jobs in local processes, or on a Dask cluster."""
 
+import logging
 import multiprocessing
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import CancelledError, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ddcbf_agent.support.errors import UserError, first_line
+from ddcbf_agent.support.system import cores
 
 Result = TypeVar("Result")
 
@@ -31,7 +33,7 @@ class Workers:
         self, function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], label: str
     ) -> list[Result]:
         """`function(*job)` for each job, in order. A job whose worker dies is run again."""
-        count = min(self.count or _cores(), len(jobs))
+        count = min(self.count or len(cores()), len(jobs))
         finished: Iterator[tuple[int, Result]]
         if self.scheduler:
             finished = _on_cluster(self.scheduler, function, jobs)
@@ -41,10 +43,6 @@ class Workers:
             finished = _in_processes(count, function, jobs)
         results = dict(tqdm(finished, label, len(jobs), leave=False, disable=None))
         return [results[index] for index in range(len(jobs))]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def _on_one_thread(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -104,13 +102,20 @@ def _on_cluster(
         raise UserError(
             f"no Dask scheduler at {address} ({first_line(error)}); start one or check the address"
         ) from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it would print its tracebacks
     with client:
-        futures = {
-            client.submit(_on_one_thread, function, *job, pure=False): index
-            for index, job in enumerate(jobs)
-        }
         try:
+            futures = {
+                client.submit(_on_one_thread, function, *job, pure=False): index
+                for index, job in enumerate(jobs)
+            }
             for future in distributed.as_completed(futures):
                 yield futures[future], future.result()
         except distributed.KilledWorker:
             raise UserError("Dask workers keep dying on one job; give them more memory") from None
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, CancelledError):
+                raise
+            raise UserError(
+                f"lost the Dask scheduler at {address}; start it, and repeat the command"
+            ) from None

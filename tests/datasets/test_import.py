@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from ddcbf_agent import UserError
 from ddcbf_datasets import Dataset, layout, write_dataset
-from ddcbf_datasets.sources import numpy_file
+from ddcbf_datasets.sources import mapped
 
 H = cell_channels(0, slots=5)  # [slot 5, bs 3, user 6, antenna 8]
 AXES = ["--axes", "slot,bs,user,antenna"]
@@ -141,7 +141,7 @@ def test_every_format_gives_the_same_channels_and_is_refused_when_cut_short(
 ):
     # Blocks of two slots, so that streaming is exercised.
     monkeypatch.setattr(layout, "BLOCK_BYTES", 5000)
-    monkeypatch.setattr(numpy_file, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(mapped, "BLOCK_BYTES", 1000)
     (make, options), path = SOURCES[kind], tmp_path / "named.wrongly"
     make(path)
     (channels,), serving = imported(tmp_path, path, *options)

@@ -1,12 +1,14 @@
 """Local processes and a real Dask cluster on loopback."""
 
+import subprocess
+import sys
 import threading
 
 import numpy as np
 import psutil
 import pytest
 from distributed import LocalCluster
-from helpers import cli, evaluate, wait_until
+from helpers import cli, evaluate, free_port, program, wait_until
 
 from ddcbf_datasets import Dataset
 
@@ -66,3 +68,24 @@ def test_a_dask_cluster_survives_a_kill_and_changes_nothing(recorded, tmp_path, 
     here, there = evaluate(recorded, *options), evaluate(recorded, *options, *on_cluster)
     for name in here:
         assert here[name]["sum_rate_ci95"] == there[name]["sum_rate_ci95"]
+
+
+def test_a_lost_scheduler_is_one_line(recorded, tmp_path):
+    address = f"tcp://127.0.0.1:{(port := free_port())}"
+    start = ["-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", str(port)]
+    with (tmp_path / "log").open("w") as log:
+        scheduler = subprocess.Popen(
+            [sys.executable, *start, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+            stderr=log,
+        )
+    try:
+        command = [program("sim"), "evaluate", recorded, "--scheduler", address]
+        wait_until(lambda: "Scheduler at" in (tmp_path / "log").read_text())
+        waiting = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        wait_until(lambda: "Receive client connection" in (tmp_path / "log").read_text())
+    finally:
+        scheduler.kill()
+        scheduler.wait()
+    said = waiting.communicate(timeout=100)[1]
+    assert (waiting.returncode, said.count("\n")) == (1, 1), said
+    assert "Dask scheduler" in said

@@ -48,7 +48,22 @@ def peaks_mb(times: int) -> dict[str, float]:
         }
 
 
+def stack_mb(files: int, axis: str) -> float:
+    """Each file has 5 MB."""
+    shape = {"slot": (512, 4, 20, 16), "user": (512, 20, 4, 16)}[axis]
+    axes = {"slot": "subband,bs,user,antenna", "user": "slot,subband,bs,antenna"}[axis]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "parts").mkdir()
+        for number in range(files):
+            np.save(Path(folder, "parts", f"{number}.npy"), np.full(shape, 1e-6j, "F"))
+        return peak_mb(folder, "ddcbf_datasets", f"import parts a.h5 --stack {axis} --axes {axes}")
+
+
 if __name__ == "__main__":
+    stacks = [
+        [f"--stack {a}", *(f"{stack_mb(n, a):.0f}" for n in (40, 400))] for a in ("slot", "user")
+    ]
+    common.show(["peak, MB", "200 MB of data", "2 GB"], *stacks)
     small, large = peaks_mb(1), peaks_mb(10)
     common.show(
         ["peak, MB", "20 MB of data", "200 MB", "ratio"],

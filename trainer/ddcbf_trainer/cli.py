@@ -1,5 +1,6 @@
 """The `ddcbf-train` command. Commands import what they need, so that --help stays quick."""
 
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -94,6 +95,9 @@ def fit(
     ddpg = settings_for((recipe or "paper").strip().lower(), **chosen, **changes)
     run = Run(datasets, out, device, resume, force)
     with run.claimed(init):
+        from ddcbf_trainer.runs.checks import check_fit
+
+        check_fit(run, init, ddpg.design | design if method == "ddpg" else None)
         from ddcbf_trainer import fitting
         from ddcbf_trainer.graph.training import GraphSettings
 
@@ -115,6 +119,10 @@ def export(
     """Write a checkpoint's actor as one ONNX file, even while its fit is running."""
     require_file(checkpoint, "checkpoint")
     with claimed(out, force, inputs=[checkpoint]):
+        require(
+            zipfile.is_zipfile(checkpoint),
+            f"{checkpoint} is not a ddcbf checkpoint, or is truncated; give the one from fit",
+        )
         from ddcbf_trainer.export import export_actor
         from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
@@ -138,6 +146,10 @@ def pretrain(
     require(world_size() == 1, "run pretrain without torchrun")
     run = Run([], out, device, resume, force)
     with run.claimed(init):
+        from ddcbf_trainer.runs.checks import check_fit
+
+        check_fit(run, init, None)
+        require(not data.is_file(), f"--data {data} is a file; give a folder")
         from ddcbf_simulator.workers import Workers
         from ddcbf_trainer import fitting, recipe
 
@@ -172,7 +184,6 @@ def reproduce(
     """Run the paper's experiments. The same command resumes an interrupted run."""
     from ddcbf_simulator.workers import Workers
     from ddcbf_trainer.experiments import plan
-    from ddcbf_trainer.experiments.runner import run_experiments
 
     require(not (quick and full), "choose --quick or --full")
     # Another size must not replace the figures of the usual one.
@@ -183,8 +194,12 @@ def reproduce(
         if full
         else (plan.Size(), out)
     )
+    for name in names or []:
+        plan.runs_of(name.lower(), size)
     out.mkdir(parents=True, exist_ok=True)
     with locked(out / "work"):
+        from ddcbf_trainer.experiments.runner import run_experiments
+
         for path in run_experiments(names or [], out, size, bfloat16, Workers(workers, scheduler)):
             print(f"wrote {path}")
 

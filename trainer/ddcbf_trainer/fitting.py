@@ -97,7 +97,6 @@ def fit_graph(run: Run, settings: GraphSettings, init: str | None = None) -> dic
 def fit_ddpg(run: Run, settings: DdpgSettings, **design_choices: Any) -> dict[str, Any]:
     """Trains the paper's agents. Returns the held-out results."""
     device = parallel.usable_device(run.device)
-    require(world_size() == 1, "DDPG learns slot by slot; run it without torchrun")
     with _opened(run) as datasets:
         designs = {
             design_for(drop, **settings.design | design_choices)

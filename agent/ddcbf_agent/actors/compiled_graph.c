@@ -6,9 +6,9 @@
  */
 #include <math.h>
 #include <stdint.h>
+#include "../beams/export.h"
 
 #define INLINE static inline __attribute__((always_inline))
-#define EXPORT __attribute__((visibility("default")))
 
 enum { FEATURES = 24, WIDTH = 48, HIDDEN = 64, BLOCKS = 3 };
 enum { LANES = 8, TILE_ROWS = 4, TILE_COLUMNS = 2 * LANES, OUTPUTS = TILE_COLUMNS /* 6, padded */ };

@@ -2,6 +2,7 @@
 #pragma once
 #include <math.h>
 #include <stdint.h>
+#include "export.h"
 #include <string.h>
 
 #ifdef __OPTIMIZE__
@@ -10,7 +11,6 @@
 #define INLINE static inline
 #endif
 #define SHARED static __attribute__((unused))
-#define EXPORT __attribute__((visibility("default")))
 
 typedef int64_t Size;
 typedef float _Complex Single;

@@ -5,9 +5,9 @@
  * here is one short loop, `combine`, on matrices split into real and imaginary parts.
  */
 #include <stdint.h>
+#include "export.h"
 
 #define INLINE static inline __attribute__((always_inline))
-#define EXPORT __attribute__((visibility("default")))
 
 enum { LANES = 4, PLAIN = 1, CONJUGATE = -1 };
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8)));

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ddcbf_agent.support.errors import UserError
+from ddcbf_agent.support.system import LIBRARY_SUFFIX
 
 SIZE, REAL, POINTER = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
 
@@ -21,7 +22,9 @@ _pointer_at, _HEADER_BYTES = POINTER.from_address, object.__basicsize__
 
 def load(variant: str, keep_lock: bool = False) -> ctypes.CDLL:
     """With `keep_lock`, no other thread takes a turn during a call."""
-    path = variant if Path(variant).is_absolute() else _FOLDER / f"libkernel_{variant}.so"
+    path = (
+        variant if Path(variant).is_absolute() else _FOLDER / f"libkernel_{variant}{LIBRARY_SUFFIX}"
+    )
     try:
         return (ctypes.PyDLL if keep_lock else ctypes.CDLL)(str(path))
     except OSError as error:

@@ -1,12 +1,13 @@
 """Waits on many ZeroMQ sockets. ZeroMQ's own poller would query each one at every wake-up."""
 
-import select
 import signal
 import socket
 from collections.abc import Callable
 from contextlib import suppress
 
 import zmq
+
+from ddcbf_agent.support.system import Poller
 
 _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 
@@ -21,7 +22,7 @@ class Events:
     """A ZeroMQ descriptor signals a change, not a state, so a handler stays due until it is dry."""
 
     def __init__(self) -> None:
-        self._poller = select.poll()
+        self._poller = Poller()
         self._handlers: list[Handler] = []
         self._place: dict[int, int] = {}  # by descriptor
         self._due: set[int] = set()
@@ -48,7 +49,7 @@ class Events:
     def run_once(self, timeout_s: float) -> bool:
         """Waits up to `timeout_s` for input, handles it, and says whether there was any."""
         due, self._due = self._due, set()
-        for descriptor, _ in self._poller.poll(0 if due else 1e3 * timeout_s):
+        for descriptor in self._poller.wait(0 if due else timeout_s):
             due.add(self._place[descriptor])
         for place in sorted(due):
             if self._handlers[place]():
@@ -56,7 +57,7 @@ class Events:
         return bool(due)
 
     def _register(self, descriptor: int, handler: Handler) -> None:
-        self._poller.register(descriptor, select.POLLIN)
+        self._poller.add(descriptor)
         self._place[descriptor] = len(self._handlers)
         self._handlers.append(handler)
 

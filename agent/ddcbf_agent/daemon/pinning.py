@@ -1,7 +1,6 @@
 """Gives the serving thread a core of its own."""
 
-import os
-
+from ddcbf_agent.support import system
 from ddcbf_agent.support.errors import require
 
 
@@ -11,15 +10,15 @@ class Pinning:
     def __init__(self, cpu: int | None) -> None:
         self._cpu = cpu
         if cpu is not None:
-            require(hasattr(os, "sched_setaffinity"), "--cpu works on Linux only; leave it out")
-            self._allowed = sorted(os.sched_getaffinity(0))
+            require(system.can_pin(), "--cpu works on Linux only; leave it out")
+            self._allowed = system.cores()
             require(cpu in self._allowed, f"CPU {cpu} is not available; use one of {self._allowed}")
 
     def pin_this_thread(self) -> None:
         if self._cpu is not None:
-            os.sched_setaffinity(0, {self._cpu})
+            system.pin_this_thread([self._cpu])
 
     def free_this_thread(self) -> None:
         """A new thread starts on the core of the one that made it."""
         if self._cpu is not None:
-            os.sched_setaffinity(0, self._allowed)
+            system.pin_this_thread(self._allowed)

@@ -28,12 +28,14 @@ class Arrival:
 
 
 class RadioPort:
-    def __init__(self, context: zmq.Context, endpoint: str, access: Access) -> None:
+    def __init__(
+        self, context: zmq.Context, endpoint: str, access: Access, for_group: bool
+    ) -> None:
         self.socket = context.socket(zmq.ROUTER)
         # A ROUTER drops replies to a client whose queue is full, so that client blocks nobody.
         self.socket.rcvhwm, self.socket.maxmsgsize = _BACKLOG, limits.MAX_FRAME_BYTES
         access.guard(self.socket, "radio")
-        endpoints.bind(self.socket, endpoint)
+        endpoints.bind(self.socket, endpoint, for_group)
         self._descriptors = [int(self.socket.get(zmq.FD))]
         self._pack: Callable[[wire.Fields], bytes] = msgpack.Packer().pack
 

@@ -1,14 +1,11 @@
 """The agent's process: its sockets, signals and loop around a `Station`."""
 
-import ctypes
 import functools
 import gc
-import os
 import signal
 import sys
 import time
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,6 +34,7 @@ from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.endpoints import is_loopback, loopback_warning
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.station import Station
+from ddcbf_agent.support import system
 from ddcbf_agent.support.errors import require
 
 _TICK_S = 0.1
@@ -58,6 +56,7 @@ class Options:
     cpu: int | None = None
     spin: bool = False
     threads: int = 1
+    group_access: bool = False
     parent: int | None = None  # a process that the agent must not outlive
 
 
@@ -103,11 +102,10 @@ class Daemon:
         try:
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda *_: setattr(self, "stopping", True))
-            signal.signal(signal.SIGHUP, lambda *_: self._reloader.request())
             self._open(context)
             # Only now: ZeroMQ's thread must stay free to deliver while this one works or spins.
             self._pinning.pin_this_thread()
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+            system.on_reload(self._reloader.request)
             self._say_warnings()
             self._log.say(f"ready on {self._site.radio} with actor {self._station.actor.checksum}")
             self._loop()
@@ -121,7 +119,7 @@ class Daemon:
     def _open(self, context: zmq.Context) -> None:
         network, site, access, options = self._network, self._site, self._access, self._options
         access.start(context)
-        self._radio = RadioPort(context, site.radio, access)
+        self._radio = RadioPort(context, site.radio, access, options.group_access)
         publisher = open_publisher(context, site, access)
         self._warnings = [
             ("loopback-address", loopback_warning(server, endpoint))
@@ -163,7 +161,7 @@ class Daemon:
 
     def _loop(self) -> None:
         # The collector runs between slots only, and other threads give the lock back quickly.
-        _keep_freed_memory()
+        system.keep_freed_memory()
         gc.collect()
         gc.freeze()
         gc.disable()
@@ -196,7 +194,7 @@ class Daemon:
             self._log.say(f"now serving actor {loaded[0].checksum}")
             del self._said["actor-unsealed"]
         self._say_warnings()
-        if self._options.parent not in (None, os.getppid()):
+        if self._options.parent and not system.has_parent(self._options.parent):
             self.stopping = True
         if gc.get_count()[0] > _COLLECT_AFTER_OBJECTS:
             gc.collect()
@@ -240,11 +238,3 @@ class Daemon:
             "budget_ms": self._options.budget_ms,
             "recording": bool(self._recorder and self._recorder.active),
         }
-
-
-def _keep_freed_memory() -> None:
-    """glibc would give each slot's large arrays back to the system, and fault them in again."""
-    trim_threshold, mmap_threshold = -1, -3
-    with suppress(AttributeError, OSError):
-        for option, size_bytes in [(trim_threshold, 32 << 20), (mmap_threshold, 8 << 20)]:
-            ctypes.CDLL(None).mallopt(option, size_bytes)

@@ -10,6 +10,7 @@ from pathlib import Path
 import zmq
 
 from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.system import HAS_IPC
 
 _TCP = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.*-]+):(\d{1,5})", re.ASCII)
 _IPC = "ipc://"
@@ -24,6 +25,7 @@ def check_endpoint(endpoint: object, what: str) -> str:
         ipc or (tcp and 0 < int(tcp[2]) < 65536),
         f"{what} is {endpoint!r}; write tcp://HOST:PORT, or ipc://PATH of up to 103 bytes",
     )
+    require(HAS_IPC or not ipc, f"{what} is {text}, and this system has no ipc; use tcp://")
     return text
 
 
@@ -53,8 +55,11 @@ def connectable(endpoint: str) -> str:
     return re.sub(r"^tcp://(\*|0\.0\.0\.0):", "tcp://127.0.0.1:", endpoint)
 
 
-def bind(server: zmq.Socket, endpoint: str) -> None:
-    """ZeroMQ resolves host names when it connects, but not when it binds."""
+def bind(server: zmq.Socket, endpoint: str, for_group: bool = False) -> None:
+    """An ipc socket is its owner's alone, unless it is `for_group`.
+
+    ZeroMQ resolves host names when it connects, but not when it binds.
+    """
     in_use = f"{endpoint} is in use; stop the program that has it, or change the network file"
     if endpoint.startswith(_IPC):
         # ZeroMQ would delete whatever is at the path, a running agent's socket included.
@@ -63,7 +68,7 @@ def bind(server: zmq.Socket, endpoint: str) -> None:
         with socket.socket(socket.AF_UNIX) as probe:
             require(probe.connect_ex(str(path)) != 0, in_use)
     server.ipv6 = "[" in endpoint
-    usual_mask = os.umask(0o177)
+    usual_mask = os.umask(0o117 if for_group else 0o177)
     try:
         server.bind(resolved(endpoint))
     except (zmq.ZMQError, OSError) as error:

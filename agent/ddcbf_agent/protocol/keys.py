@@ -10,6 +10,7 @@ from zmq.utils import z85
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.files import replacing, require_file
 from ddcbf_agent.support.outputs import claimed
+from ddcbf_agent.support.system import is_private
 from ddcbf_agent.support.toml_file import check_keys, read_toml
 
 VERSION = 1
@@ -51,7 +52,7 @@ def generate_key(path: Path) -> KeyPair:
 
 def load_key(path: Path) -> KeyPair:
     require_file(path, "key file")
-    require(not path.stat().st_mode & 0o077, f"others can open {path}; run: chmod 600 {path}")
+    require(is_private(path), f"others can open {path}; run: chmod 600 {path}")
     table = read_toml(path, "key file")
     require(table.get("version", 1) == VERSION, f"{path} has a newer version; upgrade ddcbf")
     check_keys(table, ["version", "public_key", "secret_key"], str(path))

@@ -11,25 +11,8 @@ from typing import Annotated, Any
 import typer
 
 from ddcbf_agent.support.errors import UserError
-
-_EXTRA_OF_MODULE = {
-    **dict.fromkeys(
-        [
-            "h5py",
-            "matplotlib",
-            "onnx",
-            "onnxscript",
-            "scipy",
-            "sionna",
-            "threadpoolctl",
-            "torch",
-            "tqdm",
-        ],
-        "train",
-    ),
-    **dict.fromkeys(["dask", "distributed"], "cluster"),
-    **dict.fromkeys(["pettingzoo", "gymnasium"], "env"),
-}
+from ddcbf_agent.support.lazy import missing_extra
+from ddcbf_agent.support.system import signal_self
 
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing output.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, alone on standard output.")]
@@ -86,7 +69,7 @@ def _signal_again(unraisable: "sys.UnraisableHookArgs") -> None:
         sys.__unraisablehook__(unraisable)
         return
     number = signal.SIGTERM if isinstance(error, SystemExit) else signal.SIGINT
-    timer = threading.Timer(0.01, os.kill, (os.getpid(), number))
+    timer = threading.Timer(0.01, signal_self, (number,))
     timer.daemon = True
     timer.start()
 
@@ -103,13 +86,9 @@ def run(app: typer.Typer) -> None:
     except UserError as error:
         sys.exit(f"error: {error}")
     except ModuleNotFoundError as error:
-        extra = _EXTRA_OF_MODULE.get((error.name or "").split(".")[0])
-        if extra is None:
+        if not (advice := missing_extra(error)):
             raise
-        sys.exit(
-            f"error: this command needs the [{extra}] extra; "
-            f'in the ddcbf checkout, run: pip install ".[{extra}]"'
-        )
+        sys.exit(f"error: this command {advice}")
     except MemoryError:
         sys.exit("error: out of memory; use fewer cells, users, antennas or subbands")
     except OSError as error:

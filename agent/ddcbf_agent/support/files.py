@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.system import flush_to_disk, is_running
 
 
 def require_file(path: Path, what: str) -> None:
@@ -35,8 +36,7 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         yield partial
-        with partial.open("rb") as written:
-            os.fsync(written.fileno())
+        flush_to_disk(partial)
         partial.replace(path)
     except OSError as error:
         if error.filename == str(partial):
@@ -57,10 +57,5 @@ def _remove_abandoned(path: Path) -> None:
     """Removes what killed writers of `path` left behind."""
     for entry in path.parent.glob(".*.partial"):
         name, _, pid = entry.name[1 : -len(".partial")].rpartition(".")
-        if name == path.name and pid.isdigit():
-            try:
-                os.kill(int(pid), 0)
-            except ProcessLookupError:
-                entry.unlink(missing_ok=True)
-            except PermissionError:
-                continue
+        if name == path.name and pid.isdigit() and not is_running(int(pid)):
+            entry.unlink(missing_ok=True)

@@ -1,6 +1,5 @@
 """The right to write an output, taken before the work starts and held until it ends."""
 
-import fcntl
 import hashlib
 import os
 import threading
@@ -9,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.system import release_lock, try_lock
 
 _held: set[tuple[Path, int]] = set()  # with the thread, which may claim its own output again
 
@@ -49,23 +49,17 @@ def locked(path: Path) -> Iterator[None]:
         yield
     finally:
         _held.remove(key)
-        with suppress(OSError):
-            lock.unlink()
-        os.close(descriptor)
+        release_lock(descriptor, lock)
 
 
 def _acquire(lock: Path, path: Path) -> int:
     while True:
         descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        if not try_lock(descriptor):
             os.close(descriptor)
             raise UserError(
                 f"another command is writing {path}; wait for it, or choose another name"
-            ) from None
-        except OSError:
-            return descriptor  # some cluster file systems have no locks
+            )
         # The last holder may have removed the file between our opening and locking it.
         with suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(descriptor), lock.stat()):

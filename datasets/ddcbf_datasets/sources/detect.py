@@ -9,18 +9,20 @@ from ddcbf_agent.support.errors import UserError
 from ddcbf_agent.support.files import require_file
 from ddcbf_agent.support.toml_file import text_encoding
 from ddcbf_datasets.hdf5 import reading
+from ddcbf_datasets.sources import csv_file
 from ddcbf_datasets.sources.hdf5_file import read_hdf5
 from ddcbf_datasets.sources.matlab_file import read_matlab
 from ddcbf_datasets.sources.netcdf_file import read_netcdf
 from ddcbf_datasets.sources.numpy_file import read_npy, read_npz
 from ddcbf_datasets.sources.octave_text import read_octave_text
+from ddcbf_datasets.sources.torch_file import is_torch, read_torch
 from ddcbf_datasets.sources.variable import Variables
 
 _REFUSED = {
     b"Octave-1-": "is in Octave's binary format; save it with -v7 or -hdf5",
     b"\x1f\x8b": "is compressed with gzip; unpack it first",
     b"CDF\x05": "is NetCDF CDF-5; convert it with `nccopy -k nc4`",
-    b"\x80": "looks like a pickle, which is never loaded; save the array with numpy.save",
+    b"\x80": "looks like a pickle, which is never loaded; use numpy.save or a recent torch.save",
 }
 
 
@@ -35,17 +37,19 @@ def open_source(path: Path, stack: ExitStack) -> Variables:
         if start.startswith(b"\x93NUMPY"):
             return read_npy(path, stack)
         if start.startswith(b"PK"):
-            return read_npz(path, stack)
+            return (read_torch if is_torch(path) else read_npz)(path, stack)
         if start.startswith((b"CDF\x01", b"CDF\x02")):
             return read_netcdf(path, stack)
         if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or start.startswith(b"MATLAB 5"):
             return read_matlab(path)
         if "# name: " in start.decode(text_encoding(start), errors="replace"):
             return read_octave_text(path)
+        if start and path.suffix.lower() in csv_file.SUFFIXES:
+            return csv_file.read_csv(path)
     for magic, reason in _REFUSED.items():
         if start.startswith(magic):
             raise UserError(f"{path} {reason}")
     raise UserError(
         f"{path} is {'in no known format' if start else 'empty'}; "
-        "give a MATLAB, Octave, HDF5, NetCDF, .npy or .npz file"
+        "give a MATLAB, Octave, HDF5, NetCDF, numpy, torch or .csv file, or --raw for bare samples"
     )

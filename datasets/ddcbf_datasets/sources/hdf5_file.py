@@ -1,15 +1,16 @@
 """HDF5, and what is built on it: MATLAB v7.3, Octave's -hdf5 and NetCDF-4."""
 
-from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.errors import UserError, require
 from ddcbf_datasets import layout
-from ddcbf_datasets.hdf5 import member, open_file, text_attribute
+from ddcbf_datasets.hdf5 import inside, member, open_file, text_attribute
+from ddcbf_datasets.sources import quadriga
+from ddcbf_datasets.sources.containers import gathered
 from ddcbf_datasets.sources.netcdf_file import unpacked
 from ddcbf_datasets.sources.variable import (
     Index,
@@ -18,7 +19,10 @@ from ddcbf_datasets.sources.variable import (
     as_numbers,
     is_complex,
     is_numeric,
+    octave_range,
 )
+
+_NOT_NUMBERS = {"MATLAB_empty", "MATLAB_object_decode", "MATLAB_sparse", "OCTAVE_EMPTY_MATRIX"}
 
 
 def read_hdf5(path: Path, stack: ExitStack) -> Variables:
@@ -27,39 +31,72 @@ def read_hdf5(path: Path, stack: ExitStack) -> Variables:
         text_attribute(file, "format") != layout.FORMAT,
         f"{path} is already a ddcbf dataset; use it as it is",
     )
-    return {variable.name: variable for variable in _walk(file, "", {file.id})}
+    if quadriga.is_library_file(file):
+        return quadriga.library_links(file)
+    walker = _Walker(file)
+    variables = walker.members(file, "")
+    if walker.outside and not any(variable.is_complex() for variable in variables.values()):
+        raise walker.outside
+    return variables
 
 
-def _walk(group: h5py.Group, prefix: str, seen: set[object]) -> Iterator[Variable]:
-    for key in group:
-        if key.startswith("#"):  # MATLAB's own bookkeeping
-            continue
-        node, name = member(group, key), prefix + key
-        from_octave = "OCTAVE_NEW_FORMAT" in node.attrs
-        from_matlab = from_octave or "MATLAB_class" in node.attrs
-        node = member(node, "value") if from_octave else node
-        if isinstance(node, h5py.Group) and node.id not in seen:
-            seen.add(node.id)
-            yield from _walk(node, name + ("." if from_matlab else "/"), seen)
-        elif _holds_numbers(node):
-            yield _variable(name, node, from_matlab)
+class _Walker:
+    def __init__(self, file: h5py.File) -> None:
+        self._file, self._seen = file, {file.id}
+        self.outside: UserError | None = None  # about something that was left out
 
+    def members(self, group: h5py.Group, prefix: str, of_struct: bool = False) -> Variables:
+        variables: Variables = {}
+        for key in group:
+            try:
+                # MATLAB's own bookkeeping starts with #, and a soft link may lead nowhere.
+                dangling = isinstance(
+                    group.get(key, getlink=True), h5py.SoftLink
+                ) and not group.get(key)
+                if not (key.startswith("#") or dangling):
+                    variables |= self._within(prefix + key, member(group, key), of_struct)
+            except UserError as error:
+                self.outside = error
+        return variables
 
-def _holds_numbers(node: h5py.HLObject) -> bool:
-    return (
-        isinstance(node, h5py.Dataset)
-        and node.shape is not None
-        and is_numeric(node.dtype)
-        and text_attribute(node, "CLASS") != "DIMENSION_SCALE"
-    )
+    def _within(self, name: str, node: h5py.HLObject, from_matlab: bool) -> Variables:
+        kind = text_attribute(node, "MATLAB_class")
+        if "OCTAVE_NEW_FORMAT" in node.attrs:
+            kind, node = member(node, "type")[()].decode(), member(node, "value")
+        if _NOT_NUMBERS & node.attrs.keys() or kind in ("char", "string", "sq_string"):
+            return {}
+        if "range" in kind:
+            return {name: octave_range(name, *node[()].item()[:3])}
+        if isinstance(node, h5py.Dataset) and node.shape is not None and is_numeric(node.dtype):
+            scale = text_attribute(node, "CLASS") == "DIMENSION_SCALE"
+            return {} if scale else {name: _variable(name, node, from_matlab or bool(kind))}
+        if node.id in self._seen:
+            return {}
+        self._seen.add(node.id)
+        if isinstance(node, h5py.Group) and kind == "cell":
+            keys = sorted((key for key in node if key != "dims"), key=lambda key: int(key[1:]))
+            elements = [self._within(name, member(node, key), True) for key in keys]
+            return gathered(member(node, "dims")[()].tolist()[::-1], elements)
+        if isinstance(node, h5py.Group):
+            return self.members(node, name + ("." if kind else "/"), bool(kind))
+        if (
+            isinstance(node, h5py.Dataset)
+            and h5py.check_ref_dtype(node.dtype)
+            and (kind or from_matlab)
+        ):
+            nodes = (inside(self._file[each], name) for each in node[()].ravel())
+            return gathered(node.shape[::-1], [self._within(name, each, True) for each in nodes])
+        return {}
 
 
 def _variable(name: str, array: h5py.Dataset, from_matlab: bool) -> Variable:
+    netcdf = "DIMENSION_LIST" in array.attrs or "_NCProperties" in array.file.attrs
+
     def read(index: Index) -> np.ndarray:
         # MATLAB and Octave are column-major, so HDF5 holds their axes in reverse.
         if from_matlab:
             return as_numbers(np.asarray(array[index[::-1]])).T
-        return unpacked(as_numbers(np.asarray(array[index])), array.attrs.get)
+        return unpacked(np.asarray(array[index]), array.attrs.get, netcdf)
 
     shape = array.shape[::-1] if from_matlab else array.shape
     return Variable(name, shape, read, lambda: is_complex(array.dtype), from_matlab)

@@ -3,7 +3,6 @@
 import functools
 import math
 import mmap
-import struct
 import zipfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,12 +11,10 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ddcbf_agent.support.errors import require
-from ddcbf_datasets.layout import BLOCK_BYTES
+from ddcbf_datasets.sources.mapped import checked_start, map_file, mapped
 from ddcbf_datasets.sources.variable import (
-    Index,
     Variable,
     Variables,
-    as_numbers,
     is_complex,
     is_numeric,
     loaded,
@@ -42,10 +39,6 @@ def _read_header(file: IO[bytes], file_bytes: int) -> _Header:
     return header
 
 
-def _map(path: Path, stack: ExitStack) -> mmap.mmap:
-    return mmap.mmap(stack.enter_context(path.open("rb")).fileno(), 0, access=mmap.ACCESS_READ)
-
-
 def read_npy(path: Path, stack: ExitStack) -> Variables:
     with path.open("rb") as file:
         header = _read_header(file, path.stat().st_size)
@@ -54,11 +47,11 @@ def read_npy(path: Path, stack: ExitStack) -> Variables:
         f"{path} holds {header.dtype} and not numbers (pickles are never loaded); "
         "save a complex array with numpy.save",
     )
-    return {"array": _mapped("array", _map(path, stack), 0, header)}
+    return {"array": _mapped("array", map_file(path, stack), 0, header)}
 
 
 def read_npz(path: Path, stack: ExitStack) -> Variables:
-    archive, mapping = stack.enter_context(zipfile.ZipFile(path)), _map(path, stack)
+    archive, mapping = stack.enter_context(zipfile.ZipFile(path)), map_file(path, stack)
     entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
     require(entries, f"{path} is a zip archive without numpy arrays; save them with numpy.savez")
     variables = {}
@@ -71,12 +64,7 @@ def read_npz(path: Path, stack: ExitStack) -> Variables:
                 load = functools.partial(_inflate, archive, entry)
                 variables[name] = loaded(name, header.shape, load, is_complex(header.dtype))
                 continue
-            while file.read(BLOCK_BYTES):  # reaching the end checks the CRC
-                pass
-        # A member's data follows a 30-byte header, which ends with the sizes of two more fields.
-        start = entry.header_offset + 30
-        start += sum(struct.unpack_from("<HH", mapping, start - 4))
-        variables[name] = _mapped(name, mapping, start, header)
+        variables[name] = _mapped(name, mapping, checked_start(archive, entry, mapping), header)
     return variables
 
 
@@ -86,24 +74,6 @@ def _inflate(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
 
 
 def _mapped(name: str, mapping: mmap.mmap, start: int, header: _Header) -> Variable:
-    order = -1 if header.fortran_order else 1
-    stored = np.ndarray(header.shape[::order], header.dtype, mapping, start + header.size)
-
-    def copy(source: np.ndarray, target: np.ndarray) -> None:
-        """Touched pages count as memory, so a part that spans the file is copied in pieces."""
-        spans = [(size - 1) * stride for size, stride in zip(source.shape, source.strides)]
-        if sum(spans) > BLOCK_BYTES:
-            axis = int(np.argmax(spans))
-            for halves in zip(np.array_split(source, 2, axis), np.array_split(target, 2, axis)):
-                copy(*halves)
-        else:
-            target[...] = source
-            mapping.madvise(mmap.MADV_DONTNEED)
-
-    def read(index: Index) -> np.ndarray:
-        part = stored[index[::order] or ...]
-        values = np.empty(part.shape, part.dtype)
-        copy(part, values)
-        return as_numbers(values.T if header.fortran_order else values)
-
-    return Variable(name, header.shape, read, lambda: is_complex(header.dtype))
+    place = mapping, start + header.size, None
+    stored = np.ndarray(header.shape, header.dtype, *place, "F" if header.fortran_order else "C")
+    return mapped(name, stored, mapping)

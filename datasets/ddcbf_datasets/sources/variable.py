@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,10 +25,21 @@ class Variable:
     read: Callable[[Index], np.ndarray]
     is_complex: Callable[[], bool]
     from_matlab: bool = False  # MATLAB and Octave drop trailing axes of length one
+    repeated: bool = False  # it is a part of another variable, so it is taken only by name
 
     def whole(self) -> np.ndarray:
         require_loadable(self.name, self.shape)
         return self.read((slice(None),) * len(self.shape))
+
+    def padded(self, dimensions: int) -> "Variable":
+        """With axes of length one added at the end, or taken from it."""
+        own = len(self.shape)
+
+        def read(index: Index) -> np.ndarray:
+            values = self.read((*index, *[slice(None)] * own)[:own])
+            return values.reshape((*values.shape, *[1] * dimensions)[:dimensions])
+
+        return replace(self, shape=(*self.shape, *[1] * dimensions)[:dimensions], read=read)
 
     def __str__(self) -> str:
         return f"{self.name} {list(self.shape)}"
@@ -91,3 +102,14 @@ def loaded(
         return values().dtype.kind == "c" if complex_values is None else complex_values
 
     return Variable(name, shape, lambda index: values()[index], check_complex, from_matlab)
+
+
+def octave_range(name: str, base: float, limit: float, step: float) -> Variable:
+    count = max(0, math.floor((limit - base) / step + 1e-9) + 1) if step else int(limit)
+    return loaded(name, (1, count), lambda: base + step * np.arange(count), False, True)
+
+
+def full_name(name: str, variables: Variables) -> str:
+    """A struct's field may go by its own name, if no other has that."""
+    fields = [each for each in variables if each.endswith(f".{name}")]
+    return fields[0] if name not in variables and len(fields) == 1 else name

@@ -40,7 +40,7 @@ def prepared(source: Path) -> Iterator[tuple[Path, Plan, str]]:
                 conditions = replace(
                     conditions, sounding_timing=0, sounding_gain_db=0, sounding_coherent=True
                 )
-                how = "beams are scored on each user's next sounding, so all CSI is a whole period old"
+                how = "beams are scored on each user's next sounding, so all CSI is a period old"
         with Dataset(source) as dataset:
             slots, period = (
                 [drop.slots for drop in dataset],

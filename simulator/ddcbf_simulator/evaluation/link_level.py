@@ -72,7 +72,7 @@ def _play(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bits and the lost blocks, each [slot, estimate, setting, user].
 
-    `sinr` is [setting, slot, subband, user, layer], and `estimates` [estimate, setting, slot, user].
+    `sinr` is [setting, slot, subband, user, layer], `estimates` [estimate, setting, slot, user].
     """
     (abstraction, effective), shape = _abstraction(), estimates[:, :, 0].shape
     loop = OuterLoopLinkAdaptation(abstraction, shape[-1], batch_size=list(shape[:2]), device="cpu")

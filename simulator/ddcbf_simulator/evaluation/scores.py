@@ -53,7 +53,7 @@ class Score:
 
     def merit(self, fair: bool) -> float:
         """What the method was asked to maximise; at the link level, what is reported."""
-        if self.delivery and not fair and self.sum_rates == self.weighted_sum_rates:
+        if self.delivery and not fair and np.allclose(self.sum_rates, self.weighted_sum_rates):
             return self.delivery.throughput_mbps
         return float(np.log(self.user_rates + 1e-3).sum() if fair else sum(self.weighted_sum_rates))
 

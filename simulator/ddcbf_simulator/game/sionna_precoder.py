@@ -47,7 +47,7 @@ class AgentPrecodedChannel(PrecodedChannel):
     def call(
         self, h: torch.Tensor, tx_power: Any, h_hat: torch.Tensor | None = None, alpha: Any = 0.0
     ) -> torch.Tensor:
-        """The arguments and the result are Sionna's. `alpha` is the noise on a subcarrier, in watts.
+        """The arguments and the result are Sionna's. `alpha` is a subcarrier's noise in watts.
 
         Streams with no `tx_power` are not scheduled. A station shares the sum out as it sees fit.
         """
@@ -79,7 +79,7 @@ class AgentPrecodedChannel(PrecodedChannel):
         )
 
     def _beams(self, item: int, csi: np.ndarray, power: np.ndarray, noise_w: float) -> np.ndarray:
-        """[bs, subband, antenna, stream] for unit power, from [user, port, bs, antenna, subband]."""
+        """Unit-power [bs, subband, antenna, stream] from [user, port, bs, antenna, subband]."""
         (users, _, count, antennas, subbands), own = (
             csi.shape,
             self._stream_management.precoding_ind,

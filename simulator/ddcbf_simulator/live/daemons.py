@@ -1,6 +1,8 @@
 """Starts a network's daemons on this machine, and leaves none behind."""
 
+import itertools
 import os
+import socket
 import subprocess
 import sys
 import tempfile
@@ -13,6 +15,7 @@ from pathlib import Path
 from ddcbf_agent import Client, NoReplyError
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.system import HAS_IPC
 from ddcbf_simulator.live.relay import Relay
 
 _START_TIMEOUT_S = 120.0
@@ -25,22 +28,37 @@ class Deployment:
     relay: Relay | None = None
 
 
+def private_endpoints(folder: Path) -> Iterator[str]:
+    """ipc sockets in `folder`, or where there are none, free ports on loopback."""
+    taken = set()
+    for count in itertools.count():
+        if HAS_IPC:
+            yield f"ipc://{folder}/{count}"
+            continue
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        if port not in taken:
+            taken.add(port)
+            yield f"tcp://127.0.0.1:{port}"
+
+
 @contextmanager
 def own_daemons(
     network: Network, options: Sequence[str], *, relayed: bool = False
 ) -> Iterator[Deployment]:
-    """Runs `ddcbf-agent serve` with `options` for each station, on private ipc sockets.
+    """Runs `ddcbf-agent serve` with `options` for each station, on sockets of this machine.
 
     With `relayed`, messages go through the deployment's relay and not directly.
     """
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ddcbf-")))
+        places = private_endpoints(folder)
         sites = {
-            bs: replace(site, radio=f"ipc://{folder}/r{bs}", peer=f"ipc://{folder}/p{bs}")
+            bs: replace(site, radio=next(places), peer=next(places))
             for bs, site in network.sites.items()
         }
         network = replace(network, sites=sites)
-        relay = stack.enter_context(Relay(network)) if relayed else None
+        relay = stack.enter_context(Relay(network, places)) if relayed else None
         processes: dict[int, subprocess.Popen[bytes]] = {}
         stack.callback(_stop, processes)
         for bs in sites:

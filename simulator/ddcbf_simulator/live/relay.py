@@ -1,5 +1,7 @@
 """Stands between real daemons, so that their messages can be lost or delayed."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
@@ -10,14 +12,15 @@ from ddcbf_agent.support.errors import UserError
 
 
 class Relay:
-    """Listens to every station, and has one outlet for each link. The network must use ipc."""
+    """Listens to every station, and has one outlet for each link."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, places: Iterator[str]) -> None:
         self._network, self._context = network, zmq.Context()
         self._context.linger = 0
         self._context.set(zmq.MAX_SOCKETS, 8192)
         self._inlets: dict[int, zmq.Socket] = {}
         self._outlets: dict[tuple[int, int], zmq.Socket] = {}
+        self._places: dict[tuple[int, int], str] = defaultdict(places.__next__)
         try:
             for bs, site in network.sites.items():
                 inlet = self._inlets[bs] = self._context.socket(zmq.SUB)
@@ -25,17 +28,14 @@ class Relay:
                 inlet.connect(site.peer)
                 for sender in site.neighbours:
                     self._outlets[bs, sender] = self._context.socket(zmq.PUB)
-                    self._outlets[bs, sender].bind(self._outlet(bs, sender))
+                    self._outlets[bs, sender].bind(self._places[bs, sender])
         except zmq.ZMQError as error:
             self._context.destroy()
             raise UserError(f"cannot relay messages: {error.strerror}; raise `ulimit -n`") from None
 
-    def _outlet(self, receiver: int, sender: int) -> str:
-        return f"{self._network.sites[sender].peer}-{receiver}"
-
     def network_seen_by(self, bs: int) -> Network:
         sites = {
-            other: site if other == bs else replace(site, peer=self._outlet(bs, other))
+            other: site if other == bs else replace(site, peer=self._places[bs, other])
             for other, site in self._network.sites.items()
         }
         return replace(self._network, sites=sites)

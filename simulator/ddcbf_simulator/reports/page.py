@@ -71,16 +71,16 @@ def _facts(dataset: Dataset, plan: Plan) -> dict[str, str]:
     if conditions.soundings:
         measuring = conditions.measuring(header.slot_ms)
         changed.append(f"each user every {measuring.period * header.slot_ms:g} ms")
-    actors = "those that the running daemons serve" if plan.served_elsewhere else None
+    actor = f"{plan.actor.name if plan.actor else 'the shipped one'} ({Actor(plan.actor).checksum})"
     return {
-        "Data": f"{dataset.path.name} (SHA-256 {sha256_of(dataset.path)[:12]}), {len(dataset)} drops. "
-        f"The first has {drop.stations} stations of {drop.antennas} antennas, {drop.users} users of "
-        f"{drop.ports} port(s), {drop.subbands} subband(s) and {drop.slots} slots.",
-        "Actor": actors
-        or f"{plan.actor.name if plan.actor else 'the shipped one'} ({Actor(plan.actor).checksum})",
-        "Conditions": f"{', '.join(changed) or 'fresh, exact CSI'}. Power {header.power_dbm:g} dBm, "
-        f"noise {header.noise_dbm:g} dBm, {conditions.rate_model or header.rate_model} rates.",
-        "Scored": f"one slot in {plan.every}, from slot {plan.skip}; seed {plan.seed}; ddcbf {version()}.",
+        "Data": f"{dataset.path.name} (SHA-256 {sha256_of(dataset.path)[:12]}), {len(dataset)} "
+        f"drops. The first has {drop.stations} stations of {drop.antennas} antennas, {drop.users} "
+        f"users of {drop.ports} port(s), {drop.subbands} subband(s) and {drop.slots} slots.",
+        "Actor": "those that the running daemons serve" if plan.served_elsewhere else actor,
+        "Conditions": f"{', '.join(changed) or 'fresh, exact CSI'}. Power {header.power_dbm:g} "
+        f"dBm, noise {header.noise_dbm:g} dBm, {conditions.rate_model or header.rate_model} rates.",
+        "Scored": f"from slot {plan.skip} in steps of {plan.every}, with seed {plan.seed}",
+        "Release": f"ddcbf {version()}",
     }
 
 
@@ -140,11 +140,14 @@ def _beam_pattern(drop: Drop, scores: Scores) -> tuple[Figure, str]:
     steering = np.exp(1j * np.pi * np.outer(np.sin(np.radians(azimuth_deg)), np.arange(columns)))
     figure = Figure((10, 3.4), layout="constrained")
     axes = figure.subplots()
-    for name, drops in scores.items():
-        if (beams := drops[0].last_beams) is not None:
-            beam = beams[0, power(beams[0]).sum(-1).argmax()].reshape(-1, columns, rows)
-            gain = power(steering @ beam).sum((0, -1)) / max(power(beam).sum(), 1e-300)
-            axes.plot(azimuth_deg, 10 * np.log10(np.maximum(gain, 1e-3)), label=name)
+    sent = {
+        name: w[0] for name, (first, *_) in scores.items() if (w := first.last_beams) is not None
+    }
+    for name, beams in sent.items():
+        chosen = np.min([power(each).sum(-1) for each in sent.values()], 0).argmax()
+        beam = beams[chosen].reshape(-1, columns, rows)
+        gain = power(steering @ beam).sum((0, -1)) / max(power(beam).sum(), 1e-300)
+        axes.plot(azimuth_deg, 10 * np.log10(np.maximum(gain, 1e-3)), label=name)
     own = np.flatnonzero(drop.serving(slice(-1, None))[0] == 0)
     h = drop.channels(slice(-1, None), ports=True)[0, 0, 0]
     for user in np.flatnonzero(h.any((1, 2))):
@@ -157,7 +160,7 @@ def _beam_pattern(drop: Drop, scores: Scores) -> tuple[Figure, str]:
         axes.plot(azimuth_deg[heard.argmax()], 0.96, transform=axes.get_xaxis_transform(), **style)
     axes.margins(y=0.15)
     axes.set(
-        title="One beam of each method",
+        title="One user's beam, by method",
         xlabel="azimuth from broadside (degrees)",
         ylabel="gain (dB)",
         xlim=(-90, 90),
@@ -167,5 +170,5 @@ def _beam_pattern(drop: Drop, scores: Scores) -> tuple[Figure, str]:
     shape = "averaged over elevation" if drop.panel else "drawn as if the array were a uniform line"
     return (
         figure,
-        f"The first station's strongest beam in the first drop's last slot, {shape}. {_MARKS}",
+        f"At the first station in the first drop's last slot, {shape}. {_MARKS}",
     )

@@ -36,7 +36,10 @@ def comparison_rows(summaries: Summaries) -> list[list[str]]:
 
 def headline(summaries: Summaries) -> str:
     """The agents beside a stack's own beams, if both were played."""
-    rate = {name: s.get("throughput_mbps", s["weighted_sum_rate"]) for name, s in summaries.items()}
+    rate = {
+        name: s["throughput_mbps" if "throughput_mbps" in s else "weighted_sum_rate"]
+        for name, s in summaries.items()
+    }
     if not (rate.get("rzf") and "actor" in rate):
         return ""
     line = f"The agents carry {rate['actor'] / rate['rzf']:.2f} times as much as stock RZF"

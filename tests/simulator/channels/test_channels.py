@@ -130,3 +130,11 @@ def test_users_keep_their_speed_and_the_channel_never_comes_round():
     sums = np.fft.ifft((abs(np.fft.fft(h, 32_000, 0)) ** 2).sum(-1), axis=0)
     lags = np.arange(1000, 12_001)
     assert (abs(sums[lags]) / (16_000 - lags[:, None])).max() < 0.5
+
+
+def test_cars_cost_rural_users_their_penetration_loss():
+    size = {"model": "rma", "cells": 1, "users": 60, "antennas": "1"}
+    inside, outside = (
+        Trajectory(Scenario(in_car=car, **size), 0).draw.lsp.pathloss for car in (None, False)
+    )
+    assert float((inside - outside).mean()) == pytest.approx(9, abs=2)

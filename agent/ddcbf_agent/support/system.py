@@ -1,0 +1,143 @@
+"""All that differs between Linux, macOS and Windows. Each call is looked for, not assumed."""
+
+import ctypes
+import importlib
+import mmap
+import os
+import select
+import signal
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+_WINDOWS = os.name == "nt"
+
+LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
+HAS_IPC = hasattr(socket, "AF_UNIX")
+
+
+def cores() -> list[int]:
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def can_pin() -> bool:
+    return hasattr(os, "sched_setaffinity")
+
+
+def pin_this_thread(allowed: list[int]) -> None:
+    os.sched_setaffinity(0, allowed)
+
+
+def flush_to_disk(path: Path) -> None:
+    with path.open("r+b") as file:  # Windows flushes only what is open for writing
+        os.fsync(file.fileno())
+
+
+def is_private(path: Path) -> bool:
+    """Windows keeps permissions in lists, which the mode does not show."""
+    return _WINDOWS or not path.stat().st_mode & 0o077
+
+
+def is_running(pid: int) -> bool:
+    if _WINDOWS:  # where os.kill would end the process
+        kernel: Any = ctypes.WinDLL("kernel32")  # type: ignore[attr-defined]
+        kernel.OpenProcess.restype, synchronise = ctypes.c_void_p, 0x100000
+        if not (found := kernel.OpenProcess(synchronise, False, pid)):
+            return False
+        running = kernel.WaitForSingleObject(handle := ctypes.c_void_p(found), 0) != 0
+        kernel.CloseHandle(handle)
+        return bool(running)
+    with suppress(PermissionError):
+        try:
+            os.kill(pid, 0)
+        except (ProcessLookupError, OverflowError):
+            return False
+    return True
+
+
+def has_parent(pid: int) -> bool:
+    """Windows keeps a dead parent's id, and may put a launcher in between."""
+    return is_running(pid) if _WINDOWS else os.getppid() == pid
+
+
+def try_lock(descriptor: int) -> bool:
+    """False if another process has the lock. Where there are no locks, it goes without."""
+    try:
+        module = importlib.import_module("msvcrt" if _WINDOWS else "fcntl")
+        if _WINDOWS:
+            module.locking(descriptor, module.LK_NBLCK, 1)
+        else:
+            module.flock(descriptor, module.LOCK_EX | module.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    except (OSError, ImportError):  # as on some cluster file systems
+        pass
+    return True
+
+
+def release_lock(descriptor: int, path: Path) -> None:
+    """Removes the file while it is held, or on Windows, which cannot, just after."""
+    if _WINDOWS:
+        os.close(descriptor)
+    with suppress(OSError):
+        path.unlink()
+    if not _WINDOWS:
+        os.close(descriptor)
+
+
+def signal_self(number: int) -> None:
+    if _WINDOWS:
+        signal.raise_signal(number)
+    else:
+        os.kill(os.getpid(), number)
+
+
+def hold_reloads() -> None:
+    """SIGHUP waits from now until `on_reload`. Windows has no such signal."""
+    if hasattr(signal, "SIGHUP"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+
+
+def on_reload(handler: Callable[[], None]) -> None:
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda *_: handler())
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+
+
+class Poller:
+    """Waits for input on sockets."""
+
+    def __init__(self) -> None:
+        self._descriptors: list[int] = []
+        self._poll = select.poll() if hasattr(select, "poll") else None
+
+    def add(self, descriptor: int) -> None:
+        self._descriptors.append(descriptor)
+        if self._poll:
+            self._poll.register(descriptor, select.POLLIN)
+
+    def wait(self, timeout_s: float) -> list[int]:
+        if self._poll:
+            return [descriptor for descriptor, _ in self._poll.poll(1e3 * timeout_s)]
+        return select.select(self._descriptors, [], [], timeout_s)[0]
+
+
+def forget_pages(mapping: mmap.mmap) -> None:
+    """Pages of a file that were read count as this process's memory until then."""
+    if hasattr(mmap, "MADV_DONTNEED"):
+        mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def keep_freed_memory() -> None:
+    """glibc would give each slot's large arrays back to the system, and fault them in again."""
+    trim_threshold, mmap_threshold = -1, -3
+    if sys.platform == "linux":
+        with suppress(AttributeError):
+            for option, size_bytes in [(trim_threshold, 32 << 20), (mmap_threshold, 8 << 20)]:
+                ctypes.CDLL(None).mallopt(option, size_bytes)

@@ -1,0 +1,114 @@
+"""Other processors and operating systems, as far as they can be tried from here."""
+
+import json
+import os
+import platform
+import shutil
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import hatch_build
+import numpy as np
+import pytest
+from compilers import SOURCES, ZIG, build
+from helpers import assert_one_line_error, cell_channels, shell
+
+WITHOUT_POSIX = """
+import mmap, os, select, signal, socket, sys
+for module, names in [
+    (os, "sched_getaffinity sched_setaffinity fork killpg"),
+    (signal, "SIGHUP SIGKILL pthread_sigmask"),
+    (select, "poll epoll"),
+    (socket, "AF_UNIX"),
+    (mmap, "MADV_DONTNEED"),
+]:
+    for name in names.split():
+        delattr(module, name)
+sys.modules["fcntl"] = None
+socket.socketpair = lambda usual=socket.socketpair: usual(1)  # Windows has its own
+
+def fsync(descriptor, usual=os.fsync):
+    os.write(descriptor, b"")  # fails on a read handle
+    usual(descriptor)
+
+os.fsync = fsync
+"""
+
+
+def test_import_and_real_daemons_work_without_posix_calls(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(WITHOUT_POSIX)
+    np.save(tmp_path / "h.npy", cell_channels(0, cells=2))
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+    done = shell("data", "import", "h.npy", "a.h5", "--axes", "slot,bs,user,antenna", **options)
+    assert done.returncode == 0, done.stderr
+    run = ["run", "a.h5", "--lockstep", "--budget-ms", 60_000, "--message-delay", 1, "--json"]
+    done = shell("sim", *run, **options)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["actor"]["fallbacks"] == 0
+    assert_one_line_error(shell("agent", "serve", "--bs", 0, "--cpu", 0, **options), "Linux only")
+
+
+@pytest.mark.parametrize("name", [name for name in hatch_build.TARGETS if "linux" not in name])
+def test_the_kernels_compile_for(name, tmp_path):
+    flags = ["-c", "-O0", "-Werror", "-Wno-psabi", "-target", hatch_build.TARGETS[name].triple]
+    for source in SOURCES:
+        assert build(ZIG, tmp_path / "a.o", *flags, source).stat().st_size
+
+
+@pytest.mark.skipif(not shutil.which("qemu-aarch64"), reason="needs qemu-user")
+def test_the_arm_kernels_give_the_same_results(tmp_path):
+    sources = [Path(__file__).with_name("tour.c")]
+    sources += [each for each in SOURCES if each.name not in ("layers.c", "forecast.c")]
+    own = build(ZIG, tmp_path / "own", "-O0", "-fno-sanitize=all", *sources)
+    arm = build(ZIG, tmp_path / "arm", "-O1", "-target", "aarch64-linux-musl", *sources)
+    emulator = [] if platform.machine() == "aarch64" else ["qemu-aarch64"]
+    ours, theirs = (
+        np.array(subprocess.check_output(c).split(), float) for c in ([own], [*emulator, arm])
+    )
+    assert (ours > 1e-3).sum() > 60
+    np.testing.assert_allclose(theirs, ours, rtol=0.02, atol=1e-3)
+
+
+@pytest.mark.parametrize(("options", "mode"), [([], 0o600), (["--group-access"], 0o660)])
+def test_who_may_open_an_ipc_radio_socket(agents, options, mode):
+    network = agents(1)
+    network.start(0, options=options)
+    modes = [
+        Path(each[0].removeprefix("ipc://")).stat().st_mode
+        for each in (network.radio, network.peer)
+    ]
+    assert list(map(stat.S_IMODE, modes)) == [mode, 0o600]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "train fit {data} --method ddpg --state most",
+        "train fit {data} --method ddpg --recipe best",
+        "train fit {data} --device gpu",
+        "train fit {data} --init nothing.onnx",
+        "train fit {text}",
+        "train export {text}",
+        "train pretrain --init {text}",
+        "train reproduce everything",
+        "sim record b.h5 --actor {text}",
+        "sim record b.h5 --in-car",
+        "sim evaluate {data} --link-level --method nothing",
+    ],
+)
+def test_refusals_come_before_torch_is_loaded(command, recorded, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['torch'] = None")
+    arguments = command.format(data=recorded, text=tmp_path / "sitecustomize.py").split()
+    done = shell(*arguments, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    assert_one_line_error(done)
+    assert "extra" not in done.stderr
+
+
+def test_a_missing_extra_is_named_in_a_script_too():
+    script = (
+        "import sys; sys.modules['pettingzoo'] = None; from ddcbf_simulator import BeamformingEnv"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert_one_line_error(done, "needs the [env] extra")
