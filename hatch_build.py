@@ -1,6 +1,7 @@
 """Compiles the agent's kernels with Zig's C compiler, which pip fetches like any build tool.
 
-DDCBF_TARGET names one of `TARGETS`, to build a wheel for another system.
+DDCBF_TARGET names one of `TARGETS`, to build a wheel for another system. DDCBF_KERNELS limits the
+variants, as it does when the agent starts.
 """
 
 import os
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,10 +67,17 @@ class KernelHook(BuildHookInterface):
         command = [sys.executable, "-m", "ziglang", "cc", "-O2", "-shared", "-fPIC", "-s", *FLAGS]
         command += ["-target", target.triple] * ("native" not in target.triple)
         self._folder = Path(tempfile.mkdtemp())
-        for variant in target.variants:
+
+        def compile_for(variant: str) -> Path:
             library = self._folder / f"libkernel_{variant}{target.suffix}"
             rest = [f"-mcpu={CPUS[variant]}", "-o", library, *sorted(package.rglob("*.c")), "-lm"]
             subprocess.run([*command, *rest], check=True)
+            return library
+
+        variants = os.environ.get("DDCBF_KERNELS", "").split() or target.variants
+        with ThreadPoolExecutor() as pool:
+            libraries = list(pool.map(compile_for, variants))
+        for library in libraries:
             if version == "editable":
                 (package / library.name).unlink(
                     missing_ok=True

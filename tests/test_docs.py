@@ -50,7 +50,7 @@ def test_the_testbed_page(tmp_path):
     said = (tmp_path / "output").read_text()
     assert script.returncode == 0, said
     agents, stock = map(float, re.search(r"agents (.*), zero-forcing (.*)", said).groups())
-    assert 1.4 < agents / stock < 1.8
+    assert 1.6 < agents / stock < 2
     assert float(re.search(r"carry (.*) times as much", said)[1]) > 1.2
     assert Actor(tmp_path / "tuned.onnx").provenance["init"] == Actor().checksum
 

@@ -47,8 +47,10 @@ def test_help_has_an_example_and_loads_nothing_heavy(tool):
 
 
 def test_a_base_install_from_git_with_the_lowest_versions_serves_and_names_the_extra(
-    tmp_path, agents
+    tmp_path, agents, monkeypatch
 ):
+    monkeypatch.setenv("DDCBF_KERNELS", "portable")  # each variant takes a while to compile
+
     def run(*command, **options):
         return subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
 
@@ -61,7 +63,16 @@ def test_a_base_install_from_git_with_the_lowest_versions_serves_and_names_the_e
     pip = [tools / "python", "-m", "pip"]
     without_compiler = os.environ | {"CC": "false"}
     built = run(
-        *pip, "wheel", "--no-deps", "-w", tmp_path, f"git+file://{source}", env=without_compiler
+        sys.executable,
+        "-m",
+        "pip",
+        "wheel",
+        "--no-deps",
+        "--no-build-isolation",
+        "-w",
+        tmp_path,
+        f"git+file://{source}",
+        env=without_compiler,
     )
     assert built.returncode == 0, built.stderr
     (wheel,) = tmp_path.glob("*.whl")

@@ -98,6 +98,7 @@ def status(
         ask_all, ids, network, key, number_in(timeout_s, "--timeout-s", 1e-3, 3600)
     )
     if live:
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a script's job starts without
         watch(ask, number_in(every_s, "--every-s", 0.05, 3600), as_json)
         return
     statuses = ask()

@@ -191,6 +191,7 @@ PLAIN = "1.5e-06-2e-07i,-3e-06+0i\n0+2.5e-07i,1e-06+1e-06i\n"
     "content",
     [
         PLAIN.encode(),
+        PLAIN.replace("-3e-06+0i", "(0.000003)").encode(),
         codecs.BOM_UTF8 + PLAIN.replace("\n", ",,\r\n").encode() + b",,,\r\n",
         ("sep=;\n" + PLAIN.replace(",", ";").replace(".", ",").upper().replace("I", "i")).encode(),
         ("a\tb\n" + PLAIN.replace(",", "\t").replace("-3", "\u22123")).encode("utf-16"),
@@ -214,6 +215,7 @@ def test_named_columns_and_unclear_tables(imported, tmp_path):
     for text, words in [
         ("1;2\n1.000,5;3\n", "line 2: '1.000,5' is no number"),
         ("1,2i\n3\n", "line 2: 1 cells"),
+        ("1,2i\n#N/A,3\n", "line 2: '#N/A' is no number"),
     ]:
         (tmp_path / "b.csv").write_text(text)
         with pytest.raises(UserError, match=words):

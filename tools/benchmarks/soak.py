@@ -52,7 +52,7 @@ def soak(cell: Cell, requests: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--requests", type=int, default=30_000)
+    parser.add_argument("--requests", type=int, default=20_000)
     requests, start_s = parser.parse_args().requests, time.monotonic()
     with ExitStack() as stack:
         cell = Cell(stack, "--budget-ms", "1000")

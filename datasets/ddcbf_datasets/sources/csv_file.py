@@ -56,7 +56,7 @@ def _rows(text: str) -> list[tuple[int, list[str]]]:
     """With their line numbers, and without the empty rows and last columns that sheets leave."""
     text = re.sub(r"\r\n?", "\n", text)
     stated = re.match(r'"?sep=(.)"?\n', text)
-    text = re.sub(r'\A"?sep=.*|\A# ?(?=\S+[,;\t])|^[#%].*', "", text, flags=re.MULTILINE)
+    text = re.sub(r'\A"?sep=.*|\A# (?=\S+[,;\t])|^(#[ #]|%).*', "", text, flags=re.MULTILINE)
     # A comma beside one of the others is a decimal one.
     spaced = re.search(r"[\dij)] +[-+(]?\d", text[:4096]) and "," not in text[:4096]
     delimiter = (
@@ -79,6 +79,9 @@ def _rows(text: str) -> list[tuple[int, list[str]]]:
 
 def _number(cell: str) -> complex | None:
     text = cell.translate(_PLAIN).lower().replace("+-", "-")
+    # Around a real number, brackets are a spreadsheet's minus sign.
+    if re.fullmatch(r"\([^ij]*\)", cell):
+        text = f"-{text}"
     if "_" in text or ("," in text and "." in text) or not re.search(r"\d|nan|inf", text):
         return None
     try:

@@ -25,7 +25,7 @@ def gradient_ascent(
     for _ in range(_ROUNDS):
         # Users that get little are the likeliest to be better left out.
         odds: np.ndarray = np.where(off, 0.25, np.exp(-weights / weights.max() * rates / 3))
-        chance = rng.random((_STARTS, *[1] * (off.ndim - 1), off.shape[-1]))
+        chance = rng.random((_STARTS, *[1] * (off.ndim - 1), len(weights)))
         starts = off ^ (chance < odds * np.linspace(0, 1, _STARTS).reshape(-1, *[1] * off.ndim))
         for w in _ascend(h, select, weights, starts, iterations):
             reached = user_rates(h, select, w)

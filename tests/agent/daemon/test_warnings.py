@@ -76,7 +76,7 @@ def test_the_status_log_metrics_and_live_view_agree(agents):
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as view:
         shown = "".join(view.stdout.readline() for _ in range(10))
         view.send_signal(signal.SIGINT)
-        assert view.wait() == 0
+        assert view.wait(30) == 0
     assert shown.count("warning: station 0: the CSI has a gain") == 2
     assert f" {status['tracking_gain_db']:.1f} " in shown
     assert network.log(0).count("the CSI has a gain") == 1

@@ -146,7 +146,7 @@ def test_the_super_single_agent_trains_but_no_station_can_run_it(recorded, tmp_p
         Station(0, tmp_path / "a.onnx")
 
 
-@pytest.mark.parametrize("recipe", ["paper", "tuned", "exact"])
+@pytest.mark.parametrize("recipe", ["paper", "exact"])
 def test_the_penalty_teaches_a_harmful_station_to_go_quiet(tmp_path, recipe):
     # Station 1 barely reaches its own user, and drowns station 0's.
     write_dataset(tmp_path / "a.h5", np.tile([[[1e-5], [0]], [[2e-6], [1e-8]]], (50, 1, 1, 1)))
@@ -164,6 +164,21 @@ def test_the_penalty_teaches_a_harmful_station_to_go_quiet(tmp_path, recipe):
         before = training.held_out_rate(spans)
         training.run(tmp_path / "c.npz", {})
         assert training.held_out_rate(spans) > before + 3
+
+
+def test_the_tuned_critic_finds_out_that_a_beam_is_wasted(tmp_path):
+    write_dataset(tmp_path / "a.h5", np.tile([[[1e-6, 0], [0, 1e-9]]], (50, 1, 1, 1)))
+    with Dataset(tmp_path / "a.h5") as dataset:
+        spans, settings = (
+            [Span(dataset, 0, range(50))],
+            settings_for("tuned", steps=700, soft_update=0.02),
+        )
+        training = DdpgTraining(
+            spans, Design(1, 2, 2, **settings.design), settings, torch.device("cpu")
+        )
+        training.run(tmp_path / "c.npz", {})
+        # All the power, in place of half, is worth one bit.
+        assert training.held_out_rate(spans) > training.held_out_rate(spans, max_slnr=True) + 0.7
 
 
 def test_exploration_decays_as_in_the_paper():

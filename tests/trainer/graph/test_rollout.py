@@ -6,6 +6,7 @@ import torch
 from helpers import cli
 
 from ddcbf_agent import Actor, Station
+from ddcbf_agent.beams import compiled_layers
 from ddcbf_datasets import Dataset
 from ddcbf_simulator.evaluation.players import StationsInProcess
 from ddcbf_simulator.evaluation.runner import Plan, score_drop
@@ -113,11 +114,14 @@ def test_an_untrained_actor_is_max_slnr(recorded):
 def test_the_tracked_rollout_matches_stations_and_has_a_gradient(
     request, monkeypatch, data, conditions
 ):
+    # The kernel's short cuts move a beam slightly, which can tip the choice of a layer.
+    monkeypatch.setattr(compiled_layers, "_NEGLIGIBLE", 0)
+    monkeypatch.setattr(compiled_layers, "_SINGLE_CONDITION", 0)
     actor, rng = GraphActor(), np.random.default_rng(0)
     actor.load(graph_weights(Actor()))
     with Dataset(request.getfixturevalue(data)) as dataset:
         playback = Playback(dataset, 0, conditions, 0)
-        monkeypatch.setattr(tracked, "Playback", lambda *_: playback)
+        monkeypatch.setattr(tracked, "Playback", lambda *_, settle: playback)
         span = range(SLOTS + playback.measuring.delay)
         episode = tracked.tracked_episode(Span(dataset, 0, span), conditions, rng)
         stations = StationsInProcess(playback, episode.network, Actor())

@@ -17,7 +17,8 @@ _DEVICES = r"(cpu|cuda|xpu|hpu|xla|mps|mtia|meta)(:\d+)?"
 def check_fit(run: Run, init: str | None, design: dict[str, Any] | None) -> None:
     """`design` holds DDPG's choices."""
     require(
-        re.fullmatch(_DEVICES, run.device), f"device {run.device!r} is unknown; use cpu or cuda"
+        re.fullmatch(_DEVICES, run.device),
+        f"device {run.device!r} is unknown; use --device cpu or cuda",
     )
     require(
         not init or Actor(init).method == "graph", f"{init} is a ddpg actor; give a graph actor"
