@@ -182,7 +182,8 @@ class Station:
         if self._last:
             expected = replace(self._last, time=self.cadence.expected())
             channels = self.source.prepare(expected, self.exchange.audience)
-            if channels.roster.serve:
+            # With CSI the rest is quick, and would be out of date once the awaited messages come.
+            if channels.roster.serve and (expected.csi is None or not self.exchange.awaits()):
                 digest = self._digest(expected, channels)
                 self._policy.prepare(expected, channels, digest)
                 self._prepared = _Prepared(expected, channels, digest, self.source.tracker.version)

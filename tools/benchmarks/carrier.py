@@ -131,8 +131,12 @@ def best_s(work) -> float:
     return min(times_s)
 
 
-def kernels(size: Size, periods: int) -> None:
-    station, traffic, times_s = Station(0, **SETTINGS), Traffic(size), defaultdict(list)
+def kernels(size: Size, periods: int, threads: int) -> None:
+    station, traffic, times_s = (
+        Station(0, **SETTINGS, threads=threads),
+        Traffic(size),
+        defaultdict(list),
+    )
     reports = traffic.reports()
 
     def timed(name: str, function):
@@ -194,7 +198,7 @@ def main() -> None:
     arguments = parser.parse_args()
     options = ["--threads", arguments.threads]
     if arguments.part == "kernels":
-        kernels(CARRIER, 100)
+        kernels(CARRIER, 100, int(arguments.threads))
     elif arguments.part == "sizes":
         head = [
             "antennas, subbands, users",
