@@ -9,7 +9,7 @@ fi
 export PATH="$PWD/.venv/bin:$PATH"
 wanted=$(cat pyproject.toml hatch_build.py agent/ddcbf_agent/*/*.[ch] | cksum)
 if [ "$wanted" != "$(cat ".venv/installed-$1" 2>/dev/null)" ] ||
-    [ ! -e agent/ddcbf_agent/libkernel_portable.so ]; then
+    ! compgen -G "agent/ddcbf_agent/libkernel_portable.*" >/dev/null; then
     echo "Installing ddcbf[$1] in .venv" >&2
     # The torch release that the project is tested with.
     python -c 'import torch' 2>/dev/null || pip install --quiet torch==2.13.0

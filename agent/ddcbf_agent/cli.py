@@ -28,7 +28,7 @@ def serve(
         Path | None, Option(help="Actor file; SIGHUP reloads it. Default: the shipped actor.")
     ] = None,
     budget_ms: Annotated[
-        float, Option(help="Reply with max-SLNR when the actor would take longer.")
+        float, Option(help="Reply with the fallback when the actor would take longer.")
     ] = 2.0,
     record: Annotated[
         Path | None, Option(help="Log requests and decisions in this folder.")
