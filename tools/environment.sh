@@ -12,7 +12,7 @@ if [ "$wanted" != "$(cat ".venv/installed-$1" 2>/dev/null)" ] ||
     ! compgen -G "agent/ddcbf_agent/libkernel_portable.*" >/dev/null; then
     echo "Installing ddcbf[$1] in .venv" >&2
     # The torch release that the project is tested with.
-    python -c 'import torch' 2>/dev/null || pip install --quiet torch==2.13.0
-    pip install --quiet --editable ".[$1]"
+    python -c 'import torch' 2>/dev/null || pip install --quiet --no-compile torch==2.13.0
+    pip install --quiet --no-compile --editable ".[$1]"
     echo "$wanted" >".venv/installed-$1"
 fi

@@ -102,7 +102,7 @@ def _on_cluster(
         raise UserError(
             f"no Dask scheduler at {address} ({first_line(error)}); start one or check the address"
         ) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it would print its tracebacks
+    logging.getLogger("distributed.client").disabled = True  # it would print its tracebacks
     with client:
         try:
             futures = {
