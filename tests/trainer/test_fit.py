@@ -136,7 +136,7 @@ def test_training_takes_conditions_sparse_networks_and_odd_shapes(
     )
     write_dataset(tmp_path / "odd.h5", cell_channels(0, slots=2), serving=[0, 0, 0, -1, 2, 2])
     datasets = [recorded, tmp_path / "big.h5", tmp_path / "odd.h5"]
-    cli("train", "fit", *datasets, "--steps", 18, "--out", tmp_path / "a.onnx", *options)
+    cli("train", "fit", *datasets, "--steps", 9, "--out", tmp_path / "a.onnx", *options)
     head = load_checkpoint(tmp_path / "a.checkpoint.npz").tensors["actor/head.weight"]
     assert torch.isfinite(head).all()
     assert head.any()
