@@ -64,7 +64,14 @@ def test_water_filling_and_sending(size, model, floor):
 
 def run_kernel_tests(**environment):
     files = ["beams/test_compiled_layers.py", "beams/test_kernel.py", "tracking/test_tracker.py"]
-    command = [sys.executable, "-m", "pytest", "-xqs", "-k", "not library and not materially and not size3"]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-xqs",
+        "-k",
+        "not library and not materially and not size3",
+    ]
     command += [ROOT / "tests" / "agent" / name for name in files]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
