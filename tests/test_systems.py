@@ -2,7 +2,6 @@
 
 import json
 import os
-import platform
 import shutil
 import stat
 import subprocess
@@ -15,6 +14,7 @@ import pytest
 from compilers import SOURCES, ZIG, build
 from helpers import assert_one_line_error, cell_channels, shell
 
+ARM_LIBRARIES = Path("/usr/aarch64-linux-gnu")
 WITHOUT_POSIX = """
 import mmap, os, select, signal, socket, sys
 for module, names in [
@@ -57,13 +57,17 @@ def test_the_kernels_compile_for(name, tmp_path):
         assert build(ZIG, tmp_path / "a.o", *flags, source).stat().st_size
 
 
-@pytest.mark.skipif(not shutil.which("qemu-aarch64"), reason="needs qemu-user")
+@pytest.mark.skipif(
+    not (shutil.which("qemu-aarch64") and ARM_LIBRARIES.exists()),
+    reason="needs qemu-user and libc6-arm64-cross",
+)
 def test_the_arm_kernels_give_the_same_results(tmp_path):
     sources = [Path(__file__).with_name("tour.c")]
     sources += [each for each in SOURCES if each.name not in ("layers.c", "forecast.c")]
-    own = build(ZIG, tmp_path / "own", "-O0", "-fno-sanitize=all", *sources)
-    arm = build(ZIG, tmp_path / "arm", "-O1", "-target", "aarch64-linux-musl", *sources)
-    emulator = [] if platform.machine() == "aarch64" else ["qemu-aarch64"]
+    own = build(["gcc"], tmp_path / "own", *sources)
+    target = hatch_build.TARGETS["linux-arm64"].triple
+    arm = build(ZIG, tmp_path / "arm", "-O1", "-target", target, *sources)
+    emulator = ["qemu-aarch64", "-L", ARM_LIBRARIES]
     ours, theirs = (
         np.array(subprocess.check_output(c).split(), float) for c in ([own], [*emulator, arm])
     )

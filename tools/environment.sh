@@ -7,6 +7,8 @@ if [ ! -x .venv/bin/python ]; then
     "${PYTHON:-python3}" -m venv .venv
 fi
 export PATH="$PWD/.venv/bin:$PATH"
+# Modules are compiled on first use, so without a cache each new process would compile torch again.
+unset PYTHONDONTWRITEBYTECODE
 wanted=$(cat pyproject.toml hatch_build.py agent/ddcbf_agent/*/*.[ch] | cksum)
 if [ "$wanted" != "$(cat ".venv/installed-$1" 2>/dev/null)" ] ||
     ! compgen -G "agent/ddcbf_agent/libkernel_portable.*" >/dev/null; then
