@@ -165,8 +165,8 @@ def reproduce(
     names: Annotated[
         list[str] | None,
         Argument(
-            help="Any of convergence, cdf, recipes, states, interferers, strategies, antennas, "
-            "users, table. Default: all."
+            help="Any of convergence, cdf, drops, recipes, states, interferers, strategies, "
+            "antennas, users, table. Default: all."
         ),
     ] = None,
     out: Annotated[Path, Option(help="Folder for the figures and CSV files.")] = Path("results"),

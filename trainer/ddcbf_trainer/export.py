@@ -16,13 +16,15 @@ import torch
 
 from ddcbf_agent.actors import actor as actor_file
 from ddcbf_agent.actors.compiled_graph import stored_parameters
+from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.neighbours.context import Context
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import write_whole
 from ddcbf_agent.support.limits import MAX_ACTOR_BYTES
 from ddcbf_datasets.hdf5 import reading
 from ddcbf_trainer.ddpg.export import ddpg_model
-from ddcbf_trainer.ddpg.networks import Actors
+from ddcbf_trainer.ddpg.learners import actors_for
+from ddcbf_trainer.ddpg.settings import settings_for
 from ddcbf_trainer.graph.network import OUTPUTS, GraphActor, actor_inputs
 from ddcbf_trainer.runs.checkpoint import Checkpoint, Tensors, pack
 
@@ -88,13 +90,14 @@ def _graph_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str
 
 
 def _ddpg_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str]]:
-    weights = checkpoint.group("served") or checkpoint.group("online/actors", ".")
-    copies, state_size, _ = weights["first.weight"].shape
-    *hidden, actions = (values.shape[-1] for name, values in weights.items() if "bias" in name)
-    actors = Actors(copies, state_size, actions, hidden).requires_grad_(False)
-    actors.load_state_dict(weights)
-    model = ddpg_model(actors)
-    states = torch.rand(copies, 3, state_size, generator=torch.Generator().manual_seed(0)) / 30
+    design = Design(**checkpoint.provenance["design"])
+    settings = settings_for(checkpoint.provenance.get("recipe", "paper"))
+    actors = actors_for(design).requires_grad_(False)
+    actors.load_state_dict(
+        checkpoint.group("target/actors" if settings.serves_mean else "online/actors", ".")
+    )
+    model, shape = ddpg_model(actors), (design.copies, 3, design.joined * design.state_size)
+    states = torch.rand(shape, generator=torch.Generator().manual_seed(0)) / 30
     for copy, (state, action) in enumerate(zip(states, actors(states))):
         _check_against_torch(model, {"state": state, "station": torch.tensor([copy])}, [action])
     return model, {"design": json.dumps(checkpoint.provenance["design"])}

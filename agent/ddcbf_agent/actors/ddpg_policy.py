@@ -70,7 +70,7 @@ class DdpgPolicy:
     def act(self, request: Request, channels: Channels, digest: Digest) -> Action:
         self.prepare(request, channels, digest)
         design, roster = self._design, request.roster
-        present = design.present_state(self._own_channels(channels))
+        present = design.present_state(self._station, self._own_channels(channels))
         state = np.concatenate([present, self._past_state], -1).astype(np.float32)
         (output,) = self._session.run(None, {"state": state, "station": self._station})
         weight, share = design.decode(output)

@@ -53,8 +53,9 @@ class Design:
     state: str = "full"
     power_only: bool = False
     strategy: str = "separate"
-    # The paper lists interferers and interfered users by strength. With this, each has its place.
-    by_place: bool = False
+    # The paper's state is a list, ordered by strength. With this it is a table [feature, N K] of
+    # what that list says about each user, and its first feature marks the station's own.
+    by_user: bool = False
     decades: float = 1.0  # leakage and noise weights reach this far either side of max-SLNR's
 
     def __post_init__(self) -> None:
@@ -68,22 +69,31 @@ class Design:
         )
 
     @property
+    def copies(self) -> int:
+        """How many sets of weights the network has."""
+        return self.stations if self.strategy == "separate" else 1
+
+    @property
+    def joined(self) -> int:
+        """How many stations' states and actions one actor takes together."""
+        return self.stations if self.strategy == "single" else 1
+
+    @property
     def _local_size(self) -> int:
         return self.users * (self.users + 3 * self.kept + 4)
 
     @property
-    def part_sizes(self) -> list[int]:
-        """Of the state: what is local, about interferers, and about interfered users."""
-        pairs, each = self.users * self.interferers, (3 * self.kept + 1) * self.users + 2
-        inward, outward = (self.state in ("full", name) for name in ("local-in", "local-out"))
-        sizes = pairs * each, 4 * pairs
-        if self.by_place:
-            sizes = self.stations * (each - 2 + self.users), 3 * self.stations * self.users
-        return [self._local_size, sizes[0] * inward, sizes[1] * outward]
+    def _hears(self) -> tuple[bool, bool]:
+        """Whether the state tells of interferers, and of interfered users."""
+        return self.state in ("full", "local-in"), self.state in ("full", "local-out")
 
     @property
     def state_size(self) -> int:
-        return sum(self.part_sizes)
+        (inward, outward), pairs = self._hears, self.users * self.interferers
+        if self.by_user:
+            return self.stations * self.users * (8 + 3 * inward + 5 * outward)
+        each = (3 * self.kept + 1) * self.users + 2
+        return self._local_size + pairs * (each * inward + 4 * outward)
 
     @property
     def action_size(self) -> int:
@@ -110,40 +120,57 @@ class Design:
         parts = [(top + 1) / self.codebook, level(power(d)), np.angle(d) / np.pi]
         return np.stack(parts, -1).reshape(*own.shape[:-1], -1)
 
-    def present_state(self, own: np.ndarray) -> np.ndarray:
-        """[n, ...]: the start of the state, from n stations' own channels [n, K, M]."""
+    def present_state(self, stations: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """[n, ...]: the start of the state of the n `stations`, from own channels [n, K, M]."""
         unit = with_power(own, np.ones(own.shape[:-1]))
-        return _joined([power(unit @ unit.conj().mT), self.compress(own)]) / self._local_size**0.5
+        overlap, compressed = power(unit @ unit.conj().mT), self.compress(own)
+        if not self.by_user:
+            return _joined([overlap, compressed]) / self._local_size**0.5
+        others, ones = overlap * (1 - np.eye(self.users)), np.ones(own.shape[:-1])
+        features = [ones, others.max(-1), others.mean(-1), compressed[..., 1::3].mean(-1)]
+        return self._table(self._own(stations), features)
 
     def past_state(self, stations: np.ndarray, past: Past) -> np.ndarray:
-        """[n, ...]: the remainder of the state of the n `stations`."""
-        own = stations[:, None] * self.users + np.arange(self.users)
+        """[n, ...]: the remainder of their state."""
+        own, (inward, outward) = self._own(stations), self._hears
         rates, rest = past.rates / _RATE_UNIT, past.rest
         local = [past.beam_power[stations], rates[own], level(past.signal[own]), level(rest[own])]
-        parts = [_joined(local) / self._local_size**0.5]
-        if self.state in ("full", "local-in"):
-            parts.append(self._about_interferers(stations, own, past))
-        if self.state in ("full", "local-out"):
+        parts = [
+            self._table(own, local) if self.by_user else _joined(local) / self._local_size**0.5
+        ]
+        if inward:
+            parts.append(self._about_interferers(stations, past))
+        if outward:
             who, beta = self.interfered(stations, past)
-            columns = np.stack(
-                [(who + 1) / len(rest), rates[who], level(beta), beta / rest[who]], -1
-            )
-            if self.by_place:
-                parts.append(_part(_placed(who, beta, len(rest)).mT @ columns[..., 1:]))
+            features, real = [rates[who], level(beta), beta / rest[who]], beta > 0
+            if self.by_user:
+                features = [real * each for each in (1.0, *features, level(rest[who]))]
+                parts.append(self._table(who, features))
             else:
-                parts.append(_part(columns * (beta > 0)[..., None]))
+                columns = np.stack([(who + 1) / len(rest), *features], -1)
+                parts.append(_part(columns * real[..., None]))
         return _joined(parts)
 
-    def _about_interferers(self, stations: np.ndarray, own: np.ndarray, past: Past) -> np.ndarray:
-        foreign = np.arange(self.stations) != stations[:, None, None]
+    def _own(self, stations: np.ndarray) -> np.ndarray:
+        return stations[:, None] * self.users + np.arange(self.users)
+
+    def _table(self, who: np.ndarray, features: list[np.ndarray]) -> np.ndarray:
+        """[n, feature N K], from features [n, item] of the users `who` [n, item]."""
+        return _joined([np.stack(features, 1) @ np.eye(self.stations * self.users)[who]])
+
+    def _about_interferers(self, stations: np.ndarray, past: Past) -> np.ndarray:
+        own, foreign = self._own(stations), np.arange(self.stations) != stations[:, None, None]
         who, beta = _strongest(past.leakage.T[own] * foreign, self.interferers)
+        if self.by_user:
+            # An own user's interference from other cells, and each interferer's beams.
+            heard = (np.eye(self.stations)[who] * (beta > 0)[..., None]).any((1, 2))
+            beams = np.stack([past.beam_power, past.compressed[..., 1::3].mean(-1)])
+            about = beams * heard[:, None, :, None]
+            return _joined([self._table(own, [level(beta.sum(-1))]), about])
         numbers = np.arange(1, self.stations + 1) / self.stations
         about = _joined([numbers, past.compressed, past.beam_power])
-        if not self.by_place:
-            items = np.concatenate([about[who], level(beta)[..., None]], -1)
-            return _part(items * (beta > 0)[..., None])
-        levels = (_placed(who, beta, self.stations) * level(beta)[..., None]).sum(2).mT
-        return _part(np.concatenate([about[:, 1:] * levels.any(-1, keepdims=True), levels], -1))
+        items = np.concatenate([about[who], level(beta)[..., None]], -1)
+        return _part(items * (beta > 0)[..., None])
 
     def interfered(self, stations: np.ndarray, past: Past) -> tuple[np.ndarray, np.ndarray]:
         """The K U users of other cells that each station disturbs most, and by how much."""
@@ -182,11 +209,6 @@ def _strongest(powers: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     padded = np.concatenate([powers, missing], -1)
     top = np.argsort(-padded, kind="stable")[..., :count]
     return np.minimum(top, powers.shape[-1] - 1), np.take_along_axis(padded, top, -1)
-
-
-def _placed(who: np.ndarray, beta: np.ndarray, count: int) -> np.ndarray:
-    """[..., item, count]: one at each item's place, unless it is padding."""
-    return np.eye(count)[who] * (beta > 0)[..., None]
 
 
 def _part(items: np.ndarray) -> np.ndarray:

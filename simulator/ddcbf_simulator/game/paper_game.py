@@ -88,7 +88,7 @@ class PaperGame:
 
     def states(self, h: np.ndarray) -> np.ndarray:
         """[N, state]."""
-        present = self.design.present_state(self._select @ h)
+        present = self.design.present_state(self._stations, self._select @ h)
         past = self.design.past_state(self._stations, self.past)
         return np.concatenate([present, past], -1).astype(np.float32)
 

@@ -30,7 +30,7 @@ def fitted(recorded, tmp_path_factory):
 
 
 def test_daemons_stations_and_the_training_game_agree(recorded, fitted, tmp_path):
-    design, actors = Actor(fitted).design, Actors(3, Actor(fitted).design.state_size, 10)
+    design, actors = Actor(fitted).design, Actors(Actor(fitted).design)
     actors.load_state_dict(
         load_checkpoint(fitted.with_name("a.checkpoint.npz")).group("online/actors", ".")
     )
@@ -154,11 +154,11 @@ def test_the_penalty_teaches_a_harmful_station_to_go_quiet(tmp_path, recipe):
         steps=500, batch=32, actor_learning_rate=1e-4, critic_learning_rate=1e-3
     )
     if recipe != "paper":
-        settings = settings_for(recipe, steps=1500, actor_learning_rate=1e-3, soft_update=0.02)
+        settings = settings_for(recipe, steps=400, soft_update=0.02)
     with Dataset(tmp_path / "a.h5") as dataset:
         spans, design = (
             [Span(dataset, 0, range(50))],
-            Design(2, 1, 1, interferers=1, power_only=True),
+            Design(2, 1, 1, interferers=1, power_only=True, **settings.design),
         )
         training = DdpgTraining(spans, design, settings, torch.device("cpu"))
         before = training.held_out_rate(spans)
@@ -166,19 +166,22 @@ def test_the_penalty_teaches_a_harmful_station_to_go_quiet(tmp_path, recipe):
         assert training.held_out_rate(spans) > before + 3
 
 
-def test_the_tuned_critic_finds_out_that_a_beam_is_wasted(tmp_path):
-    write_dataset(tmp_path / "a.h5", np.tile([[[1e-6, 0], [0, 1e-9]]], (50, 1, 1, 1)))
+@pytest.mark.parametrize(("recipe", "steps"), [("tuned", 700), ("exact", 250)])
+def test_an_actor_reads_from_its_state_which_beam_is_wasted(tmp_path, recipe, steps):
+    # One user is out of reach: the first in one drop, and the second in the other.
+    with_weak = [np.tile(np.diag(gains), (50, 1, 1, 1)) for gains in ([1e-9, 1e-6], [1e-6, 1e-9])]
+    write_dataset(tmp_path / "a.h5", np.concatenate(with_weak))
     with Dataset(tmp_path / "a.h5") as dataset:
-        spans, settings = (
-            [Span(dataset, 0, range(50))],
-            settings_for("tuned", steps=700, soft_update=0.02),
-        )
+        spans = [Span(dataset, 0, range(first, first + 50)) for first in (0, 50)]
+        settings = settings_for(recipe, steps=steps, soft_update=0.02)
         training = DdpgTraining(
             spans, Design(1, 2, 2, **settings.design), settings, torch.device("cpu")
         )
         training.run(tmp_path / "c.npz", {})
+        (rates, actions), plain = training.play(spans), training.held_out_rate(spans, max_slnr=True)
         # All the power, in place of half, is worth one bit.
-        assert training.held_out_rate(spans) > training.held_out_rate(spans, max_slnr=True) + 0.7
+        assert rates.mean() > plain + 0.7
+        assert training.play(spans, actions.mean(0))[0].mean() < plain + 0.1
 
 
 def test_exploration_decays_as_in_the_paper():

@@ -13,12 +13,12 @@ from torch import Tensor, nn
 
 from ddcbf_agent.actors.paper_design import Design, Past
 from ddcbf_simulator.game import paper_game
-from ddcbf_trainer.ddpg.networks import Actors, Critics, Perceptron
+from ddcbf_trainer.ddpg.networks import Actors, Critics
 from ddcbf_trainer.ddpg.settings import DdpgSettings
+from ddcbf_trainer.ddpg.user_networks import UserActors, UserNetwork
 
 Batch = dict[str, Tensor]
 
-_HIDDEN = (128, 128, 64)
 _SLOWING_SLOTS = 4000  # after which the learning rates have halved
 _AVERAGED_EVERY = 10  # updates
 
@@ -38,23 +38,17 @@ class Learner:
     """`online` and `target` each have "actors", and perhaps "critics"."""
 
     looks_ahead = False  # whether an experience needs the next state
+    weight_decay = 0.0
 
-    def __init__(self, design: Design, settings: DdpgSettings, **networks: Perceptron) -> None:
+    def __init__(self, design: Design, settings: DdpgSettings, **networks: nn.Module) -> None:
         self.design, self.settings, self.online = design, settings, nn.ModuleDict(networks)
         self.target = copy.deepcopy(self.online).requires_grad_(False)
         rates = settings.actor_learning_rate, settings.critic_learning_rate
-        groups = [each for pair in zip(networks.values(), rates) for each in self._groups(*pair)]
-        self.optimiser = torch.optim.AdamW(groups, weight_decay=0, fused=True)
-
-    def _groups(self, network: Perceptron, rate: float) -> list[dict[str, Any]]:
-        return [{"params": network.parameters(), "lr": rate}]
-
-    def act(self, state: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def served(self) -> Actors:
-        """The actors to export, which take the state as it is."""
-        raise NotImplementedError
+        groups = [
+            {"params": network.parameters(), "lr": rate}
+            for network, rate in zip(networks.values(), rates)
+        ]
+        self.optimiser = torch.optim.AdamW(groups, weight_decay=self.weight_decay, fused=True)
 
     def experience(self, played: Played) -> dict[str, np.ndarray]:
         """What each station remembers beside its state."""
@@ -74,11 +68,8 @@ class Learner:
             target.lerp_(online, share)
 
 
-def _sizes(design: Design) -> tuple[int, int, int]:
-    """Copies, and the sizes of their states and actions."""
-    joined = design.stations if design.strategy == "single" else 1
-    copies = design.stations if design.strategy == "separate" else 1
-    return copies, joined * design.state_size, joined * design.action_size
+def actors_for(design: Design) -> Actors | UserActors:
+    return UserActors(design) if design.by_user else Actors(design)
 
 
 class Paper(Learner):
@@ -87,14 +78,8 @@ class Paper(Learner):
     looks_ahead = True
 
     def __init__(self, design: Design, settings: DdpgSettings) -> None:
-        self._actors, self._critics = Actors(*_sizes(design)), Critics(*_sizes(design))
+        self._actors, self._critics = Actors(design), Critics(design)
         super().__init__(design, settings, actors=self._actors, critics=self._critics)
-
-    def act(self, state: Tensor) -> Tensor:
-        return self._actors(state)
-
-    def served(self) -> Actors:
-        return self._actors
 
     def experience(self, played: Played) -> dict[str, np.ndarray]:
         joint = self.design.strategy == "single"
@@ -115,71 +100,20 @@ class Paper(Learner):
         self._follow(self.settings.soft_update)
 
 
-class _Standardiser(nn.Module):
-    """Gives each input a mean of zero, and each part of the state the same variance in all."""
-
-    mean: Tensor
-    variance: Tensor
-    weight: Tensor
-
-    def __init__(self, design: Design) -> None:
-        super().__init__()
-        (copies, inputs, _), sizes = _sizes(design), np.array(design.part_sizes)
-        weight = np.resize((sizes[0] / sizes.clip(sizes[0])).repeat(sizes) ** 0.5, inputs)
-        self.register_buffer("weight", torch.tensor(weight, dtype=torch.float32))
-        self.register_buffer("mean", torch.zeros(copies, 1, inputs))
-        self.register_buffer("variance", torch.ones(copies, 1, inputs))
-
-    @property
-    def factor(self) -> Tensor:
-        return self.weight / (self.variance.sqrt() + 3e-3)
-
-    def note(self, states: Tensor, share: float) -> None:
-        self.mean.lerp_(states.mean(1, keepdim=True), share)
-        self.variance.lerp_((states - self.mean).square().mean(1, keepdim=True), share)
-
-    def forward(self, state: Tensor) -> Tensor:
-        return (state - self.mean) * self.factor
-
-
 class _Myopic(Learner):
     """What `tuned` and `exact` share. Actions do not change channels, so neither looks ahead."""
 
-    weight_decay = 1.0
+    weight_decay = 0.1
 
-    def __init__(self, design: Design, settings: DdpgSettings, **others: Perceptron) -> None:
-        self._actors, self._standard = Actors(*_sizes(design), _HIDDEN), _Standardiser(design)
-        with torch.no_grad():  # nearly full power, so that an untrained actor is max-SLNR
-            self._actors.last.bias[..., design.users :: design.action_size] = 1.5
-        super().__init__(design, settings, actors=self._actors, **others)
-        self.online["inputs"] = self._standard
+    def __init__(self, design: Design, settings: DdpgSettings, **others: nn.Module) -> None:
+        super().__init__(design, settings, actors=actors_for(design), **others)
         self._rates = [group["lr"] for group in self.optimiser.param_groups]
-
-    def _groups(self, network: Perceptron, rate: float) -> list[dict[str, Any]]:
-        """What does not depend on the state is learned sooner, and never forgotten."""
-        rest = [each for each in network.parameters() if each is not network.last.bias]
-        return [
-            {"params": rest, "lr": rate, "weight_decay": self.weight_decay},
-            {"params": [network.last.bias], "lr": 4e-3 if network is self._actors else 1e-3},
-        ]
-
-    def act(self, state: Tensor) -> Tensor:
-        return self._actors(self._standard(state))
-
-    @torch.no_grad()
-    def served(self) -> Actors:
-        """The recent mean of the weights, which has less of the updates' noise."""
-        actors: Any = copy.deepcopy(self.target["actors"])
-        actors.first.weight *= self._standard.factor.mT
-        actors.first.bias -= self._standard.mean @ actors.first.weight
-        return actors
 
     def learn(self, batch: Batch, memory: Batch, step: int) -> None:
         done = step - self.settings.batch
-        self._standard.note(batch["state"], max(1 / (1 + done), 2e-3))
         for group, rate in zip(self.optimiser.param_groups, self._rates):
             group["lr"] = rate * min(1, (1 + done) / 200) / (1 + done / _SLOWING_SLOTS)
-        self._descend(self._loss(self._standard(batch["state"]), batch))
+        self._descend(self._loss(batch["state"], batch))
         if step % _AVERAGED_EVERY == 0:
             self._follow(_AVERAGED_EVERY * self.settings.soft_update)
 
@@ -206,7 +140,7 @@ class Exact(_Myopic):
             batch[name].reshape(len(stations), -1).double() for name in ("signal", "rest")
         )
         h = torch.view_as_complex(batch["h"].double().reshape(*signal.shape, -1, 2))
-        actions = self._actors(state).reshape(len(stations), -1)
+        actions = self.online["actors"](state).reshape(len(stations), -1)
         return -paper_game.replayed_terms(design, stations, h, signal, rest, actions).sum()
 
 
@@ -217,16 +151,12 @@ class Tuned(_Myopic):
     the noise. From the state, the critic gives the coefficients of a few features of the action.
     """
 
-    weight_decay = 10.0
     # An actor follows any slope at full speed, so slopes within the critic's noise must not count.
-    _DEAD_BAND, _STATE_PRICE = 0.02, 0.1
+    _DEAD_BAND = 0.01
 
     def __init__(self, design: Design, settings: DdpgSettings) -> None:
-        (copies, inputs, actions), users = _sizes(design), design.stations * design.users
-        outputs = actions // design.action_size * (3 * users + 4 * design.users)
-        self._critics = Perceptron(copies, inputs, outputs, _HIDDEN)
+        self._critics = UserNetwork(design, 7)
         super().__init__(design, settings, critics=self._critics)
-        self._start = self._actors.last.bias.detach().clone()
 
     def experience(self, played: Played) -> dict[str, np.ndarray]:
         design, outcome, stations = self.design, played.outcome, np.arange(len(played.h))
@@ -256,23 +186,22 @@ class Tuned(_Myopic):
         return torch.cat([rate, (1 - own) * (harm * decades + spread / users)], 1)
 
     def _loss(self, state: Tensor, batch: Batch) -> Tensor:
-        users, critics, actors = (
-            self.design.stations * self.design.users,
-            self._critics,
-            self._actors,
-        )
+        users = self.design.stations * self.design.users
+        actors: Any = self.online["actors"]
         own, gain = (batch[name].reshape(-1, users) for name in ("own", "gain"))
-        coefficients = critics.finish(critics.first(state)).reshape(len(own), -1)
+        everyone, served = self._critics.outputs(state)
+        coefficients = torch.cat(
+            [x.mT.reshape(len(own), -1) for x in (everyone[..., :3], served[..., 3:])], 1
+        )
         tried, usual = (
             self._values(coefficients, batch[name], own) for name in ("action", "intended")
         )
         wanted = torch.cat([(gain * own).sum(1, keepdim=True), gain * (1 - own)], 1)
-        logits = actors.finish(actors.first(state))
+        moves = actors.moves(state)
         return (
             (tried - usual - wanted).square().sum()
-            - self._values(coefficients.detach(), logits.sigmoid(), own).sum()
-            + self._DEAD_BAND * (logits - self._start).abs().sum()
-            + self._STATE_PRICE * (logits - actors.last.bias.detach()).square().sum()
+            - self._values(coefficients.detach(), actors.action(moves), own).sum()
+            + self._DEAD_BAND * moves.abs().sum()
         )
 
 

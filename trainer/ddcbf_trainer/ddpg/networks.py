@@ -1,10 +1,11 @@
 """The paper's actors and critics, with all stations' copies stacked for batched products."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
+
+from ddcbf_agent.actors.paper_design import Design
 
 HIDDEN = (256, 128, 64)
 
@@ -24,13 +25,12 @@ class Layer(nn.Module):
 
 
 class Perceptron(nn.Module):
-    def __init__(
-        self, copies: int, inputs: int, outputs: int, hidden: Sequence[int] = HIDDEN
-    ) -> None:
+    def __init__(self, design: Design, outputs: int) -> None:
         super().__init__()
-        self.first = Layer(copies, inputs, hidden[0], inputs**-0.5)
-        self.middle = nn.ModuleList(Layer(copies, a, b, a**-0.5) for a, b in pairwise(hidden))
-        self.last = Layer(copies, hidden[-1], outputs, 3e-3)
+        copies, inputs = design.copies, design.joined * design.state_size
+        self.first = Layer(copies, inputs, HIDDEN[0], inputs**-0.5)
+        self.middle = nn.ModuleList(Layer(copies, a, b, a**-0.5) for a, b in pairwise(HIDDEN))
+        self.last = Layer(copies, HIDDEN[-1], outputs, 3e-3)
 
     def finish(self, x: Tensor, frozen: bool = False) -> Tensor:
         """Everything after the first layer's product. The last layer is always single precision."""
@@ -40,6 +40,9 @@ class Perceptron(nn.Module):
 
 
 class Actors(Perceptron):
+    def __init__(self, design: Design) -> None:
+        super().__init__(design, design.joined * design.action_size)
+
     def forward(self, state: Tensor) -> Tensor:
         return self.finish(self.first(state)).sigmoid()
 
@@ -47,9 +50,10 @@ class Actors(Perceptron):
 class Critics(Perceptron):
     """The first layer is split, so that its costly state half serves both losses of an update."""
 
-    def __init__(self, copies: int, state_size: int, action_size: int) -> None:
-        super().__init__(copies, state_size, 1)
-        self.action = Layer(copies, action_size, HIDDEN[0], action_size**-0.5)
+    def __init__(self, design: Design) -> None:
+        super().__init__(design, 1)
+        actions = design.joined * design.action_size
+        self.action = Layer(design.copies, actions, HIDDEN[0], actions**-0.5)
 
     def forward(self, seen: Tensor, action: Tensor, frozen: bool = False) -> Tensor:
         """Q [copy, batch, 1], where `seen` is `first(state)`."""

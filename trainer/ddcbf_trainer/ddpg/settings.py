@@ -27,7 +27,12 @@ class DdpgSettings:
     @property
     def design(self) -> dict[str, Any]:
         """The recipe's choices for the `Design`."""
-        return {} if self.recipe == "paper" else {"by_place": True, "decades": 2.0}
+        return {} if self.recipe == "paper" else {"by_user": True, "decades": 2.0}
+
+    @property
+    def serves_mean(self) -> bool:
+        """Whether to serve the target actors, whose weights have less of the updates' noise."""
+        return self.recipe != "paper"
 
     def noise_at(self, step: int) -> float:
         return max(self.least_noise, self.noise * (1 + self.noise_decay) ** (self.batch - step))
@@ -41,11 +46,11 @@ RECIPES = {
         recipe="tuned",
         memory=1000,
         batch=32,
-        actor_learning_rate=5e-5,
-        critic_learning_rate=1e-4,
-        noise=0.02,
+        actor_learning_rate=3e-4,
+        critic_learning_rate=3e-3,
+        noise=0.03,
     ),
-    "exact": replace(_MYOPIC, recipe="exact", batch=16, actor_learning_rate=2e-4),
+    "exact": replace(_MYOPIC, recipe="exact", batch=16, actor_learning_rate=3e-3),
 }
 
 

@@ -51,7 +51,7 @@ class DdpgTraining:
     ) -> None:
         self._spans, self._settings, self._device = spans, settings, device
         self.game, self.sum_rates = PaperGame(design), list[float]()
-        self._copies = design.stations if design.strategy == "separate" else 1
+        self._copies = design.copies
         self._items = design.stations if design.strategy == "shared" else 1  # stored in a slot
         with _SEEDING, device:
             torch.manual_seed(settings.seed)
@@ -84,7 +84,7 @@ class DdpgTraining:
         if self._pending:
             self._remember(self._pending | ({"next": state} if learner.looks_ahead else {}))
         with torch.no_grad():
-            intended = self._by_station(learner.act(state))
+            intended = self._by_station(learner.online["actors"](state))
         if step < settings.batch and settings.recipe == "paper":
             action = rng.random(intended.shape)
         else:
@@ -139,7 +139,8 @@ class DdpgTraining:
         self, spans: Sequence[Span], fixed: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Sum rates [slot] and actions [slot, N, action]: the served actors', or `fixed`."""
-        game, actors, rates, actions = PaperGame(self.game.design), self.learner.served(), [], []
+        networks = self.learner.target if self._settings.serves_mean else self.learner.online
+        game, actors, rates, actions = PaperGame(self.game.design), networks["actors"], [], []
         for span in spans:
             game.reset()
             settling = (
@@ -168,8 +169,6 @@ class DdpgTraining:
         learner = self.learner
         tensors = prefixed("online", learner.online.state_dict())
         tensors |= prefixed("target", learner.target.state_dict())
-        if self._settings.recipe != "paper":
-            tensors |= prefixed("served", learner.served().state_dict())
         tensors |= optimiser_tensors("adam", learner.optimiser) | prefixed("pending", self._pending)
         tensors |= prefixed(
             "replay", {k: v[:, : self._stored].float() for k, v in self._replay.items()}

@@ -1,6 +1,7 @@
 """Computes one run and keeps its result, so that an interrupted reproduction resumes."""
 
 import json
+import math
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from ddcbf_simulator.radio.rates import selection, serves_of, user_rates
 from ddcbf_simulator.recording.recorder import record
 from ddcbf_simulator.workers import Workers
 from ddcbf_trainer.ddpg.settings import DdpgSettings, settings_for
-from ddcbf_trainer.ddpg.training import DdpgTraining
+from ddcbf_trainer.ddpg.training import DdpgTraining, channels_of
 from ddcbf_trainer.experiments.plan import COSTLY, LEARNERS, Case, Run, Size
 from ddcbf_trainer.export import export_actor
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
@@ -35,9 +36,21 @@ ITERATIONS = {
     "wmmse-random": 500,
 }
 
+_PERCEPTRON_LEARNING_RATE = 1e-4  # of `exact`; its own is too high for so many weights
+
 HELD = ".held.json"  # the rates with every action held at its mean
 
 Series = dict[int, float]  # sum rate by slot
+
+
+def _spans(dataset: Dataset, slots: range) -> list[Span]:
+    """The `slots` of a dataset whose drops are counted one after another."""
+    size = dataset[0].slots
+    return [
+        Span(dataset, drop, range(max(0, slots.start - first), min(size, slots.stop - first)))
+        for drop, first in enumerate(range(0, slots.stop, size))
+        if first + size > slots.start
+    ]
 
 
 @dataclass(frozen=True)
@@ -65,8 +78,9 @@ class Workshop:
         return {int(slot): rate for slot, rate in stored.items()}
 
     def record(self, case: Case) -> None:
+        drops = math.ceil(Run(case, "").settled.stop / case.drop_slots)
         scenario = Scenario(
-            users=case.users, antennas=str(case.antennas), drops=1, slots=Run(case, "").settled.stop
+            users=case.users, antennas=str(case.antennas), drops=drops, slots=case.drop_slots
         )
         if not self.dataset(case).exists():
             record(self.dataset(case), scenario, workers=Workers(1))
@@ -79,7 +93,7 @@ class Workshop:
                 series = self._train(run, dataset)
             elif run.method in ("mslnr", "actor"):
                 scores = score_methods(dataset.path, [run.method], Plan(), Workers(1))
-                series = dict(enumerate(scores[run.method][0].sum_rates))
+                series = dict(enumerate(x for drop in scores[run.method] for x in drop.sum_rates))
             else:
                 series = self._sample(run, dataset)
         write_whole(self.path(run), json.dumps(series))
@@ -88,6 +102,8 @@ class Workshop:
     def _settings(self, run: Run) -> DdpgSettings:
         settings = settings_for(LEARNERS[run.method], steps=run.slots, seed=run.seed)
         settings = replace(settings, batch=min(settings.batch, self.size.batch))
+        if ("by_user", False) in run.choices:
+            return replace(settings, actor_learning_rate=_PERCEPTRON_LEARNING_RATE)
         if settings.recipe != "paper":
             return settings
         haste = max(1, Size.slots / run.slots)  # a quick run goes through as much, faster
@@ -106,14 +122,14 @@ class Workshop:
         design = design_for(dataset[0], **settings.design | dict(run.choices))
         provenance = {"method": "ddpg", "design": asdict(design), **asdict(settings)}
         training = DdpgTraining(
-            [Span(dataset, 0, range(run.slots))], design, settings, torch.device("cpu")
+            _spans(dataset, range(run.slots)), design, settings, torch.device("cpu")
         )
         if path.exists():
             training.restore(load_checkpoint(path))
         training.run(path, provenance, label=None)
         if not run.choices and not run.seed:
             export_actor(training.checkpoint(provenance), self.path(run, ".onnx"))
-        scored = [Span(dataset, 0, run.settled)]
+        scored = _spans(dataset, run.settled)
         rates, actions = training.play(scored)
         held = training.play(scored, actions.mean(0))[0]
         write_whole(self.path(run, HELD), json.dumps(dict(zip(run.settled, held))))
@@ -125,9 +141,10 @@ class Workshop:
         drop, settled, method = dataset[0], run.settled, run.method
         count = self.size.costly_slots if method in COSTLY else self.size.sampled_slots
         slots = settled[:: max(1, len(settled) // count)][:count]
-        h = drop.channels(slice(slots.start, slots.stop, slots.step))[:, 0].astype(complex)
-        h *= dataset.scale
-        select = selection(serves_of(drop.serving(slice(0, len(h))), drop.stations))
+        spans = [span for slot in slots for span in _spans(dataset, range(slot, slot + 1))]
+        h = np.array([channels for span in spans for _, channels in channels_of(span)])
+        serving = drop.serving(slice(0, 1)).repeat(len(h), 0)
+        select = selection(serves_of(serving, drop.stations))
         weights, rng = np.ones(drop.users), np.random.default_rng(run.seed)
         if not method.endswith("ri"):
             w = solve(method, h, select, weights, Effort(self.iterations(method)), rng)

@@ -6,7 +6,7 @@ from typing import Any
 from ddcbf_agent.support.errors import UserError
 from ddcbf_agent.support.toml_file import suggestion
 
-NAMES = ["convergence", "cdf", "recipes", "states", "interferers", "strategies"]
+NAMES = ["convergence", "cdf", "drops", "recipes", "states", "interferers", "strategies"]
 NAMES += ["antennas", "users", "table"]
 
 ROOMY_ANTENNAS = 16  # few enough for coordination to pay
@@ -35,14 +35,20 @@ QUICK = Size(
 
 @dataclass(frozen=True)
 class Case:
-    """One trajectory of the paper's seven cells."""
+    """The paper's seven cells, on one trajectory unless the users `stay` for less."""
 
     slots: int  # to learn on; a quarter as many follow, to score on
     antennas: int = 64
     users: int = 4
+    stay: int | None = None  # slots until the next drop
+
+    @property
+    def drop_slots(self) -> int:
+        return self.stay or self.slots * 5 // 4
 
     def __str__(self) -> str:
-        return f"m{self.antennas}-k{self.users}-n{self.slots}"
+        name = f"m{self.antennas}-k{self.users}-n{self.slots}"
+        return f"{name}-stay{self.stay}" if self.stay else name
 
 
 @dataclass(frozen=True)
@@ -84,6 +90,11 @@ def runs_of(name: str, size: Size) -> list[Run]:
             if not (run.seed and (run.method, run.case.antennas) == ("ddpg", 64))
         ]
         return runs + [Run(c, m) for c in cases for m in EVERYDAY + COSTLY]
+    if name == "drops":
+        case = Case(size.slots, ROOMY_ANTENNAS, stay=25)
+        learners = [("tuned", ()), ("exact", ()), ("exact", (("by_user", False),))]
+        runs = [Run(case, *learner, seed) for learner in learners for seed in seeds]
+        return runs + [Run(case, method) for method in ("ddpg", *baselines)]
     if name == "table":
         return [Run(Case(size.slots), method) for method in ("ddpg", "exact")]
     if name in ("antennas", "users"):
@@ -92,7 +103,7 @@ def runs_of(name: str, size: Size) -> list[Run]:
         return [Run(case, method) for case in cases for method in ["exact", *EVERYDAY]]
     case = Case(size.sweep_slots, ROOMY_ANTENNAS)
     variants: list[tuple[str, Any]] = {  # type: ignore[assignment]
-        "recipes": [("decades", 1), ("by_place", False), ("power_only", True)],
+        "recipes": [("decades", 1), ("by_user", False), ("power_only", True)],
         "states": [("state", state) for state in ("local", "local-in", "local-out")],
         "interferers": [("interferers", count) for count in (1, 2, 6)],
         "strategies": [("strategy", strategy) for strategy in ("shared", "single")],
