@@ -18,6 +18,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The agent's files are the shortest, so with them last the workers finish together."""
+    items.sort(key=lambda item: item.nodeid.startswith("tests/agent/"))
+
+
 @pytest.fixture
 def agents(tmp_path):
     """Makes networks of real daemons, and stops them after the test."""

@@ -15,6 +15,8 @@ if [ "$wanted" != "$(cat ".venv/installed-$1" 2>/dev/null)" ] ||
     echo "Installing ddcbf[$1] in .venv" >&2
     # The torch release that the project is tested with.
     python -c 'import torch' 2>/dev/null || pip install --quiet --no-compile torch==2.13.0
-    pip install --quiet --no-compile --editable ".[$1]"
+    # uv compiles the kernels while it downloads, which pip does one after the other.
+    pip install --quiet uv
+    uv pip install --quiet --python .venv --editable ".[$1]"
     echo "$wanted" >".venv/installed-$1"
 fi
