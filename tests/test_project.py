@@ -59,8 +59,8 @@ def test_a_base_install_from_git_with_the_lowest_versions_serves_and_names_the_e
     git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"]
     for step in (["init"], ["add", "."], ["commit", "-m", "test"]):
         run(*git, *step, check=True)
-    run(sys.executable, "-m", "venv", tools.parent, check=True)
-    pip = [tools / "python", "-m", "pip"]
+    run(sys.executable, "-m", "venv", "--without-pip", tools.parent, check=True)
+    uv, there = [sys.executable, "-m", "uv", "pip"], ["--python", tools / "python"]
     without_compiler = os.environ | {"CC": "false"}
     built = run(
         sys.executable,
@@ -79,8 +79,9 @@ def test_a_base_install_from_git_with_the_lowest_versions_serves_and_names_the_e
     assert {name.split("/")[0] for name in zipfile.ZipFile(wheel).namelist()} > set(ORDER)
     needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     lowest = [need.replace(">=", "==") for need in needs]
-    run(*pip, "install", "--no-compile", wheel, *lowest, check=True)
-    assert not {"torch", "h5py", "scipy"} & set(run(*pip, "list").stdout.split())
+    run(*uv, "install", *there, wheel, *lowest, check=True)
+    installed = set(run(*uv, "list", *there).stdout.split())
+    assert installed & {"numpy", "torch", "h5py", "scipy"} == {"numpy"}
 
     (tmp_path / "a.h5").touch()
     for tool, *arguments in [
