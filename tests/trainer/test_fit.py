@@ -40,9 +40,7 @@ def test_a_fit_beats_max_slnr_and_records_its_provenance(crowded, fitted):
     assert (provenance["steps"], provenance["datasets"][0]["name"]) == (45, "crowded.h5")
 
 
-def test_a_killed_fit_resumes_to_the_same_actor_and_export_repeats_it(
-    crowded, fitted, tmp_path, without_export
-):
+def test_a_killed_fit_resumes_to_the_same_actor_and_export_repeats_it(crowded, fitted, tmp_path):
     out, checkpoint = tmp_path / "a.onnx", tmp_path / "a.checkpoint.npz"
     command = ["fit", crowded, "--steps", 45, "--out", out]
     process = subprocess.Popen([program("train"), *map(str, command)], stderr=subprocess.DEVNULL)
@@ -55,8 +53,9 @@ def test_a_killed_fit_resumes_to_the_same_actor_and_export_repeats_it(
         with pytest.raises(UserError, match=words):
             cli("train", *command, *more)
     cli("train", *command, "--resume")
-    cli("train", "export", checkpoint, "--out", out)
-    assert Actor(out).metadata["weights"] == Actor(fitted).metadata["weights"]
+    cli("train", "export", checkpoint, "--out", tmp_path / "b.onnx")
+    for path in (out, tmp_path / "b.onnx"):
+        assert Actor(path).metadata["weights"] == Actor(fitted).metadata["weights"]
 
 
 def test_two_processes_under_torchrun_share_the_training(crowded, fitted, tmp_path):
@@ -106,7 +105,7 @@ def test_serve_record_import_fit_serve(agents, tmp_path):
 def test_training_takes_conditions_sparse_networks_and_odd_shapes(
     recorded, tmp_path, options, without_export
 ):
-    sparse = "--cells 7 --heard 8 --antennas 4 --drops 2 --slots 3 --subbands 2"
+    sparse = "--cells 19 --heard 8 --antennas 4 --drops 2 --slots 3 --subbands 2"
     cli("sim", "record", tmp_path / "big.h5", *sparse.split(), "--workers", 1)
     write_dataset(tmp_path / "odd.h5", cell_channels(0, slots=2), serving=[0, 0, 0, -1, 2, 2])
     datasets = [recorded, tmp_path / "big.h5", tmp_path / "odd.h5"]
