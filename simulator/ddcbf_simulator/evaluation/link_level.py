@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sionna.phy.nr.utils import MCSDecoderNR, TransportBlockNR
 from sionna.sys import EESM, OuterLoopLinkAdaptation, PHYAbstraction
 
 from ddcbf_agent.protocol.rate_models import NR_256QAM
@@ -76,6 +77,7 @@ def _play(
     """
     (abstraction, effective), shape = _abstraction(), estimates[:, :, 0].shape
     loop = OuterLoopLinkAdaptation(abstraction, shape[-1], batch_size=list(shape[:2]), device="cpu")
+    decode, block = MCSDecoderNR(device="cpu"), TransportBlockNR(device="cpu")
     elements = sinr.shape[2] * _SYMBOLS * max(1, round(subband_mhz / _SUBCARRIER_MHZ))
     feedback, bits, lost = torch.full(shape, -1), [], []
     for t in range(sinr.shape[1]):
@@ -85,7 +87,8 @@ def _play(
         met = effective(met[:, None].expand(shape[0], -1, -1, -1, -1, -1), mcs, **_TABLE)
         # Sionna's own draw would give each method other luck.
         chance = abstraction(mcs, sinr_eff=met, num_allocated_re=allocated, **_TABLE)[3]
-        size = abstraction(mcs, sinr_eff=0 * met + 1e3, num_allocated_re=allocated, **_TABLE)[0]
+        order, code_rate = decode(mcs, **_TABLE)
+        size = block.transport_block_size(order, code_rate, order * allocated)[0] * (allocated > 0)
         failed = (torch.tensor(luck[t]) < chance) & (allocated > 0)
         feedback = torch.where(allocated > 0, (~failed).int(), -1)
         bits.append((size * ~failed).numpy())

@@ -34,6 +34,16 @@ def test_a_steady_link_carries_what_nr_does_at_a_tenth_of_blocks_lost():
     assert 0.07 < found.lost_blocks / found.blocks < 0.13
 
 
+def test_every_block_that_is_not_lost_counts_whole_and_a_run_repeats():
+    strong_db = np.full((120, 20), 35.0)
+    found, *again = (delivered(strong_db, strong_db) for _ in range(3))
+    assert again == [found, found]
+    # TS 38.214's MCS 26 is 256-QAM at 916.5 / 1024; Sionna's curve for 27 ends above 10%.
+    block_mbps = 8 * 916.5 / 1024 * 334 * 12 / 500
+    arrived = (found.blocks - found.lost_blocks) / 80
+    assert found.throughput_mbps == pytest.approx(arrived * block_mbps, rel=0.02)
+
+
 def test_a_forecast_pays_where_the_sinr_jumps():
     sinr_db = np.random.default_rng(0).uniform(5, 22, (120, 20))
     found = delivered(sinr_db, sinr_db)
