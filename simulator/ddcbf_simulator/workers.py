@@ -96,13 +96,15 @@ def _on_cluster(
 ) -> Iterator[tuple[int, Result]]:
     import distributed
 
+    # Any part of Dask may log a lost scheduler's traceback. The client has a level of its own.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         client = distributed.Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise UserError(
             f"no Dask scheduler at {address} ({first_line(error)}); start one or check the address"
         ) from None
-    logging.getLogger("distributed.client").disabled = True  # it would print its tracebacks
     with client:
         try:
             futures = {

@@ -89,3 +89,18 @@ def test_a_lost_scheduler_is_one_line(recorded, tmp_path):
     said = waiting.communicate(timeout=100)[1]
     assert (waiting.returncode, said.count("\n")) == (1, 1), said
     assert "Dask scheduler" in said
+
+
+def test_no_part_of_dask_prints_a_traceback_of_its_own(cluster):
+    """Which part notices a lost scheduler is a race, so each is made to complain."""
+    script = f"""
+import logging
+from ddcbf_simulator.workers import Workers
+print(Workers(scheduler="{cluster.scheduler_address}").map(abs, [(-2,)], "jobs"))
+for part in ("client", "batched", "core", "comm.tcp"):
+    logging.getLogger("distributed." + part).error("lost", stack_info=True)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert (done.stdout, done.stderr) == ("[2]\n", "")
