@@ -17,10 +17,12 @@ from typing import Any, NamedTuple
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-FLAGS = ["-fno-math-errno", "-fcx-limited-range", "-ffp-contract=fast", "-fvisibility=hidden"]
+# The kernels are C++ for its templates and operators alone, so they need only the C library.
+FLAGS = ["-std=c++17", "-nostdinc++", "-fno-exceptions", "-fno-rtti", "-Wno-psabi"]
+FLAGS += ["-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden"]
 # A wheel must run on any processor of its platform, so the agent picks a library at start.
 # ARM's baseline has NEON.
-CPUS = {"portable": "baseline", "avx2": "baseline+avx2+fma", "avx512": "x86_64_v4-prefer_256_bit"}
+CPUS = {"portable": "baseline", "avx2": "baseline+avx2+fma"}
 
 
 class Target(NamedTuple):
@@ -70,7 +72,7 @@ class KernelHook(BuildHookInterface):
 
         def compile_for(variant: str) -> Path:
             library = self._folder / f"libkernel_{variant}{target.suffix}"
-            rest = [f"-mcpu={CPUS[variant]}", "-o", library, *sorted(package.rglob("*.c")), "-lm"]
+            rest = [f"-mcpu={CPUS[variant]}", "-o", library, *sorted(package.rglob("*.cc")), "-lm"]
             subprocess.run([*command, *rest], check=True)
             return library
 

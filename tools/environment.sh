@@ -9,7 +9,7 @@ fi
 export PATH="$PWD/.venv/bin:$PATH"
 # Modules are compiled on first use, so without a cache each new process would compile torch again.
 unset PYTHONDONTWRITEBYTECODE
-wanted=$(cat pyproject.toml hatch_build.py agent/ddcbf_agent/*/*.[ch] | cksum)
+wanted=$(cat pyproject.toml hatch_build.py agent/ddcbf_agent/*/*.{h,hh,cc} | cksum)
 if [ "$wanted" != "$(cat ".venv/installed-$1" 2>/dev/null)" ] ||
     ! compgen -G "agent/ddcbf_agent/libkernel_portable.*" >/dev/null; then
     echo "Installing ddcbf[$1] in .venv" >&2

@@ -6,9 +6,9 @@ from ddcbf_agent.support.lazy import exports
 
 if TYPE_CHECKING:
     from ddcbf_agent.actors.actor import Actor
-    from ddcbf_agent.actors.decision import Decision
     from ddcbf_agent.neighbours.message import Message
     from ddcbf_agent.protocol.client import Beams, Client, NoReplyError
+    from ddcbf_agent.responding.decision import Decision
     from ddcbf_agent.station import Station
     from ddcbf_agent.support.errors import RequestError, UserError
 
@@ -28,7 +28,7 @@ __getattr__ = exports(
     __name__,
     {
         "actors.actor": ["Actor"],
-        "actors.decision": ["Decision"],
+        "responding.decision": ["Decision"],
         "neighbours.message": ["Message"],
         "protocol.client": ["Beams", "Client", "NoReplyError"],
         "station": ["Station"],

@@ -1,35 +1,32 @@
 """Loads and checks actor files. See docs/formats.md."""
 
+import base64
 import hashlib
 import json
-import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-import onnxruntime
-
-from ddcbf_agent.actors.compiled_graph import flat_weights, stored_parameters
+from ddcbf_agent.actors.compiled_graph import flat_weights, neutral_weights, stored_parameters
 from ddcbf_agent.actors.ddpg_policy import DdpgPolicy
 from ddcbf_agent.actors.graph_policy import GraphPolicy
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.actors.policy import Policy
-from ddcbf_agent.beams.native import Threads
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, first_line, require, warn
 from ddcbf_agent.support.files import read_limited
+from ddcbf_agent.support.onnx_runtime import has_external_data, open_session
+from ddcbf_agent.tracking.predictor import Predictor
 
 FORMAT = "ddcbf-actor"
-VERSION = 2
+VERSION = 3
 SHIPPED = Path(__file__).with_name("default.onnx")
 
 # The protobuf of a last metadata entry "seal", up to its value of 64 hexadecimal digits.
 _SEAL_START = b"\x72\x48\x0a\x04seal\x12\x40"
 _SEAL_BYTES = len(_SEAL_START) + 64
 
-# A tensor stored outside the model names its file under the key "location". This is that key after
-# its protobuf length, which the JSON and base64 metadata cannot contain.
-_EXTERNAL_DATA = re.compile(rb"[\x08\x00]location")
+NONE = "none"
 
 
 def actor_path(path: str | Path | None) -> Path:
@@ -39,21 +36,31 @@ def actor_path(path: str | Path | None) -> Path:
 class Actor:
     """A trained actor. Any number of stations in one process may share it.
 
-    `path` is what `ddcbf-train fit` wrote; None or "default" is the actor in the package.
+    `path` is what `ddcbf-train fit` wrote; None or "default" is the actor in the package, and
+    "none" has no trained part.
     """
 
     def __init__(self, path: str | Path | None = None) -> None:
         self.path = actor_path(path)
-        content = read_limited(self.path, "actor", limits.MAX_ACTOR_BYTES)
+        self.checksum, self.method, self.intact, self.compiled = NONE, "graph", True, True
+        self.metadata: dict[str, str] = {}
+        self.provenance: dict[str, Any] = {}
+        self.design: Design | None = None
+        self.predictor: Predictor | None = None
+        self._weights = neutral_weights()
+        if str(path) != NONE:
+            self._load(read_limited(self.path, "actor", limits.MAX_ACTOR_BYTES))
+
+    def _load(self, content: bytes) -> None:
         self.checksum = hashlib.sha256(content).hexdigest()[:12]
         require(
-            not _EXTERNAL_DATA.search(content),
+            not has_external_data(content),
             f"{self.path} refers to external data; export it as one file with `ddcbf-train export`",
         )
         foreign = "give a file that `ddcbf-train fit` or `ddcbf-train export` wrote"
         try:
-            self._session = _session(content)
-            self.metadata: dict[str, str] = self._session.get_modelmeta().custom_metadata_map
+            self._session = open_session(content)
+            self.metadata = self._session.get_modelmeta().custom_metadata_map
             require(
                 self.metadata.get("format") == FORMAT,
                 f"{self.path} is ONNX but not a ddcbf actor; {foreign}",
@@ -63,7 +70,7 @@ class Actor:
                 f"{self.path} has actor version {self.metadata['version']}, and this release "
                 f"reads up to {VERSION}; upgrade ddcbf",
             )
-            self.provenance: dict[str, Any] = dict(json.loads(self.metadata["provenance"]))
+            self.provenance = dict(json.loads(self.metadata["provenance"]))
             self.method = self.metadata["method"]
             require(
                 self.method in ("graph", "ddpg"),
@@ -77,9 +84,14 @@ class Actor:
             self.intact = bool(never_sealed) or sealed(content[:-_SEAL_BYTES]) == content
             # The stored weights describe the graph only while nobody has edited the file.
             self.compiled = self.method == "graph" and self.intact
-            self._weights = (
-                flat_weights(stored_parameters(self.metadata["weights"])) if self.compiled else None
-            )
+            if self.compiled:
+                self._weights = flat_weights(stored_parameters(self.metadata["weights"]))
+            if "predictor" in self.metadata:
+                model = base64.b64decode(self.metadata["predictor"])
+                require(
+                    not has_external_data(model), f"{self.path} refers to external data; {foreign}"
+                )
+                self.predictor = Predictor(model)
         except UserError:
             raise
         except Exception as error:  # onnxruntime's errors share no narrower base class
@@ -97,10 +109,10 @@ class Actor:
             "unless you edited it, copy or export it again"
         )
 
-    def policy(self, bs: int, threads: Threads) -> Policy:
+    def policy(self, bs: int) -> Policy:
         if self.design:
             return DdpgPolicy(self._session, self.design, bs)
-        return GraphPolicy(self._session, self._weights, threads)
+        return GraphPolicy(self._weights if self.compiled else self._session)
 
     def require_stations(self, ids: Collection[int]) -> None:
         """A DDPG actor fits only the stations that it was trained with."""
@@ -123,11 +135,3 @@ def announced_actor(path: str | Path | None) -> Actor:
 def sealed(model: bytes) -> bytes:
     """A serialised ONNX model, with its SHA-256 appended as metadata."""
     return model + _SEAL_START + hashlib.sha256(model).hexdigest().encode()
-
-
-def _session(content: bytes) -> onnxruntime.InferenceSession:
-    options = onnxruntime.SessionOptions()
-    # Idle thread pools spin, and the graph is too small to share out.
-    options.intra_op_num_threads = options.inter_op_num_threads = 1
-    options.log_severity_level = 4
-    return onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])

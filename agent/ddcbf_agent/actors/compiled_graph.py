@@ -1,33 +1,21 @@
-"""Runs a graph actor's network in compiled_graph.c."""
+"""Runs a graph actor's network in compiled_graph.cc."""
 
 import base64
-import ctypes
 import io
 import zipfile
+from typing import Any
 
 import numpy as np
 
 from ddcbf_agent.actors.graph_inputs import EARLY_SCALES, LATE_SCALES
-from ddcbf_agent.beams.kernel import library
-from ddcbf_agent.beams.native import SIZE, VARIANTS, function
+from ddcbf_agent.native.library import Structure, kernels
 from ddcbf_agent.neighbours.context import Context
 
-_TENSORS = (
-    *("coupling", "gain", "kept", "explained", "length", "csi_error"),
-    *("leakage_weight", "power_share", "factors"),
-)
 _BLOCKS = 3
 _PADDED_OUTPUTS = 16
 _MAX_WEIGHT_BYTES = 1 << 20
 
-_scratch_size = function("graph_scratch_size", SIZE, SIZE)
-_WEIGHTS_SIZE = function("graph_weights_size", SIZE)()
-
-
-class _Work(ctypes.Structure):
-    _fields_ = [(name, ctypes.c_int64) for name in ("subbands", "users")] + [
-        (name, ctypes.c_void_p) for name in ("weights", "scratch", "context", *_TENSORS)
-    ]
+_WEIGHTS_SIZE = kernels.graph_weights_size()
 
 
 def stored_parameters(text: str) -> dict[str, np.ndarray]:
@@ -42,14 +30,11 @@ def stored_parameters(text: str) -> dict[str, np.ndarray]:
 
 
 def flat_weights(parameters: dict[str, np.ndarray]) -> np.ndarray:
-    """The `Weights` of compiled_graph.c."""
+    """The `Weights` of compiled_graph.cc."""
     blocks = [f"blocks.{i}.{part}" for i in range(_BLOCKS) for part in ("gather", "update")]
     parts = [np.array(EARLY_SCALES + LATE_SCALES).T]
     for layer in ("embed", *blocks, "head"):
         parts.append(np.vstack([parameters[f"{layer}.weight"].T, parameters[f"{layer}.bias"]]))
-    if "advice.weight" in parameters:
-        advice = np.vstack([parameters["advice.weight"].T, parameters["advice.bias"]])
-        parts[-1] = np.hstack([parts[-1], advice])
     parts[-1] = np.pad(parts[-1], [(0, 0), (0, _PADDED_OUTPUTS - parts[-1].shape[1])])
     weights = np.concatenate([part.ravel() for part in parts], dtype=np.float32)
     if len(weights) != _WEIGHTS_SIZE:
@@ -57,27 +42,27 @@ def flat_weights(parameters: dict[str, np.ndarray]) -> np.ndarray:
     return weights
 
 
+def neutral_weights() -> np.ndarray:
+    """Those of a network whose outputs are all zero, which is max-SLNR."""
+    scales = np.array(EARLY_SCALES + LATE_SCALES, np.float32).T.ravel()
+    return np.pad(scales, (0, _WEIGHTS_SIZE - len(scales)))
+
+
 class CompiledGraph:
     """For one set of contiguous float32 `tensors`, each [subband, row, user]."""
 
     def __init__(
-        self, weights: np.ndarray, tensors: dict[str, np.ndarray], variant: str = VARIANTS[0]
+        self, weights: np.ndarray, tensors: dict[str, np.ndarray], library: Any = kernels
     ) -> None:
         subbands, _, users = tensors["gain"].shape
-        scratch = np.zeros(_scratch_size(users), np.float32)
-        self._arrays = {name: tensors[name] for name in _TENSORS}
         context = np.zeros((subbands, users, len(Context)), np.float32)
-        self._arrays |= {"weights": weights, "scratch": scratch, "context": context}
-        addresses = {name: array.ctypes.data for name, array in self._arrays.items()}
-        self._work = _Work(subbands, users, **addresses)
-        self._address = ctypes.addressof(self._work)
-        self._forward = library(variant)["run_graph"]
-        self._forward.argtypes, self._forward.restype = [ctypes.c_void_p], None
+        self._library, self._work = library, Structure("GraphRun", subbands=subbands, users=users)
+        self._work.set(weights=weights, context=context, **tensors)
 
     def set_context(self, context: np.ndarray) -> None:
         """[subband, user, Context]"""
-        self._arrays["context"][...] = context
+        self._work.context[...] = context
 
     def run(self) -> None:
         """Fills the output tensors from the inputs."""
-        self._forward(self._address)
+        self._library.run_graph(self._work.pointer)

@@ -4,13 +4,12 @@ import numpy as np
 import onnxruntime
 
 from ddcbf_agent.actors.paper_design import Design, Past
-from ddcbf_agent.actors.policy import Action
+from ddcbf_agent.actors.policy import Action, Csi
 from ddcbf_agent.beams import algebra
 from ddcbf_agent.neighbours.context import Entry
 from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.support.errors import RequestError, require
-from ddcbf_agent.tracking.channels import Channels
 
 _REMEDY = "fit a DDPG actor on this network, or use a graph actor"
 
@@ -50,38 +49,31 @@ class DdpgPolicy:
     def example(self) -> tuple[int, int, list[int]]:
         return self._design.stations * self._design.users, self._design.antennas, self._own
 
-    def is_layered(self, request: Request, channels: Channels) -> bool:
-        return False
-
-    def last_plan(self, request: Request) -> None:
-        return None
-
-    def extra(self, channels: Channels, w: np.ndarray) -> np.ndarray:
+    def extra(self, request: Request, csi: Csi, w: np.ndarray) -> np.ndarray:
         """The own users' compressed CSI, then their powers."""
-        compressed = self._design.compress(self._own_channels(channels))
-        beam_power = algebra.power(w[0]).sum(-1)[np.argsort(channels.roster.serve)]
+        compressed = self._design.compress(self._own_channels(request, csi))
+        beam_power = algebra.power(w[0]).sum(-1)[np.argsort(request.serve)]
         return np.append(compressed, beam_power).astype(np.float32)
 
-    def prepare(self, request: Request, channels: Channels, digest: Digest) -> None:
+    def prepare(self, request: Request, digest: Digest) -> None:
         if digest is not self._digest:
             self._past_state = self._design.past_state(self._station, self._past(digest))
             self._digest = digest
 
-    def act(self, request: Request, channels: Channels, digest: Digest) -> Action:
-        self.prepare(request, channels, digest)
+    def act(self, request: Request, csi: Csi, digest: Digest) -> Action:
+        self.prepare(request, digest)
         design, roster = self._design, request.roster
-        present = design.present_state(self._station, self._own_channels(channels))
+        present = design.present_state(self._station, self._own_channels(request, csi))
         state = np.concatenate([present, self._past_state], -1).astype(np.float32)
         (output,) = self._session.run(None, {"state": state, "station": self._station})
         weight, share = design.decode(output)
         weight, share = weight[:, roster.ids], share[:, np.array(roster.serve) - self._own[0]]
-        h = channels.scaled[:, :, 0].astype(complex)
+        h = csi.scaled
         w = algebra.structured_beams(h, roster.select, weight, share, request.antenna_limit)
         return Action(w, weight, state=state[0], output=output[0])
 
-    def _own_channels(self, channels: Channels) -> np.ndarray:
-        roster = channels.roster
-        return channels.scaled[:, roster.rows[np.argsort(roster.serve)], 0].astype(complex)
+    def _own_channels(self, request: Request, csi: Csi) -> np.ndarray:
+        return csi.scaled[:, request.roster.rows[np.argsort(request.serve)]]
 
     def _past(self, digest: Digest) -> Past:
         past, users = self._design.nothing(), self._design.users

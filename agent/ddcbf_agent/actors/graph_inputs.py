@@ -1,6 +1,6 @@
 """The graph actor's inputs that need no CSI, for numpy and torch.
 
-compiled_graph.c does the same. The actor format's version covers both: a change here changes what
+compiled_graph.cc does the same. The actor format's version covers both: a change here changes what
 stored actors mean.
 """
 
@@ -34,8 +34,6 @@ _SCALES = np.array(EARLY_SCALES, np.float32).T[..., None]
 _COLUMNS = [int(column) for column in _COLUMN_SCALES]
 
 FEATURES = len(EARLY_SCALES)
-FACTORS = 3  # outputs for `layered.plan_for`
-FACTOR_RANGE = 4.0  # of their logs, either way
 
 # Those of the features that need the slot's CSI, which the network computes itself.
 LATE_SCALES = [

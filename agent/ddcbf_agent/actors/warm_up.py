@@ -4,13 +4,11 @@ import numpy as np
 
 from ddcbf_agent.actors.actor import Actor
 from ddcbf_agent.actors.fallback import checked_action
-from ddcbf_agent.actors.policy import Policy
-from ddcbf_agent.beams.native import Threads
+from ddcbf_agent.actors.policy import Csi, Policy
 from ddcbf_agent.neighbours.digest import digest_of
 from ddcbf_agent.protocol.request import Settings, parse_request, slot_fields
 from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.support.errors import UserError, first_line
-from ddcbf_agent.tracking.channels import Channels
 
 
 def example_request(policy: Policy) -> Fields:
@@ -20,14 +18,15 @@ def example_request(policy: Policy) -> Fields:
     return slot_fields(0, csi.astype(np.complex64), np.arange(users), serve)
 
 
-def warm_policy(actor: Actor, bs: int, threads: Threads) -> Policy:
+def warm_policy(actor: Actor, bs: int) -> Policy:
     """The actor's policy for a station, once it has given valid beams for an example."""
     try:
-        policy = actor.policy(bs, threads)
+        policy = actor.policy(bs)
         request = parse_request(example_request(policy), Settings())
-        channels = Channels.as_sent(request)
         for _ in range(3):
-            checked_action(policy, request, channels, digest_of(bs, 1, []))
+            checked_action(policy, request, Csi.as_sent(request), digest_of(bs, 1, []))
+        if actor.predictor:
+            actor.predictor.check()
     except UserError:
         raise
     except Exception as error:

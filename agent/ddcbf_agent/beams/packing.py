@@ -1,30 +1,46 @@
-"""Calls packing.c."""
+"""Calls packing.cc."""
 
 import math
 
 import numpy as np
 
-from ddcbf_agent.beams.native import POINTER, REAL, SIZE, address, function, scratch
+from ddcbf_agent.native.library import Structure, kernels
 from ddcbf_agent.protocol.weights import block_bytes
 from ddcbf_agent.protocol.wire import Fields
 
-_pack = function("pack_weights", None, POINTER, *[SIZE] * 4, REAL, *[POINTER] * 3)
+_SLACK_BYTES = 16  # which the kernel may write past the end
+_ROUNDING = 1 - 1e-6  # of its sums
 
 
-def packed(w: np.ndarray, bits: int, power_w: float, antenna_power_w: float) -> Fields:
-    """The wire's map for finite `w` [subband, layer, antenna]. Rounded, it keeps both limits."""
-    parts = np.ascontiguousarray(w, np.complex64).view(np.float32)
-    scale = max(float(parts.max(initial=1e-30)), -float(parts.min(initial=0))) / 32767
-    data, peaks = np.empty((*w.shape[:2], block_bytes(w.shape[2], bits)), np.uint8), np.zeros(2)
-    _pack(
-        address(parts),
-        *w.shape,
-        bits,
-        1 / scale,
-        address(data),
-        address(peaks),
-        scratch(24 * w.shape[2] + 256),
+def packed(
+    directions: np.ndarray,
+    power: np.ndarray,
+    picked: np.ndarray,
+    bits: int,
+    power_w: float,
+    antenna_power_w: float,
+) -> Fields:
+    """The wire's map for the `picked` of `directions` [subband, layer, antenna], of unit length.
+
+    `power` [layer, subband] is in shares of `power_w`. Rounded, the beams keep both limits.
+    """
+    subbands, candidates, antennas = directions.shape
+    data = np.empty(subbands * len(picked) * block_bytes(antennas, bits) + _SLACK_BYTES, np.uint8)
+    work = Structure(
+        "Packing",
+        subbands=subbands,
+        candidates=candidates,
+        antennas=antennas,
+        bits=bits,
+        directions=directions,
+        picked=picked,
+        power=power,
+        data=data,
+        peaks=np.zeros(2),
     )
-    for limit_w, peak in zip((power_w, antenna_power_w), peaks.tolist()):
-        scale = min(scale, math.sqrt(limit_w / max(peak, 1)))
-    return {"dtype": "bfp", "bits": bits, "shape": w.shape, "scale": scale, "data": data.tobytes()}
+    scale = math.sqrt(power_w) / kernels.pack_weights(work.pointer)
+    for limit_w, peak in zip((power_w, antenna_power_w), work.peaks.tolist()):
+        scale = min(scale, _ROUNDING * math.sqrt(limit_w / max(peak, 1)))
+    shape = (subbands, len(picked), antennas)
+    content = data[:-_SLACK_BYTES].tobytes()
+    return {"dtype": "bfp", "bits": bits, "shape": shape, "scale": scale, "data": content}

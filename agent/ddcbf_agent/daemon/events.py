@@ -3,7 +3,6 @@
 import signal
 import socket
 from collections.abc import Callable
-from contextlib import suppress
 
 import zmq
 
@@ -23,43 +22,39 @@ class Events:
 
     def __init__(self) -> None:
         self._poller = Poller()
-        self._handlers: list[Handler] = []
-        self._place: dict[int, int] = {}  # by descriptor
+        self._handlers: dict[int, Handler] = {}  # by descriptor
         self._due: set[int] = set()
         self._alarm, self._bell = socket.socketpair()
         self._bell.setblocking(False)
         signal.set_wakeup_fd(self._bell.fileno(), warn_on_full_buffer=False)
-        self._register(self._alarm.fileno(), self._silence)
+        self.add(self._alarm.fileno(), self._silence)
 
     def watch(self, source: zmq.Socket, handler: Handler) -> None:
         """Handlers that are due together run in the order in which they were added."""
-        self._register(int(source.get(zmq.FD)), handler)
+        self.add(int(source.get(zmq.FD)), handler)
         self.touch(source)
 
     def touch(self, source: zmq.Socket) -> None:
         """Looks for input, since any other call on the socket may have swallowed its signal."""
         if readable(source):
-            self._due.add(self._place[int(source.get(zmq.FD))])
+            self._due.add(int(source.get(zmq.FD)))
 
-    def wake(self) -> None:
-        """Ends the wait of `run_once`. Any thread may call this."""
-        with suppress(OSError):
-            self._bell.send(b"!")
+    def add(self, descriptor: int, handler: Handler) -> None:
+        self._poller.add(descriptor)
+        self._handlers[descriptor] = handler
+
+    def remove(self, descriptor: int) -> None:
+        self._poller.remove(descriptor)
+        del self._handlers[descriptor]
 
     def run_once(self, timeout_s: float) -> bool:
         """Waits up to `timeout_s` for input, handles it, and says whether there was any."""
         due, self._due = self._due, set()
-        for descriptor in self._poller.wait(0 if due else timeout_s):
-            due.add(self._place[descriptor])
-        for place in sorted(due):
-            if self._handlers[place]():
-                self._due.add(place)
+        due.update(self._poller.wait(0 if due else timeout_s))
+        for descriptor in [each for each in self._handlers if each in due]:
+            if descriptor in self._handlers and self._handlers[descriptor]():
+                self._due.add(descriptor)
         return bool(due)
-
-    def _register(self, descriptor: int, handler: Handler) -> None:
-        self._poller.add(descriptor)
-        self._place[descriptor] = len(self._handlers)
-        self._handlers.append(handler)
 
     def _silence(self) -> bool:
         self._alarm.recv(4096)

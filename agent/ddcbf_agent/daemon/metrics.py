@@ -9,11 +9,13 @@ from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
     HistogramMetricFamily,
+    InfoMetricFamily,
     Metric,
 )
 from prometheus_client.registry import Collector
 
-from ddcbf_agent.daemon.counters import COUNTS, LATENCY_BOUNDS_S, Counters
+from ddcbf_agent.daemon.status import COUNTS, LATENCY_BOUNDS_S, Counters
+from ddcbf_agent.daemon.watch import KINDS
 from ddcbf_agent.support.errors import UserError
 
 _FIGURES = {
@@ -21,10 +23,13 @@ _FIGURES = {
     "sinr_db": "The median forecast in the last reply",
     "sounding_age_slots": "The oldest of the served users' newest soundings",
     "tracking_gain_db": "How much less the prediction misses than the latest sounding",
+    "plan_age_slots": "From the slot that the last reply's plan was made for to its own",
+    "effort": "The planner's, from 0 for the full one",
+    "link_faults": "Links that the tracker has given up",
+    "calibration_error_db": "The reciprocity error, as given or learnt",
+    "outside_db": "The median of the users' noise as learnt, over the nominal one",
     "tracked_users": "Users with a history",
 }
-_WARNINGS = ["slot-offset", "served-twice", "csi-scale", "no-neighbours", "actor-unsealed"]
-_WARNINGS += ["loopback-address", "overloaded"]
 
 
 class _DaemonCollector(Collector):
@@ -33,6 +38,7 @@ class _DaemonCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
+        yield InfoMetricFamily("ddcbf", "The release", {"version": status["version"]})
         for name, meaning in COUNTS.items():
             yield CounterMetricFamily(f"ddcbf_{name}", meaning, status[name])
         errors = CounterMetricFamily("ddcbf_errors", "Requests refused", labels=["field"])
@@ -43,7 +49,7 @@ class _DaemonCollector(Collector):
             value = float("nan") if status[key] is None else status[key]
             yield GaugeMetricFamily(f"ddcbf_{key}", meaning, value)
         warnings = GaugeMetricFamily("ddcbf_warnings", "Warnings that stand", labels=["kind"])
-        for kind in _WARNINGS:
+        for kind in KINDS:
             warnings.add_metric([kind], sum(each["kind"] == kind for each in status["warnings"]))
         yield warnings
         bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]

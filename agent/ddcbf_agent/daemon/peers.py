@@ -1,5 +1,7 @@
 """The sockets between agents: one to publish, and one to listen to each neighbour."""
 
+import queue
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,7 +11,6 @@ from zmq.utils.monitor import recv_monitor_message
 
 from ddcbf_agent.daemon.access import Access
 from ddcbf_agent.daemon.events import readable
-from ddcbf_agent.daemon.lookup import Lookup
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.protocol import endpoints
 from ddcbf_agent.protocol.network import Site
@@ -19,6 +20,7 @@ from ddcbf_agent.support.errors import RequestError
 _QUEUED_MESSAGES = 16
 _MESSAGES_PER_TURN = 4  # so that a flood cannot keep the radio waiting
 _RETRY_S = 0.2
+_AGAIN_AFTER_S = 2.0  # between lookups of a name
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
@@ -28,6 +30,32 @@ def open_publisher(context: zmq.Context, site: Site, access: Access) -> zmq.Sock
     access.guard(publisher, "peer")
     endpoints.bind(publisher, site.peer)
     return publisher
+
+
+class Lookup:
+    """Looks up a host name without making the daemon wait."""
+
+    def __init__(self, endpoint: str) -> None:
+        self._endpoint, self._due_at = endpoint, 0.0
+        self._results: queue.SimpleQueue[str | OSError] = queue.SimpleQueue()
+
+    def poll(self) -> str | None:
+        """Starts a lookup if one is due, and returns a finished one. Raises its `OSError`."""
+        if time.monotonic() >= self._due_at:
+            self._due_at = float("inf")
+            threading.Thread(target=self._run, daemon=True).start()
+        if self._results.empty():
+            return None
+        self._due_at = time.monotonic() + _AGAIN_AFTER_S
+        if isinstance(result := self._results.get(), OSError):
+            raise result
+        return result
+
+    def _run(self) -> None:
+        try:
+            self._results.put(endpoints.resolved(self._endpoint))
+        except OSError as error:
+            self._results.put(error)
 
 
 class Neighbour:

@@ -51,6 +51,15 @@ class Recorder:
             self._added_bytes += len(request) + len(reply)
             self._queue.put((time.time(), request, reply, aside))
 
+    @property
+    def warning(self) -> str:
+        """A file that has been deleted takes writes in silence."""
+        if self.active and not self.path.exists():
+            return (
+                f"{self.path} has gone, so nothing is recorded; restart the agent to record again"
+            )
+        return ""
+
     def close(self) -> None:
         self._queue.put(None)
         self._thread.join(3)

@@ -1,4 +1,4 @@
-"""The agent's process: its sockets, signals and loop around a `Station`."""
+"""The agent's process: its sockets, signals and loop around a `Responder`."""
 
 import functools
 import gc
@@ -13,32 +13,33 @@ import numpy as np
 import zmq
 
 from ddcbf_agent.actors.actor import Actor
-from ddcbf_agent.actors.decision import plain_decision
 from ddcbf_agent.actors.warm_up import example_request, warm_policy
 from ddcbf_agent.daemon.access import Access
 from ddcbf_agent.daemon.budget import Budget
-from ddcbf_agent.daemon.counters import Counters
-from ddcbf_agent.daemon.desk import OVERLOADED, Desk
-from ddcbf_agent.daemon.events import Events
+from ddcbf_agent.daemon.dispatcher import Dispatcher
+from ddcbf_agent.daemon.events import Events, readable
 from ddcbf_agent.daemon.log import Log
 from ddcbf_agent.daemon.peers import Neighbour, open_publisher
-from ddcbf_agent.daemon.pinning import Pinning
+from ddcbf_agent.daemon.planner_lane import PlannerLane
 from ddcbf_agent.daemon.radio_port import RadioPort
 from ddcbf_agent.daemon.recorder import Recorder
 from ddcbf_agent.daemon.reloader import Loaded, Reloader
-from ddcbf_agent.daemon.side_lane import SideLane
-from ddcbf_agent.daemon.status import status_of
+from ddcbf_agent.daemon.status import Counters, status_of
 from ddcbf_agent.daemon.watch import Watch
+from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.endpoints import is_loopback, loopback_warning
 from ddcbf_agent.protocol.network import Network
-from ddcbf_agent.station import Station
+from ddcbf_agent.protocol.rate_models import rate_model_named
+from ddcbf_agent.protocol.request import Settings
+from ddcbf_agent.responding.responder import Responder
 from ddcbf_agent.support import system
 from ddcbf_agent.support.errors import require
 
 _TICK_S = 0.1
 _WARN_FOR_S = 10.0
+_OVERLOADED = "soundings come faster than they are tracked; sound less, or add --threads"
 _COLLECT_AFTER_OBJECTS = 10_000
 
 
@@ -69,16 +70,31 @@ class Daemon:
             options.insecure or is_loopback(options.metrics_host),
             "metrics have no authentication; keep --metrics-host on loopback, or pass --insecure",
         )
-        self._pinning = Pinning(options.cpu)
-        actor = self._checked_actor()
-        self._station = Station(bs, actor, **network.settings, threads=options.threads)
-        self._station.threads.start()
+        self._cores = system.cores()
+        if options.cpu is not None:
+            require(system.can_pin(), "--cpu works on Linux only; leave it out")
+            require(
+                options.cpu in self._cores,
+                f"CPU {options.cpu} is not available; use one of {self._cores}",
+            )
+        settings = Settings(
+            network.power_dbm, network.noise_dbm, rate_model_named(network.rate_model)
+        )
+        self._responder = responder = Responder(
+            bs,
+            self._checked_actor(),
+            settings,
+            network.clock,
+            network.calibration_error_db,
+            Threads(options.threads),
+        )
         self._budget = Budget(options.budget_ms / 1e3)
-        example = self._station.parse(example_request(actor.policy(bs, self._station.threads)))
+        example = responder.parse(example_request(responder.policy))
         for _ in range(5):
-            self._budget.rehearse(self._station, example)
-        plain_decision(example)
-        self._watch, self._said = Watch(self._station, self._site.neighbours), Counter[str]()
+            self._budget.rehearse(responder, example)
+        responder.out_of_turn(example)
+        self._watch, self._said = Watch(responder, self._site.neighbours), Counter[str]()
+        self._lane: PlannerLane
         self._reloader = Reloader(self._load_actor)
         self._recorder: Recorder | None = None
         self._started_at = time.monotonic()
@@ -90,9 +106,10 @@ class Daemon:
         return actor
 
     def _load_actor(self) -> Loaded:
-        self._pinning.free_this_thread()
+        if self._options.cpu is not None:  # a new thread starts on the core of the one that made it
+            system.pin_this_thread(self._cores)
         actor = self._checked_actor()
-        return actor, warm_policy(actor, self._site.id, self._station.threads)
+        return actor, warm_policy(actor, self._site.id)
 
     def run(self) -> None:
         """Serves until SIGTERM or SIGINT."""
@@ -104,12 +121,17 @@ class Daemon:
                 signal.signal(number, lambda *_: setattr(self, "stopping", True))
             self._open(context)
             # Only now: ZeroMQ's thread must stay free to deliver while this one works or spins.
-            self._pinning.pin_this_thread()
+            if self._options.cpu is not None:
+                system.pin_this_thread([self._options.cpu])
             system.on_reload(self._reloader.request)
             self._say_warnings()
-            self._log.say(f"ready on {self._site.radio} with actor {self._station.actor.checksum}")
+            self._log.say(
+                f"ready on {self._site.radio} with actor {self._responder.actor.checksum}"
+            )
             self._loop()
         finally:
+            if hasattr(self, "_lane"):
+                self._lane.close()
             if self._recorder:
                 self._recorder.close()
             self._access.stop()
@@ -133,11 +155,19 @@ class Daemon:
             limit_bytes = int(options.record_max_mb * 1e6)
             self._recorder = Recorder(options.record, network, site.id, limit_bytes, self._log.say)
         self._events = Events()
-        self._side_lane = SideLane(self._events.wake)
-        self._desk = Desk(
-            self._station,
+        self._lane = PlannerLane(
+            self._responder,
+            self._events,
+            self._counters,
+            self._log.limited,
+            self._budget.budget_s,
+            options.threads,
+        )
+        self._lane.wait_until_ready()
+        dispatcher = Dispatcher(
+            self._responder,
+            self._lane,
             self._radio,
-            self._side_lane,
             self._budget,
             publish=publisher.send,
             status=self._status,
@@ -153,7 +183,7 @@ class Daemon:
             self._events.watch(neighbour.monitor, neighbour.read_events)
         for monitor in access.monitors:
             self._events.watch(monitor, functools.partial(access.read_refusals, monitor))
-        self._events.watch(self._radio.socket, self._desk.serve_waiting)
+        self._events.watch(self._radio.socket, dispatcher.serve_waiting)
         if options.metrics_port:
             from ddcbf_agent.daemon.metrics import serve_metrics
 
@@ -168,14 +198,15 @@ class Daemon:
         sys.setswitchinterval(1e-4)
         np.seterr(all="ignore")  # beams are checked, and a warning would write on the reply path
         tick_at = 0.0
+        due_s = 0.0
         while not self.stopping:
-            wait_s = 0 if self._options.spin else min(_TICK_S, self._desk.free_for_s())
-            if not self._events.run_once(wait_s) and not self._desk.free_for_s():
-                self._desk.work()
-                self._events.touch(self._radio.socket)
-            if self._side_lane.ready():
-                self._desk.serve_outsized()
-                self._events.touch(self._radio.socket)
+            wait_s = 0 if self._options.spin else min(_TICK_S, max(0, due_s - time.perf_counter()))
+            self._events.run_once(wait_s)
+            if not readable(self._radio.socket):
+                due_s = self._lane.work_ahead()
+                if not self._responder.exchange.awaits():
+                    self._responder.prepare()
+            self._events.touch(self._radio.socket)
             if (now := time.monotonic()) > tick_at:
                 tick_at = now + _TICK_S
                 self._housekeeping()
@@ -188,8 +219,7 @@ class Daemon:
             self._counters.add("failed_reloads")
             self._log.say(f"kept the old actor: {loaded}")
         elif loaded:
-            self._station.swap_actor(*loaded)
-            self._desk.timetable.unprepared = True
+            self._responder.swap_actor(*loaded)
             self._counters.add("reloads")
             self._log.say(f"now serving actor {loaded[0].checksum}")
             del self._said["actor-unsealed"]
@@ -209,10 +239,9 @@ class Daemon:
         self._log.limited(domain, text)
 
     def _take_message(self, message: Message, size_bytes: int) -> None:
-        self._station.receive(message)
+        self._responder.receive(message)
         self._counters.add("messages")
         self._counters.add("received_bytes", size_bytes)
-        self._desk.timetable.note_news(time.perf_counter())
 
     def _say_warnings(self) -> None:
         """Each once, when it starts and when it ends."""
@@ -226,14 +255,17 @@ class Daemon:
         self._said = standing
 
     def _standing(self) -> list[tuple[str, str]]:
-        overloaded = time.perf_counter() < self._desk.overloaded_at_s + _WARN_FOR_S
-        warnings = [("actor-unsealed", self._station.actor.warning), *self._warnings]
-        warnings += [*self._watch.warnings(), ("overloaded", OVERLOADED * overloaded)]
+        overloaded = time.perf_counter() < self._lane.skipped_at_s + _WARN_FOR_S
+        warnings = [("actor-unsealed", self._responder.actor.warning), *self._warnings]
+        warnings += [*self._watch.warnings(), ("overloaded", _OVERLOADED * overloaded)]
+        warnings.append(("record-gone", self._recorder.warning if self._recorder else ""))
         return [(kind, text) for kind, text in warnings if text]
 
     def _status(self) -> wire.Fields:
-        return status_of(self._station, self._counters, self._neighbours, self._standing()) | {
-            **self._watch.figures(),
+        return status_of(self._responder, self._counters, self._neighbours, self._standing()) | {
+            **self._watch.figures(self._lane.figures),
+            "effort": self._lane.pace.effort,
+            "planner_pid": self._lane.process.pid,
             "uptime_s": time.monotonic() - self._started_at,
             "budget_ms": self._options.budget_ms,
             "recording": bool(self._recorder and self._recorder.active),

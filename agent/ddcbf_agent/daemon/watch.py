@@ -1,45 +1,62 @@
 """Watches the decisions for the mistakes that glue code makes, which would otherwise be silent."""
 
-import math
 import statistics
 from collections import Counter
 from collections.abc import Sequence
 
-from ddcbf_agent.actors.decision import Decision
+import numpy as np
+
 from ddcbf_agent.neighbours.context import MAX_MESSAGE_AGE, Entry
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.protocol import wire
-from ddcbf_agent.station import Station
+from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.protocol.sounding import Sounding
+from ddcbf_agent.responding.decision import Decision
+from ddcbf_agent.responding.responder import Responder
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.units import decibels
+from ddcbf_agent.tracking.tracker import Figures
 
 _EVERY = 4  # requests from one look to the next
 # A warning stands while this many of the last looks, net, have seen its cause.
 _ENOUGH = {"slot-offset": 5, "served-twice": 10, "csi-scale": 3, "no-neighbours": 20}
+_ENOUGH |= {
+    "sounding-clock": 3,
+    "unsounded": 3,
+    "mixed-shapes": 3,
+    "forecast-off": 15,
+    "clipped": 3,
+}
+KINDS = [*_ENOUGH, "actor-unsealed", "loopback-address", "overloaded", "record-gone"]
+_UNSOUNDED_REQUESTS = 64  # a stack sounds a new user well within these
+_CLIPPED_SHARE = 0.005  # of a sounding's values at full scale; one normalised to its peak has fewer
+_HIGHEST_SHORTFALL_DB, _HIGHEST_OUTSIDE_DB = 6, 25
 _SILENT_LOOKS = 20  # after which a neighbour's last message is no longer evidence
 _HIGHEST_GAIN_DB, _HIGHEST_SNR_DB, _LOWEST_SNR_DB = -30, 70, -45
-
-
-def _db(ratio: float) -> float:
-    return 10 * math.log10(max(ratio, 1e-300))
 
 
 class Watch:
     """The metrics thread calls `warnings` and `figures` too."""
 
-    def __init__(self, station: Station, neighbours: Sequence[int]) -> None:
-        self._station, self._neighbours = station, neighbours
+    def __init__(self, responder: Responder, neighbours: Sequence[int]) -> None:
+        self._responder, self._neighbours = responder, neighbours
         self._last: Decision | None = None
         self._requests = 0
         self._evidence: Counter[tuple[str, int]] = Counter()  # by kind and station
         self._texts: dict[tuple[str, int], str] = {}
         self._seen: dict[int, tuple[Message, int]] = {}  # and the request at which it was new
+        self._wants_sounding, self._gain = True, 0.0
+        self._unsounded_since: dict[int, int] = {}  # in requests
+        self._stamps: dict[int, tuple[int, int]] = {}  # a user's last time, and when that came
 
     def note(self, decision: Decision) -> None:
         """Call it once a decision is committed."""
         self._last, self._requests = decision, self._requests + 1
         if self._requests % _EVERY:
             return
+        self._wants_sounding = True
         informed = [self._look_at(bs, decision) for bs in self._neighbours]
-        own = self._station.bs
+        own = self._responder.bs
         if any(informed) or not informed:
             self._evidence["no-neighbours", own] = 0
         else:
@@ -47,33 +64,50 @@ class Watch:
             self._weigh(
                 "no-neighbours", own, f"no neighbour has informed recent decisions; {remedy}"
             )
-        self._weigh("csi-scale", own, self._scale_fault(decision))
+        request = decision.request
+        self._weigh("csi-scale", own, self._scale_fault(request))
+        self._weigh("forecast-off", own, self._forecast_fault())
+        self._weigh("unsounded", own, self._unsounded_fault(request) if request.csi is None else "")
+        self._weigh("mixed-shapes", own, self._shape_fault(request) if request.csi is None else "")
+        self._look_at_stamps(request)
+
+    def note_sounding(self, sounding: Sounding) -> None:
+        """It looks at the first one after each few requests."""
+        if not self._wants_sounding or not sounding.users:
+            return
+        self._wants_sounding, first = False, sounding.sent[0]
+        if sounding.gain_db:
+            self._gain = 10 ** (max(sounding.gain_db) / 10)
+        else:
+            self._gain = float((abs(sounding.sent).astype(float) ** 2).mean((1, 2, 3)).max())
+        full = first.dtype == np.int16 and np.count_nonzero((first >= 32767) | (first <= -32767))
+        clipped = full > max(4, _CLIPPED_SHARE * first.size)
+        text = f"{full} of user {sounding.users[0]}'s values are at int16's full scale; scale them down"
+        self._weigh("clipped", self._responder.bs, text if clipped else "")
 
     def warnings(self) -> list[tuple[str, str]]:
         """Kinds and messages."""
         evidence = list(self._evidence.items())
         return [(key[0], self._texts[key]) for key, count in evidence if count >= _ENOUGH[key[0]]]
 
-    def figures(self) -> wire.Fields:
+    def figures(self, planned: Figures) -> wire.Fields:
         """Of the last decision and its users; nil where there is none."""
         found: wire.Fields = dict.fromkeys(
-            ["layers", "sinr_db", "sounding_age_slots", "tracking_gain_db"]
+            ["layers", "sinr_db", "sounding_age_slots", "plan_age_slots"]
         )
         if (decision := self._last) is None:
-            return found
-        request, links = decision.request, self._station.source.tracker.links
-        found["layers"] = (
-            len(request.roster.serve) if decision.layers is None else sum(decision.layers)
-        )
+            return found | planned._asdict()
+        request, listed = decision.request, self._responder.directory.users
+        found["layers"] = len(request.serve) if decision.layers is None else sum(decision.layers)
+        found["plan_age_slots"] = decision.plan_age_slots
         if forecasts := [each for each in decision.sinr_db or [] if each is not None]:
             found["sinr_db"] = statistics.median(forecasts)
-        if served := [link for user in request.roster.serve if (link := links.get(user))]:
-            oldest = max(request.time - link.state.newest for link in served)
-            found["sounding_age_slots"] = oldest if request.csi is None else request.csi_age
-        if checked := [link.state for link in served if link.state.checks]:
-            gains_db = [_db((each.latest + 1e-9) / (each.predicted + 1e-9)) for each in checked]
-            found["tracking_gain_db"] = statistics.median(gains_db)
-        return found
+        if request.csi is not None:
+            planned = self._responder.request_csi.tracker.figures(request.serve)
+            found["sounding_age_slots"] = None if request.exact else request.csi_age
+        elif sounded := [each for user in request.serve if (each := listed.get(user))]:
+            found["sounding_age_slots"] = max(request.time - each.newest for each in sounded)
+        return found | planned._asdict()
 
     def _weigh(self, kind: str, bs: int, fault: str) -> None:
         if fault:
@@ -83,9 +117,9 @@ class Watch:
 
     def _look_at(self, bs: int, decision: Decision) -> bool:
         """Weighs a neighbour's newest message, and says whether it is of use."""
-        if (newest := self._station.exchange.newest(bs)) is None:
+        if (newest := self._responder.exchange.newest(bs)) is None:
             return False
-        (time, message), cadence = newest, self._station.cadence
+        (time, message), cadence = newest, self._responder.cadence
         near = abs(cadence.age_in_requests(time)) <= MAX_MESSAGE_AGE
         if bs not in self._seen or self._seen[bs][0] is not message:
             self._seen[bs] = message, self._requests
@@ -96,15 +130,66 @@ class Watch:
             self._evidence["slot-offset", bs] = self._evidence["served-twice", bs] = 0
         return near
 
-    def _scale_fault(self, decision: Decision) -> str:
-        request, links = decision.request, self._station.source.tracker.links
-        if request.csi is not None:
-            gain = request.csi_norm**2 / max(1, request.csi.size)
-        else:
-            gain = max(
-                (links[u].state.level for u in request.roster.serve if u in links), default=0
+    def _forecast_fault(self) -> str:
+        loop = self._responder.feedback
+        shortfall_db = statistics.median(map(abs, loop.shortfalls_db or [0]))
+        if (
+            shortfall_db < _HIGHEST_SHORTFALL_DB
+            and (loop.median_noise_db or 0) < _HIGHEST_OUTSIDE_DB
+        ):
+            return ""
+        return (
+            "feedback stays far from what the soundings promise; check the conjugate (y = csi w), "
+            "the order of antennas, and the array's reciprocity calibration"
+        )
+
+    def _unsounded_fault(self, request: Request) -> str:
+        listed, since = self._responder.directory.users, self._unsounded_since
+        for user in since.keys() & listed.keys():
+            del since[user]
+        if len(since) > limits.MAX_TRACKED_USERS:
+            since.clear()
+        for user in request.serve:
+            if (
+                user not in listed
+                and self._requests - since.setdefault(user, self._requests) >= _UNSOUNDED_REQUESTS
+            ):
+                return f"user {user} is offered but never sounded; use the same ids in serve and in soundings"
+        return ""
+
+    def _shape_fault(self, request: Request) -> str:
+        listed = self._responder.directory.users
+        (antennas, subbands), fitting = self._responder.sounded(request.serve)
+        for user in listed.keys() & set(request.serve).difference(fitting):
+            shape = listed[user].shape
+            return (
+                f"user {user} has {shape.antennas} antennas and {shape.subbands} subbands, and most have "
+                f"{antennas} and {subbands}, so it gets no layer; send first_subband and subbands with a narrow sounding"
             )
-        gain_db = _db(gain)
+        return ""
+
+    def _look_at_stamps(self, request: Request) -> None:
+        """Only a user that has been sounded again since the last look is evidence."""
+        listed, before = self._responder.directory.users, self._stamps
+        self._stamps = {user: (each.newest, each.request) for user, each in listed.items()}
+        again = [
+            (stamp[0], before[user][0])
+            for user, stamp in self._stamps.items()
+            if stamp[1] != before.get(user, stamp)[1]
+        ]
+        if not again:
+            return
+        fault = ""
+        if (ahead := min(now for now, _ in again) - request.time) > 0:
+            fault = f"soundings are stamped {ahead} slots later than the requests"
+        elif all(now == then for now, then in again):
+            fault = "the soundings' slot numbers have stopped moving"
+        remedy = "; stamp each with the slot in which it was measured, on the requests' clock"
+        self._weigh("sounding-clock", self._responder.bs, fault and fault + remedy)
+
+    def _scale_fault(self, request: Request) -> str:
+        gain = self._gain if request.csi is None else request.csi_norm**2 / max(1, request.csi.size)
+        gain_db = decibels(gain)
         snr_db = gain_db + request.power_dbm - request.noise_dbm
         if gain and (
             snr_db < _LOWEST_SNR_DB or (gain_db > _HIGHEST_GAIN_DB and snr_db > _HIGHEST_SNR_DB)
@@ -124,7 +209,7 @@ def _offset_fault(bs: int, offset: int) -> str:
 
 
 def _served_twice(message: Message, decision: Decision) -> str:
-    if not (shared := set(decision.request.roster.serve).intersection(message.served)):
+    if not (shared := set(decision.request.serve).intersection(message.served)):
         return ""
     held = message.users[message.entries[0, :, Entry.AGE] > 0].tolist()
     if not (shared := shared.difference(held)):

@@ -10,7 +10,6 @@ from ddcbf_agent.neighbours.report import with_paused_users
 from ddcbf_agent.neighbours.retrials import Retrials
 from ddcbf_agent.protocol.clock import Cadence
 from ddcbf_agent.protocol.request import Request
-from ddcbf_agent.tracking.source import Audience
 
 
 class Exchange:
@@ -33,18 +32,16 @@ class Exchange:
         if self._kept and time < self._kept[0]:
             self._kept = None
 
-    def publish(self, fresh: Message, request: Request, digest: Digest) -> Message:
-        """Completes this station's message and keeps it. Call it before the cadence takes note."""
+    def publish(self, fresh: Message, request: Request, digest: Digest | None) -> Message:
+        """Completes this station's message for a request with CSI, and keeps it."""
         past = self._recent[self._bs][-1][1] if self._bs in self._recent else None
-        if self._cadence.starts_run(request.time):
-            self._start_run(request.time)
-            past = None
-        fresh = replace(fresh, retry=self._retrials.due(digest, request.roster.serve))
+        if digest:
+            fresh = replace(fresh, retry=self._retrials.due(digest, request.serve))
         self.add(message := with_paused_users(fresh, past))
         self._kept = None
         return message
 
-    def _start_run(self, time: int) -> None:
+    def start_run(self, time: int) -> None:
         """Forgets everything but the messages of neighbours that have just restarted at `time`."""
         self._recent = {
             sender: deque([recent[-1]], maxlen=MAX_MESSAGE_AGE)
@@ -66,19 +63,17 @@ class Exchange:
         )
         return 1 in ages
 
-    def audience(self, time: int) -> Audience:
-        return self.digest(time, 1).audience
+    def usable(self, time: int) -> list[tuple[int, Message]]:
+        """Each station's newest message before `time` that is recent enough, with its age."""
+        aged = []
+        for bs in sorted(self._recent):
+            for sent, message in reversed(self._recent[bs]):
+                if age := self._cadence.requests_between(sent, time):
+                    aged += [(age, message)] * (age <= MAX_MESSAGE_AGE)
+                    break
+        return aged
 
     def digest(self, time: int, subbands: int) -> Digest:
-        """From each station's newest message before `time`, if it is recent enough."""
-        if self._cadence.starts_run(time):
-            return digest_of(self._bs, subbands, [])
         if self._kept is None or self._kept[0] != time or len(self._kept[1].table) != subbands:
-            aged = []
-            for recent in self._recent.values():
-                for sent, message in reversed(recent):
-                    if age := self._cadence.requests_between(sent, time):
-                        aged += [(age, message)] * (age <= MAX_MESSAGE_AGE)
-                        break
-            self._kept = time, digest_of(self._bs, subbands, aged)
+            self._kept = time, digest_of(self._bs, subbands, self.usable(time))
         return self._kept[1]

@@ -25,7 +25,6 @@ class Message:
     retry: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # see retrials.py
     # [user, 2, port, port], complex64: the interference delivered, and the user's price if served
     matrices: np.ndarray | None = None
-    power_price: np.ndarray | None = None  # [subband, 1]: for the sender alone, and never sent
 
     @property
     def served(self) -> list[int]:

@@ -1,78 +1,28 @@
-"""A station's message: what its beams deliver to each user, and what its users would pay."""
+"""The message of a station that gives each served user one beam: what those deliver."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ddcbf_agent.beams import algebra, layers
+from ddcbf_agent.beams import algebra
 from ddcbf_agent.neighbours.context import HOLD_REQUESTS, Entry
 from ddcbf_agent.neighbours.message import MAX_POWER, Message
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.ids import locate
-from ddcbf_agent.tracking.channels import Channels
-
-_SAMPLED_SUBBANDS = 8  # for a mean over the band
 
 
-@dataclass(frozen=True)
-class Quote:
-    """The prices that follow from a decision with layers."""
-
-    rows: list[int]
-    price: np.ndarray  # [row, port, port]
-    power_price: np.ndarray  # [subband, 1]
-
-
-def report(
-    bs: int,
-    request: Request,
-    channels: Channels,
-    w: np.ndarray,
-    owner: np.ndarray | None,
-    quote: Quote | None,
-) -> Message:
-    """For beams `w` [subband, layer, antenna] of unit power.
-
-    With the `owner` row of each layer, the message holds means over the band. Without, there is a
-    beam for each served user, and an entry for each subband.
-    """
-    roster, matrices = channels.roster, None
-    if owner is None:
-        signal, interference = algebra.delivered(channels.scaled[:, :, 0], roster.select, w)
-        if (error := channels.error) is not None:
-            interference += error * algebra.power(w).sum((1, 2))[:, None]
-    else:
-        some = slice(None, None, max(1, len(w) // _SAMPLED_SUBBANDS))
-        covariance = channels.uncertainty.covariance if channels.uncertainty else None
-        signal, spread = layers.deliveries(channels.scaled[some], covariance, w[some], owner)
-        signal, interference = signal[None], layers.trace(spread)[None] / spread.shape[-1]
-        if quote:
-            matrices = np.stack([spread, 0 * spread], 1)
-            matrices[quote.rows, 1] = quote.price
+def report(bs: int, request: Request, h: np.ndarray, w: np.ndarray, extra: np.ndarray) -> Message:
+    """For `h` [subband, user, antenna] and `w` [subband, served user, antenna], of unit power."""
+    roster = request.roster
+    signal, interference = algebra.delivered(h, roster.select, w)
     entries = np.zeros((*signal.shape, len(Entry)), np.float32)
     entries[..., Entry.SIGNAL] = signal.clip(0, MAX_POWER)
     entries[..., Entry.INTERFERENCE] = interference.clip(0, MAX_POWER)
-    rows, priorities = offered_rows(request, roster.users)
-    entries[:, rows, Entry.WEIGHT], entries[:, rows, Entry.SERVED] = priorities, 1
+    entries[:, roster.rows, Entry.WEIGHT] = request.priorities
+    entries[:, roster.rows, Entry.SERVED] = 1
     order = roster.ids.argsort()
-    message = Message(bs, request.slot, roster.ids[order], entries[:, order])
-    if matrices is None or quote is None:
-        return message
-    matrices[:, 1] *= entries[0, :, Entry.SERVED, None, None]
-    matrices /= np.maximum(1, abs(matrices).max((2, 3), keepdims=True) * 2 / MAX_POWER)
-    return replace(
-        message, matrices=matrices[order].astype(np.complex64), power_price=quote.power_price
-    )
-
-
-def offered_rows(request: Request, users: list[int]) -> tuple[list[int], list[float]]:
-    """The place in `users` and the priority of each offered user that is among them."""
-    if request.csi is not None:
-        return request.roster.rows.tolist(), request.priorities
-    row_of = {user: row for row, user in enumerate(users)}
-    offered = [pair for pair in zip(request.roster.serve, request.priorities) if pair[0] in row_of]
-    return [row_of[user] for user, _ in offered], [priority for _, priority in offered]
+    return Message(bs, request.slot, roster.ids[order], entries[:, order], extra)
 
 
 def with_paused_users(fresh: Message, past: Message | None) -> Message:

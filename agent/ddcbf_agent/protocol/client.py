@@ -13,7 +13,7 @@ from ddcbf_agent.protocol import endpoints, wire
 from ddcbf_agent.protocol.keys import check_key, load_key
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_agent.protocol.request import check_options, slot_fields
-from ddcbf_agent.protocol.sounding import sounding_fields
+from ddcbf_agent.protocol.sounding import feedback_fields, sounding_fields
 from ddcbf_agent.protocol.weights import unpacked
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError, UserError, require
@@ -39,6 +39,15 @@ class Beams:
     layers: list[int] | None = None
     sinr_db: list[float | None] | None = None
     packed: wire.Fields | None = field(default=None, repr=False)
+    plan_age_slots: int | None = None
+
+    @classmethod
+    def of(cls, reply: wire.Fields) -> "Beams":
+        packed = reply["w"] if reply["w"]["dtype"] == "bfp" else None
+        w = unpacked(packed) if packed else wire.unpack_array(reply["w"], "w").copy()
+        told = {key: reply.get(key) for key in ("layers", "sinr_db", "plan_age_slots")}
+        always = (reply[key] for key in ("source", "neighbours", "compute_us", "late"))
+        return cls(w, *always, packed=packed, **told)  # type: ignore[misc]
 
 
 class Client:
@@ -67,7 +76,7 @@ class Client:
         # ZeroMQ looks a name up on its context's one thread, which would stall other clients.
         named = endpoints.host_name(self.endpoint)
         self._context = zmq.Context() if named else zmq.Context.instance()
-        self._socket = self._connect()
+        self._socket = self.connect()
 
     @classmethod
     def for_station(
@@ -110,13 +119,7 @@ class Client:
         options |= {"csi_error": csi_error, "max_layers": max_layers, "layers": layers}
         options["w_bits"] = w_bits
         check_options(options, csi is not None)
-        reply = self._ask(slot_fields(slot, csi, users, serve, **options))
-        packed = reply["w"] if reply["w"]["dtype"] == "bfp" else None
-        w = unpacked(packed) if packed else wire.unpack_array(reply["w"], "w").copy()
-        told = {key: reply.get(key) for key in ("layers", "sinr_db")} | {"packed": packed}
-        return Beams(
-            w, reply["source"], reply["neighbours"], reply["compute_us"], reply["late"], **told
-        )
+        return Beams.of(self._ask(slot_fields(slot, csi, users, serve, **options)))
 
     def sound(
         self,
@@ -126,12 +129,22 @@ class Client:
         *,
         gain_db: ArrayLike | None = None,
         snr_db: ArrayLike | None = None,
+        first_port: int | None = None,
+        ports: int | None = None,
+        first_subband: int | None = None,
+        subbands: int | None = None,
     ) -> None:
         """Sends `csi` [users, ports, antennas, subbands], as measured in `slot`.
 
         An int16 array with a further axis of I and Q goes as it is, and needs `gain_db`.
         """
-        self._ask(sounding_fields(slot, csi, users, gain_db, snr_db))
+        part = {"first_port": first_port, "ports": ports}
+        part |= {"first_subband": first_subband, "subbands": subbands}
+        self._ask(sounding_fields(slot, csi, users, gain_db=gain_db, snr_db=snr_db, **part))
+
+    def feedback(self, slot: int, users: ArrayLike, sinr_db: ArrayLike) -> None:
+        """Says what SINR the beams of `slot` gave these users."""
+        self._ask(feedback_fields(slot, users, sinr_db))
 
     def status(self) -> dict[str, Any]:
         """The agent's status reply (docs/protocol.md)."""
@@ -146,7 +159,8 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _connect(self) -> zmq.Socket:
+    def connect(self) -> zmq.Socket:
+        """A further DEALER socket to the agent, for a caller that does not wait for replies."""
         socket: zmq.Socket = self._context.socket(zmq.DEALER)
         socket.linger = 0
         if self._key:
@@ -168,7 +182,7 @@ class Client:
         except BaseException as error:
             # On a new socket neither this request nor its late reply can be mistaken for the next.
             self._socket.close()
-            self._socket = self._connect()
+            self._socket = self.connect()
             if not isinstance(error, zmq.Again):
                 raise
             raise NoReplyError(

@@ -83,9 +83,12 @@ class Cadence:
     def starts_run(self, time: int) -> bool:
         return bool(self._asked) and time < self._asked[-1]
 
+    def start_run(self) -> None:
+        self._asked.clear()
+
     def note_request(self, time: int) -> None:
         if self.starts_run(time):
-            self._asked.clear()
+            self.start_run()
         if time != self.last:
             self._asked.append(time)
         self._origin = time
@@ -97,6 +100,11 @@ class Cadence:
             if gaps[length:] == gaps[:-length]:
                 return self._asked[-1] + gaps[-length]
         return self._asked[-1] + (gaps[-1] if gaps else 1)
+
+    @property
+    def stride(self) -> int:
+        """The slots from the last request to the next; 0 before there is one."""
+        return self.expected() - self._asked[-1] if self._asked else 0
 
     def age_in_requests(self, time: int) -> int:
         """At the last request, of which there must be one. It is negative for a later time."""

@@ -24,6 +24,7 @@ _TOP_KEYS = [
     "slot_ms",
     "slot_wrap",
     "rate_model",
+    "calibration_error_db",
     "radio_keys",
     "bs",
 ]
@@ -48,6 +49,7 @@ class Network:
     radio_keys: tuple[str, ...] = ()
     clock: Clock = field(default_factory=Clock)
     rate_model: str = SHANNON.name
+    calibration_error_db: float | None = None
 
     def site(self, bs: int) -> Site:
         if bs not in self.sites:
@@ -60,8 +62,9 @@ class Network:
     @property
     def settings(self) -> dict[str, Any]:
         """The keywords of a `Station`."""
-        named = {"power_dbm": self.power_dbm, "noise_dbm": self.noise_dbm}
-        return named | asdict(self.clock) | {"rate_model": self.rate_model}
+        named: dict[str, Any] = {"power_dbm": self.power_dbm, "noise_dbm": self.noise_dbm}
+        named |= asdict(self.clock) | {"rate_model": self.rate_model}
+        return named | {"calibration_error_db": self.calibration_error_db}
 
     def to_toml(self) -> str:
         """The text of a network file without keys."""
@@ -69,6 +72,8 @@ class Network:
         text += "".join(f"{key} = {value}\n" for key, value in asdict(self.clock).items() if value)
         if self.rate_model != SHANNON.name:
             text += f'rate_model = "{self.rate_model}"\n'
+        if self.calibration_error_db is not None:
+            text += f"calibration_error_db = {self.calibration_error_db}\n"
         for site in self.sites.values():
             radio, peer = (json.dumps(e, ensure_ascii=False) for e in (site.radio, site.peer))
             text += f"\n[[bs]]\nid = {site.id}\nradio = {radio}\npeer = {peer}\n"
@@ -135,7 +140,12 @@ def _parse(table: dict[str, Any], folder: Path) -> Network:
         tuple(check_key(key, "an entry of radio_keys") for key in radio_keys),
         Clock.checked(table.get("slot_ms"), table.get("slot_wrap")),
         rate_model_named(table.get("rate_model", SHANNON.name)).name,
+        checked_calibration(table.get("calibration_error_db")),
     )
+
+
+def checked_calibration(error_db: object) -> float | None:
+    return None if error_db is None else number_in(error_db, "calibration_error_db", -100, 0)
 
 
 def _parse_site(bs: int, entry: dict[str, Any], ids: list[int], folder: Path) -> Site:

@@ -1,5 +1,6 @@
 """A slot request, checked once for the daemon and for in-process callers alike."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -30,12 +31,18 @@ class Roster:
                 raise RequestError("serve", f"serve names user {user}; add it to users and csi")
         self.ids = np.array(self.users, np.int64)
         self.rows = np.array([row_of[user] for user in self.serve], np.intp)
-        self.select = np.zeros((len(self.serve), len(self.users)), complex)
-        self.select[np.arange(len(self.serve)), self.rows] = 1
+
+    @functools.cached_property
+    def select(self) -> np.ndarray:
+        """[serve, user], with a one at each beam's user."""
+        return np.eye(len(self.users), dtype=complex)[self.rows]
 
     def matches(self, users: Any, serve: Any) -> bool:
         # True equals 1 in Python, but is no id.
         return users == self.users and serve == self.serve and bool not in map(type, users + serve)
+
+
+NOBODY = Roster([], [])
 
 
 class Settings(NamedTuple):
@@ -50,7 +57,8 @@ class Settings(NamedTuple):
 class Request:
     slot: int
     time: int  # the slot with its wraps undone; the station sets it
-    roster: Roster  # without CSI, just those of `serve`
+    serve: list[int]
+    roster: Roster  # of its CSI; `NOBODY` without
     csi: np.ndarray | None  # [subband, user, antenna], complex128
     csi_norm: float
     dtype: np.dtype  # of the reply
@@ -74,17 +82,18 @@ class Request:
     @property
     def priorities(self) -> list[float]:
         """For each of `serve`. If all are zero, they are alike."""
-        return (
-            self.weights if self.weights and any(self.weights) else [1.0] * len(self.roster.serve)
-        )
+        return self.weights if self.weights and any(self.weights) else [1.0] * len(self.serve)
 
     @property
     def fits_layers(self) -> bool:
-        """Whether there is room for a matrix over the antennas for each user and subband."""
-        if self.csi is None:
-            return True
+        """Whether its CSI leaves room for a matrix over the antennas for each user and subband."""
+        assert self.csi is not None
         subbands, users, antennas = self.csi.shape
-        return max(subbands, users) * antennas**2 <= limits.MAX_LAYERED_ENTRIES
+        return (
+            max(subbands, users) * antennas**2 <= limits.MAX_LAYERED_ENTRIES
+            and subbands * users * len(self.serve) <= limits.MAX_COUPLINGS
+            and antennas <= limits.MAX_LAYERED_ANTENNAS
+        )
 
 
 def check_options(options: dict[str, Any], with_csi: bool) -> None:
@@ -143,7 +152,7 @@ def parse_request(fields: wire.Fields, settings: Settings, usual: Request | None
             f"csi of user {roster.users[row]} is NaN, infinite or beyond {limits.MAX_AMPLITUDE:g}; "
             "send linear amplitudes, and zeros for a link that is not heard",
         )
-    request = Request(slot, slot, roster, csi, norm, sent.dtype, flat, *settings)
+    request = Request(slot, slot, roster.serve, roster, csi, norm, sent.dtype, flat, *settings)
     if not OPTIONS.isdisjoint(fields):
         _add_options(request, fields)
     return request
@@ -153,8 +162,7 @@ def _without_csi(fields: wire.Fields, slot: int, settings: Settings) -> Request:
     if "serve" not in fields:
         raise RequestError("serve", "serve is missing; send a list of user ids, even if empty")
     serve = wire.ids(fields["serve"], "serve", limits.MAX_LAYERED_USERS)
-    roster, dtype = Roster(serve, serve), np.dtype("<c8")
-    request = Request(slot, slot, roster, None, 0.0, dtype, False, *settings)
+    request = Request(slot, slot, serve, NOBODY, None, 0.0, np.dtype("<c8"), False, *settings)
     _add_options(request, fields)
     if (value := fields.get("max_layers")) is not None:
         request.max_layers = wire.integer(value, "max_layers")
@@ -163,11 +171,17 @@ def _without_csi(fields: wire.Fields, slot: int, settings: Settings) -> Request:
     if (value := fields.get("layers")) is not None:
         items = wire.one_for_each(value, "layers", len(serve), "serve")
         request.layers = [wire.integer(item, "layers", 0, limits.MAX_PORTS) for item in items]
-        if request.max_layers is not None and sum(request.layers) > request.max_layers:
-            raise RequestError(
-                "layers", f"layers adds up to more than {request.max_layers}, max_layers"
-            )
+        if request.max_layers is not None:
+            check_layers(request.layers, request.max_layers)
     return request
+
+
+def check_layers(layers: list[int], most: int) -> None:
+    if sum(layers) > most:
+        raise RequestError(
+            "layers",
+            f"layers adds up to more than {most}, max_layers, which by default is the antennas",
+        )
 
 
 def _check_shape(shape: tuple[int, ...], users: int) -> None:
@@ -199,7 +213,7 @@ def _add_options(request: Request, fields: wire.Fields) -> None:
         request.csi_age = wire.integer(value, "csi_age", 0, limits.MAX_CSI_AGE)
     if (value := fields.get("csi_error")) is not None:
         request.csi_error = wire.number(value, "csi_error", 0, limits.MAX_AMPLITUDE)
-    served = len(request.roster.serve)
+    served = len(request.serve)
     request.weights = wire.numbers(
         fields.get("weights"), "weights", served, "serve", 0, limits.MAX_WEIGHT
     )

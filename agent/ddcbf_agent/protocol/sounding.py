@@ -1,7 +1,8 @@
-"""A sounding: measured channels of some users, checked and brought to their true scale."""
+"""A sounding, which has measured channels of some users, and feedback on what beams achieved."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,44 +15,70 @@ _AXES = {4: "[users, ports, antennas, subbands]"}
 _GAIN_DB, _SNR_DB = (-400.0, 200.0), (-100.0, 200.0)
 
 
+class Shape(NamedTuple):
+    """Of a user's whole channel."""
+
+    ports: int
+    antennas: int
+    subbands: int
+
+
+class Scaled(NamedTuple):
+    """A sounding's channels are `values` times `amplitude`."""
+
+    values: np.ndarray  # [user, port, antenna, subband], complex64
+    amplitude: list[float]
+    level: list[float]  # the mean power of a measured entry, its error included
+    error: list[float | None]  # the variance of that error, if the radio has said
+
+
 @dataclass(slots=True)
 class Sounding:
+    """It is checked on arrival, and converted only by whoever tracks it."""
+
     slot: int
     time: int  # the slot with its wraps undone; the station sets it
     users: list[int]
-    shape: np.ndarray  # [user, port, subband, antenna], complex64, of mean power one or zero
-    level: np.ndarray  # [user]: the mean power of a measured entry, its error included
-    error: np.ndarray  # [user]: the variance of that error
+    sent: np.ndarray  # [user, port, antenna, subband]: complex, or int16 with an axis of I and Q
+    shape: Shape
+    first_port: int = 0
+    first_subband: int = 0
+    gain_db: list[float] | None = None
+    snr_db: list[float | None] | None = None  # None: `error` holds for all
+    error: float = 0.0
 
-    @classmethod
-    def of(cls, slot: int, time: int, users: list[int], csi: np.ndarray, error: Any) -> "Sounding":
-        """From `csi` [user, port, antenna, subband] at its true scale."""
-        csi, size = np.ascontiguousarray(csi), csi[:1].size
-        parts = csi.reshape(len(csi), size).view(csi.real.dtype)
-        level = np.vecdot(parts, parts).astype(float)
-        if not 1e-25 < level.min(initial=1) <= level.max(initial=1) < 1e30:
-            # Single precision would not hold the sum, or the factor.
-            csi, level = csi.astype(complex), np.einsum("ij,ij->i", parts, parts, dtype=float)
-        level = level / max(1, size) * (level > 1e-200)
-        factor = ((level + (level == 0)) ** -0.5 * (level > 0)).astype(csi.real.dtype)
-        shape = (csi * factor[:, None, None, None]).astype(np.complex64, copy=False)
-        return cls(slot, time, users, shape.mT, level, np.full(len(csi), error, float))
+    @property
+    def heard(self) -> list[bool]:
+        """A user that is all zeros is not."""
+        return [bool(row.flat[0] or row.any()) for row in self.sent]
 
-    def part(self, rows: slice | list[int]) -> "Sounding":
-        """A view of a slice of the users, or a copy of a list of them."""
-        users = self.users[rows] if isinstance(rows, slice) else [self.users[row] for row in rows]
-        return Sounding(
-            self.slot, self.time, users, self.shape[rows], self.level[rows], self.error[rows]
-        )
+    def scaled(self) -> Scaled:
+        users, size = len(self.sent), math.prod(self.sent.shape[1:4])
+        if self.sent.dtype == np.int16:
+            values, peak = self.sent.astype(np.float32).view(np.complex64)[..., 0], np.ones(users)
+        else:  # single precision would not hold every scale
+            peak = abs(self.sent).max((1, 2, 3), initial=1e-300 * (self.sent.itemsize > 8))
+            peak = peak.astype(float) + (peak == 0)
+            values = (self.sent / peak[:, None, None, None]).astype(np.complex64, order="C")
+        parts = values.reshape(users, size).view(np.float32)
+        mean = np.vecdot(parts, parts).astype(float) / size
+        shares = [None if snr is None else 1 / (1 + 10 ** (snr / 10)) for snr in self.snr_db or []]
+        amplitude = peak
+        if self.gain_db is not None:
+            signal = 1 - np.array([share or 0 for share in shares] or 0)
+            amplitude = np.sqrt(10 ** (np.array(self.gain_db) / 10) / signal / (mean + (mean == 0)))
+        totals = (mean * amplitude**2).tolist()
+        error = [share and share * total for share, total in zip(shares, totals)]
+        return Scaled(values, amplitude.tolist(), totals, error or [self.error] * users)
 
     @property
     def csi(self) -> np.ndarray:
-        return self.shape * np.sqrt(self.level)[:, None, None, None]
+        """[user, port, antenna, subband] at the true scale."""
+        values, amplitude = self.scaled()[:2]
+        return values * np.reshape(amplitude, (-1, 1, 1, 1))
 
 
-def sounding_fields(
-    slot: int, csi: ArrayLike, users: ArrayLike, gain_db: Any = None, snr_db: Any = None
-) -> wire.Fields:
+def sounding_fields(slot: int, csi: ArrayLike, users: ArrayLike, **options: Any) -> wire.Fields:
     """A sounding as it goes on the wire. int16 `csi` has a last axis of two, and goes as cint16."""
     array = np.asarray(csi)
     if array.dtype == np.int16 and array.ndim == 5 and array.shape[-1] == 2:
@@ -59,55 +86,96 @@ def sounding_fields(
         packed = {"dtype": "cint16", "shape": list(array.shape[:-1]), "data": data}
     else:
         packed = wire.pack_numbers(array, "csi")
-    plain = {"slot": slot, "users": users, "gain_db": gain_db, "snr_db": snr_db}
-    return {"v": wire.VERSION, "type": "sounding", "csi": packed} | wire.plain(plain)
+    plain = wire.plain({"slot": slot, "users": users, **options})
+    return {"v": wire.VERSION, "type": "sounding", "csi": packed} | plain
+
+
+def _users(fields: wire.Fields) -> list[int]:
+    if "users" not in fields:
+        raise RequestError("users", "users is missing; send a list of user ids")
+    return wire.ids(fields["users"], "users")
 
 
 def parse_sounding(fields: wire.Fields) -> Sounding:
     """Raises `RequestError`."""
-    slot = wire.integer(fields.get("slot"), "slot")
-    if "users" not in fields:
-        raise RequestError("users", "users is missing; send the id of each sounded user")
-    users = wire.ids(fields["users"], "users")
+    slot, users = wire.integer(fields.get("slot"), "slot"), _users(fields)
     sent = wire.unpack_array(fields.get("csi"), "csi", _AXES, whole=True)
-    _check_shape(sent.shape, len(users))
-    gain_db, snr_db = (
-        wire.numbers(fields.get(key), key, len(users), "users", *limit)
-        for key, limit in [("gain_db", _GAIN_DB), ("snr_db", _SNR_DB)]
-    )
-    if gain_db is None and users and fields["csi"]["dtype"] == "cint16":
-        raise RequestError("gain_db", "cint16 has no scale; send gain_db for each of users")
-    with np.errstate(all="ignore"):
-        sounding = Sounding.of(slot, slot, users, sent, 0.0)
-    if not (
-        usable := sounding.level <= (limits.MAX_AMPLITUDE**2 if gain_db is None else 1e300)
-    ).all():
+    whole = sent.dtype == np.int16
+    if len(sent) != len(users):
         raise RequestError(
-            "csi",
-            f"csi of user {users[usable.argmin()]} is NaN, infinite or beyond "
-            f"{limits.MAX_AMPLITUDE:g}; send linear amplitudes",
+            "csi.shape", f"csi has {len(sent)} rows for {len(users)} users; it is {_AXES[4]}"
         )
-    noise_share = np.zeros(len(users)) if snr_db is None else 10 ** (-np.array(snr_db) / 10)
-    if gain_db is not None:
-        heard = sounding.level > 0
-        sounding.level = heard * 10 ** (np.array(gain_db) / 10) * (1 + noise_share)
-    sounding.error = sounding.level * noise_share / (1 + noise_share)
-    return sounding
+    _check_size(len(users), Shape(*sent.shape[1:4]), "csi.shape")
+    first_port, ports = _part(fields, "port", sent.shape[1])
+    first_subband, subbands = _part(fields, "subband", sent.shape[3])
+    shape = Shape(ports, sent.shape[2], subbands)
+    _check_size(1, shape, "ports" if ports > limits.MAX_PORTS else "subbands")
+    gain_db = wire.numbers(fields.get("gain_db"), "gain_db", len(users), "users", *_GAIN_DB)
+    if gain_db is None and users and whole:
+        raise RequestError("gain_db", "cint16 has no scale; send gain_db for each of users")
+    snr_db: list[float | None] | None = [None] * len(users) if whole else None
+    if fields.get("snr_db") is not None:
+        items = wire.one_for_each(fields["snr_db"], "snr_db", len(users), "users")
+        snr_db = [None if item is None else wire.number(item, "snr_db", *_SNR_DB) for item in items]
+    if not whole:
+        _check_values(sent, users, limits.MAX_AMPLITUDE if gain_db is None else 1e150)
+    return Sounding(slot, slot, users, sent, shape, first_port, first_subband, gain_db, snr_db)
 
 
-def _check_shape(shape: tuple[int, ...], users: int) -> None:
-    rows, ports, antennas, subbands = shape
-    sizes = [
+def _part(fields: wire.Fields, axis: str, count: int) -> tuple[int, int]:
+    """Where the `count` that were sent start, and how many there are in all."""
+    first_key, total_key = f"first_{axis}", f"{axis}s"
+    first, total = (fields.get(key) for key in (first_key, total_key))
+    first = 0 if first is None else wire.integer(first, first_key)
+    if total is None and first:
+        raise RequestError(total_key, f"{first_key} needs {total_key}, the user's count in all")
+    total = count if total is None else wire.integer(total, total_key)
+    if first + count > total:
+        raise RequestError(
+            first_key if first else total_key,
+            f"csi has {count} {total_key} from {first} on, and {total_key} is {total}; count from 0",
+        )
+    return first, total
+
+
+def _check_size(rows: int, shape: Shape, field: str) -> None:
+    ports, antennas, subbands = shape
+    for name, size, limit in [
         ("ports", ports, limits.MAX_PORTS),
         ("antennas", antennas, limits.MAX_LAYERED_ANTENNAS),
         ("subbands", subbands, limits.MAX_SUBBANDS),
         ("subbands x antennas^2", subbands * antennas**2, limits.MAX_LAYERED_ENTRIES),
         ("entries", max(1, rows) * ports * antennas * subbands, limits.MAX_SOUNDING_ENTRIES),
-    ]
-    if rows != users:
-        raise RequestError("csi.shape", f"csi has {rows} rows for {users} users; it is {_AXES[4]}")
-    for name, size, limit in sizes:
+    ]:
         if not 0 < size <= limit:
             raise RequestError(
-                "csi.shape", f"csi has {size:,} {name}; send 1 to {limit:,}, as {_AXES[4]}"
+                field, f"csi has {size:,} {name}; send 1 to {limit:,}, as {_AXES[4]}"
             )
+
+
+def _check_values(sent: np.ndarray, users: list[int], highest: float) -> None:
+    for user, parts in zip(users, sent.view(sent.real.dtype)):
+        if not -highest <= float(parts.min()) <= float(parts.max()) <= highest:
+            raise RequestError(
+                "csi",
+                f"csi of user {user} is NaN, infinite or beyond {limits.MAX_AMPLITUDE:g}; "
+                "send linear amplitudes",
+            )
+
+
+class Feedback(NamedTuple):
+    slot: int
+    users: list[int]
+    sinr_db: list[float]
+
+
+def feedback_fields(slot: int, users: ArrayLike, sinr_db: ArrayLike) -> wire.Fields:
+    plain = wire.plain({"slot": slot, "users": users, "sinr_db": sinr_db})
+    return {"v": wire.VERSION, "type": "feedback"} | plain
+
+
+def parse_feedback(fields: wire.Fields) -> Feedback:
+    """Raises `RequestError`."""
+    slot, users = wire.integer(fields.get("slot"), "slot"), _users(fields)
+    items = wire.one_for_each(fields.get("sinr_db"), "sinr_db", len(users), "users")
+    return Feedback(slot, users, [wire.number(item, "sinr_db", -1e3, 1e3) for item in items])

@@ -146,7 +146,10 @@ def pack_numbers(array: np.ndarray, field: str) -> Fields:
 def unpack_array(
     value: Any, field: str, axes: dict[int, str] = _BEAM_AXES, *, whole: bool = False
 ) -> np.ndarray:
-    """A read-only wire array. `axes` names them for each allowed count; `whole` allows cint16."""
+    """A read-only wire array. `axes` names them for each allowed count; `whole` allows cint16.
+
+    That comes as int16, with a last axis of I and Q.
+    """
     if type(value) is not dict:
         raise RequestError(
             field, f"{field} must be a map of dtype, shape and data, not {shown(value)}"
@@ -168,9 +171,7 @@ def unpack_array(
         raise RequestError(
             f"{field}.data", f"{field}.data must be a bin of {needed} bytes for {shape}, not {got}"
         )
-    if name == "cint16":
-        return np.frombuffer(data, "<i2").astype(np.float32).view(np.complex64).reshape(shape)
-    return np.ndarray(shape, _DTYPES[name], data)
+    return np.ndarray(shape, dtypes[name], data)
 
 
 def error_reply(error: RequestError, fields: Fields) -> Fields:

@@ -4,10 +4,13 @@ import ctypes
 import importlib
 import mmap
 import os
+import secrets
 import select
 import signal
 import socket
+import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -122,6 +125,11 @@ class Poller:
         if self._poll:
             self._poll.register(descriptor, select.POLLIN)
 
+    def remove(self, descriptor: int) -> None:
+        self._descriptors.remove(descriptor)
+        if self._poll:
+            self._poll.unregister(descriptor)
+
     def wait(self, timeout_s: float) -> list[int]:
         if self._poll:
             return [descriptor for descriptor, _ in self._poll.poll(1e3 * timeout_s)]
@@ -132,6 +140,69 @@ def forget_pages(mapping: mmap.mmap) -> None:
     """Pages of a file that were read count as this process's memory until then."""
     if hasattr(mmap, "MADV_DONTNEED"):
         mapping.madvise(mmap.MADV_DONTNEED)
+
+
+class SharedMemory:
+    """Zeroed memory that a child process can map too. Pages cost nothing until they are used.
+
+    It has no name in any folder, so nothing is left behind. A child passes the parent's `handle`.
+    """
+
+    def __init__(self, size_bytes: int, handle: str | None = None) -> None:
+        self.descriptors: list[int] = []
+        if _WINDOWS:
+            self.handle = handle or f"ddcbf-{secrets.token_hex(16)}"
+            self.mapping = mmap.mmap(-1, size_bytes, self.handle)  # type: ignore[arg-type]
+            return
+        if handle is None:
+            if hasattr(os, "memfd_create"):
+                descriptor = os.memfd_create("ddcbf")
+            else:
+                descriptor, path = tempfile.mkstemp()
+                Path(path).unlink()
+            os.ftruncate(descriptor, size_bytes)
+        else:
+            descriptor = int(handle)
+        self.handle, self.descriptors = str(descriptor), [descriptor]
+        self.mapping = mmap.mmap(descriptor, size_bytes)
+
+
+def start_child(
+    command: list[str], descriptors: list[int], allowed: list[int]
+) -> tuple[subprocess.Popen[bytes], socket.socket]:
+    """A process that gets no signal from the terminal, and a socket to its `parent_socket`.
+
+    It runs on the `allowed` cores, even if this thread is pinned.
+    """
+    ours, theirs = socket.socketpair()
+    with theirs:
+        if _WINDOWS:
+            child = subprocess.Popen(command, stdin=subprocess.PIPE, creationflags=0x200)
+            assert child.stdin
+            child.stdin.write(theirs.share(child.pid))  # type: ignore[attr-defined]
+            child.stdin.close()
+        else:
+            child = subprocess.Popen(command, stdin=theirs, pass_fds=descriptors, process_group=0)
+    if can_pin():
+        with suppress(OSError):  # it has ended already
+            os.sched_setaffinity(child.pid, allowed)
+    return child, ours
+
+
+def parent_socket() -> socket.socket:
+    """In a child of `start_child`. It reads as closed once the parent has gone."""
+    if _WINDOWS:
+        return socket.fromshare(sys.stdin.buffer.read())  # type: ignore[attr-defined, no-any-return]
+    if sys.platform == "linux":  # this also ends a child that hangs, or has been stopped
+        set_parent_death_signal, kill = 1, 9
+        ctypes.CDLL(None).prctl(set_parent_death_signal, kill)
+    return socket.socket(fileno=0)
+
+
+def yield_to_replies() -> None:
+    """Lets the responder and a local radio take the core from this process at once."""
+    with suppress(AttributeError, OSError):
+        os.nice(10)
 
 
 def keep_freed_memory() -> None:

@@ -1,160 +1,430 @@
-"""One user's history and model, which link.h describes, and the calls that work on them."""
+"""One link's samples and model: what is kept, and when each step of `model.py` is taken."""
 
-import ctypes
+import bisect
 import functools
+import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+import statistics
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
-from ddcbf_agent.beams.native import (
-    POINTER,
-    REAL,
-    SIZE,
-    Threads,
-    address,
-    function,
-    scratch,
-    structure,
+from ddcbf_agent.native.library import Structure
+from ddcbf_agent.tracking import compiled
+from ddcbf_agent.tracking.model import (
+    BINS,
+    DEPTH,
+    DOPPLER,
+    GRADES,
+    GROUPS,
+    LARGEST_AXIS,
+    MOST_TIMES,
+    MOST_TRACKED,
+    Comparison,
 )
-from ddcbf_agent.protocol.sounding import Sounding
 
-DEPTH = 20  # samples kept
-SPAN = 40  # usual gaps, beyond which a sample is dropped
+# Those marked * were tuned on the prediction's error in `tools/benchmarks/prediction.py`.
+SPAN = 40  # gaps, beyond which a sample is dropped; correlations repeat after BINS gaps
+_HORIZON = 24  # gaps, beyond which a prediction is held
+_DYNAMIC_RANGE = 1e6  # of power; even exact CSI is taken to have this much noise
+_STRAYS_TO_TRUST = 3  # samples in a row from long ago, which show a radio that has restarted
+_YOUNG = 8  # * samples, up to which a fit has one more round
+_FORGETTING, _COHERENT_FORGETTING = 0.13, 0.05  # * for each round
+_SHRINKAGE = 1.0  # * witnesses
+_SLOW_DOPPLER = 0.2  # * turns a gap: the corner of the prior
+_STEADY = 0.8  # * the length of the mean phase step, from which a radio may be coherent
+_WORTH_CALIBRATING = 0.15  # * nats
+_SMALL = 1024  # entries, up to which a link is cheap enough for more care
+_MEMORY = 0.15  # * the weight of a new sample in the record of errors
 
-_HEAD = ("ports", "subbands", "antennas", "depth", "count", "period", "newest", "coherent")
-_RECORD = ("predicted", "claimed", "latest", "checks")
-_Head = structure(**dict.fromkeys(_HEAD, SIZE), level=REAL, **dict.fromkeys(_RECORD, REAL))
-_Fourier = structure(radix=SIZE, rest=SIZE, first=POINTER, second=POINTER)
-_STRIDES = ("by_user", "by_port", "by_subband", "by_antenna")
-_Sounding = structure(
-    at=POINTER, **dict.fromkeys(_STRIDES, SIZE), time=SIZE, level=POINTER, error=POINTER
-)
-_Forecast = structure(
-    links=POINTER,
-    **dict.fromkeys(("users", "ports", "time"), SIZE),
-    scale=REAL,
-    **dict.fromkeys(("fresh", "h", "variance", "covariance"), POINTER),
-)
-_link_bytes, _link_scratch = (
-    function(name, SIZE, POINTER) for name in ("link_bytes", "link_scratch")
-)
-_new_link = function("new_link", POINTER, POINTER, POINTER, POINTER, SIZE, POINTER, POINTER)
-_add = function("add_samples", None, POINTER, POINTER, SIZE, SIZE, SIZE, ctypes.c_int, POINTER)
-_forecast = function("forecast_links", None, POINTER, SIZE, SIZE, POINTER)
-_await = function("await_samples", None, POINTER, SIZE, SIZE, SIZE)
+_SLOW_PRIOR = (1 / (1 + (DOPPLER / _SLOW_DOPPLER) ** 8)).astype(np.float32)
+_SLOW_PRIOR /= _SLOW_PRIOR.sum()
+
+
+class Part(NamedTuple):
+    """A link's place in its user's channel."""
+
+    first_port: int
+    ports: int
+    first_subband: int
+    subbands: int
+
+
+class Sample(NamedTuple):
+    time: int
+    values: np.ndarray  # [port, antenna, subband], complex64
+    amplitude: float  # what brings the values to their true scale
+    level: float  # the mean power of an entry at that scale
+    error: float | None  # the variance of its error; None leaves that to the link
+    scaled_to_gain: bool = False  # whether `level` is the true gain, with no room for that error
+
+
+class Forecast(NamedTuple):
+    """A link at one time. It holds until the link is changed, or asked for another time.
+
+    The powers are those of an entry, at the true scale.
+    """
+
+    row: int | None  # of its prediction; None for a sample of that very time, which has no error
+    known: float
+    error: float
 
 
 def squarest_factors(count: int) -> tuple[int, int]:
-    """The larger first."""
+    """The larger first. A ray's response on any regular array is a product over these."""
     small = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
     return count // small, small
 
 
 @functools.lru_cache(16)
-def fourier_tables(points: int) -> tuple[ctypes.Structure, list[np.ndarray]]:
-    rest, radix = squarest_factors(points)
-    first = np.exp(-2j * np.pi * np.outer(range(radix), range(radix)) / radix)
-    second = np.exp(-2j * np.pi * np.outer(range(points), range(rest)) / points) / points**0.5
-    tables = [table.astype(np.complex64) for table in (first, second)]
-    return _Fourier(radix, rest, *map(address, tables)), tables
+def _fourier_matrix(points: int) -> np.ndarray:
+    return np.fft.fft(np.eye(points), norm="ortho").astype(np.complex64)
 
 
 class Link:
-    """Has room for `depth` samples of `shape` (ports, subbands, antennas), and those of `old`."""
+    """`turn` staggers the rare work of different links. `steps` is `compiled` or `model`."""
 
     def __init__(
-        self, shape: tuple[int, ...], depth: int, turn: int, old: "Link | None" = None
+        self, first: Sample, depth: int = DEPTH, turn: int = 0, steps: ModuleType = compiled
     ) -> None:
-        self.shape, self.entries, self.depth = shape, math.prod(shape), depth
-        self.exact: Sounding | None = old.exact if old else None  # the newest, if it had no error
-        sizes = (SIZE * 5)(*shape, depth, squarest_factors(shape[2])[0])
-        self.scratch_bytes: int = _link_scratch(sizes)
-        self._memory, self._tables = (
-            np.empty(_link_bytes(sizes), np.uint8),
-            fourier_tables(shape[1]),
+        self.depth, self._turn, self._steps = depth, turn, steps
+        self._start(first)
+
+    def _start(self, sample: Sample) -> None:
+        ports, antennas, subbands = sample.values.shape
+        slow, fast = squarest_factors(antennas)
+        entries, rotated = antennas * subbands, slow <= LARGEST_AXIS
+        room = min(entries, MOST_TRACKED)
+        self.state = Structure(
+            "LinkState",
+            ports=ports,
+            antennas=antennas,
+            subbands=subbands,
+            slow_axis=slow,
+            count=0,
+            coherent=False,
+            gap=1.0,
+            alias_odds=0.0,
+            times=np.zeros(DEPTH, np.int64),
+            places=np.zeros(DEPTH, np.int64),
+            log_gain=np.zeros((DEPTH, ports), complex),
+            history=np.zeros((self.depth, ports, entries), np.complex64),
+            energy=np.zeros(entries, np.float32),
+            left=np.eye(slow * rotated, dtype=np.complex64),
+            right=np.eye(fast * rotated, dtype=np.complex64),
+            fourier=_fourier_matrix(subbands),
+            tracked=np.zeros(room, np.int64),
+            classes=np.zeros(room, np.int64),
+            gain=np.zeros(room, np.float32),
+            untracked_gain=np.zeros(antennas, np.float32),
+            slow_prior=_SLOW_PRIOR,
+            log_spectrum=np.tile(np.log(_SLOW_PRIOR), (GROUPS, 1)),
+            periodograms=np.zeros((GROUPS, 2, BINS), np.float32),
+            correction=np.zeros((GROUPS, 3, BINS), np.float32),
         )
-        self.address: int = _new_link(
-            address(self._memory),
-            sizes,
-            ctypes.addressof(self._tables[0]),
-            turn,
-            old and old.address,
-            scratch(self.scratch_bytes),
+        self._prediction = Structure(
+            "Prediction",
+            lags=np.zeros(MOST_TIMES),
+            excess=np.zeros(MOST_TIMES),
+            taps=np.zeros((GROUPS * GRADES, DEPTH, MOST_TIMES), np.complex64),
+            unknown=np.zeros((MOST_TIMES, GROUPS * GRADES), np.float32),
+            coefficients=np.zeros((MOST_TIMES, ports, room), np.complex64),
+            known=np.zeros((MOST_TIMES, antennas), np.float32),
+            error=np.zeros((MOST_TIMES, antennas), np.float32),
+            totals=np.zeros((MOST_TIMES, 2)),
         )
-        self.state = _Head.from_address(self.address)  # valid while this object lives
+        self._designed_for: list[
+            int
+        ] = []  # the samples' and the predictions' times, less the newest
+        self._grid = (0, 0)  # a time that was asked for, and the stride of such times
+        self.times: list[int] = []
+        self._places: list[int] = []
+        self.gap = 0  # the usual slots between samples; 0 while there is only one
+        self.samples = self.unfitted = self.checks = 0
+        self.corrected_at = 0  # in samples
+        self._strays = self._calibrate_until = self._basis_due = 0
+        # Shares of recent samples' energy: what the prediction missed, what the model expected it
+        # to miss, and what the sample before would have missed.
+        self.missed = self.claimed = self.missed_by_latest = 0.0
+        self._phase_step, self._step_length = 0j, 0.0
+        self._unit = math.sqrt(sample.level)  # the history's amplitude of one
+        self._level = 1.0  # in units, as is the next
+        self._noise = 0.0
+        self._forecasts: dict[int, Forecast] = {}
+        self._exact: Sample | None = None
+        self._store(sample, None)
+        self.refit()
 
+    def add(self, sample: Sample) -> None:
+        """Stores it under the present model. A young link needs a new one at once."""
+        wait = sample.time - self.times[-1]
+        if self.gap and wait < -SPAN * self.gap and self._strays + 1 < _STRAYS_TO_TRUST:
+            self._strays += 1
+            return
+        self._strays = 0
+        if wait >= 0:
+            self._exact = None
+        if sample.time in self.times:
+            self._drop(self.times.index(sample.time))
+        if len(self.times) == self.depth and sample.time < self.times[0] and self._is_near(sample):
+            return
+        if not (self.times and self.depth > 1 and self._is_near(sample)):
+            self._start(sample)
+            return
+        seen = self._store(sample, self.at(sample.time).row)
+        if wait > 0 and self._is_surprise(seen):
+            self._start(sample)
+            return
+        if 0 < wait <= 4 * self.gap and len(self.times) > 1:
+            self._note(seen)
+        if self.samples <= _YOUNG:
+            self.refit()
 
-def _addresses(links: Sequence[Link | None]) -> tuple[ctypes.Array[ctypes.c_void_p], int]:
-    """And the scratch bytes that they need."""
-    table = (POINTER * len(links))(*[link.address if link else None for link in links])
-    return table, max((link.scratch_bytes for link in links if link), default=0)
+    def _is_near(self, sample: Sample) -> bool:
+        """Whether it could be of the same channel, and can be joined to the history."""
+        recent = not self.gap or abs(sample.time - self.times[-1]) <= SPAN * self.gap
+        return recent and 1 / _DYNAMIC_RANGE < sample.level / self._unit**2 < _DYNAMIC_RANGE
 
+    def _is_surprise(self, seen: Comparison) -> bool:
+        """As after a handover. The bound is far beyond what fading gives."""
+        return self.checks >= 3 and not seen.missed <= 0.3 + 8 * max(seen.claimed, self.missed)
 
-def _described(sounding: Sounding) -> ctypes.Structure:
-    strides = (stride // 8 for stride in sounding.shape.strides)
-    levels = map(address, (sounding.level, sounding.error))
-    return _Sounding(address(sounding.shape), *strides, sounding.time, *levels)
+    def _store(self, sample: Sample, row: int | None) -> Comparison:
+        """`row` is that of its prediction."""
+        times, places = self.times, self._places
+        if len(times) == self.depth:
+            del times[0]
+            place = places.pop(0)
+        else:
+            place = min(set(range(self.depth)).difference(places))
+        expected, amplitude = (
+            None if row is None else self._prediction,
+            sample.amplitude / self._unit,
+        )
+        seen: Comparison = self._steps.store_sample(
+            self.state, sample.values, amplitude, place, expected, row or 0
+        )
+        index = bisect.bisect(times, sample.time)
+        times.insert(index, sample.time)
+        places.insert(index, place)
+        self.samples += 1
+        self.unfitted += 1
+        self._estimates_noise, self._scaled_to_gain = sample.error is None, sample.scaled_to_gain
+        if sample.error == 0 and sample.time == times[-1]:
+            self._exact = sample._replace(values=sample.values.copy())
+        self._publish()
+        while self.gap and max(times[-1] - sample.time, sample.time - times[0]) > SPAN * self.gap:
+            self._drop(0 if sample.time - times[0] > SPAN * self.gap else -1)
+        weight = 1 / min(self.samples, 4)
+        self._level += weight * (sample.level / self._unit**2 - self._level)
+        self._noise += weight * ((sample.error or 0) / self._unit**2 - self._noise)
+        return seen
 
+    def _drop(self, index: int) -> None:
+        state = self.state
+        dropped = state.history[self._places.pop(index)]
+        state.energy[:] = (state.energy - (abs(dropped) ** 2).sum(0)).clip(0)
+        dropped[:] = 0
+        del self.times[index]
+        self._publish()
 
-def add_samples(
-    links: Sequence[Link | None], sounding: Sounding, refit: bool, threads: Threads
-) -> None:
-    """A row of `sounding` for each link. Without `refit` a link keeps its model."""
-    (table, size_bytes), described = _addresses(links), _described(sounding)
-    at, count = ctypes.addressof(described), len(links)
-    threads.run(
-        lambda part, parts: _add(table, at, part, count, parts, refit, scratch(size_bytes)), count
-    )
+    def _publish(self) -> None:
+        """After any change of the samples."""
+        state, times = self.state, self.times
+        recent = times[-6:]
+        gaps = [later - earlier for earlier, later in itertools.pairwise(recent)]
+        self.gap = statistics.median_low(gaps) if gaps else 0
+        state.times[: len(times)] = times
+        state.places[: len(times)] = self._places
+        if (state.count, state.gap) != (len(times), self.gap):
+            state.set(count=len(times), gap=float(self.gap or 1))
+        self._forecasts.clear()
 
+    def _note(self, seen: Comparison) -> None:
+        self.checks += 1
+        weight = max(_MEMORY, 1 / self.checks)
+        self.missed += weight * (seen.missed - self.missed)
+        self.claimed += weight * (seen.claimed - self.claimed)
+        self.missed_by_latest += weight * (seen.missed_by_latest - self.missed_by_latest)
+        weight = max(1 / DEPTH, 1 / self.checks)
+        self._phase_step += weight * (seen.step - self._phase_step)
+        self._step_length += weight * (abs(seen.step) - self._step_length)
 
-def await_samples(links: Sequence[Link | None], time: int, coming: int) -> None:
-    """Does ahead what `forecast` needs for `time`, with fresh samples of time `coming`."""
-    _await(_addresses(links)[0], len(links), time, coming)
+    def is_due(self, every: int) -> bool:
+        """Links take turns, so that the work is spread. A large one learns more from each fit."""
+        every *= 1 if self.state.energy.size <= _SMALL or every == 1 else 2
+        return self.unfitted >= every or bool(
+            self.unfitted and (self.samples + self._turn) % every == 0
+        )
 
-
-@dataclass
-class Uncertainty:
-    """The error of each user's estimate. It is taken to be alike on all ports and subbands."""
-
-    variance: np.ndarray  # [user, direction]: the eigenvalues of the next
-    covariance: np.ndarray | None  # [user, antenna, antenna]: a beam w leaks conj(w) @ this @ w
-
-
-def forecast(
-    links: Sequence[Link | None],
-    shape: tuple[int, int],
-    time: int,
-    scale: float,
-    threads: Threads,
-    fresh: Sounding | None = None,
-    with_covariance: bool = True,
-) -> tuple[np.ndarray, Uncertainty | None]:
-    """The channels [subband, user, port, antenna] at `time`, times `scale`, and their error.
-
-    The links have `shape` (subbands, antennas); None is a user that is not heard. `fresh` has a
-    further sample for each, which is used and not stored.
-    """
-    (subbands, antennas), users = shape, len(links)
-    ports = max((link.shape[0] for link in links if link), default=1)
-    h, tracked = np.zeros((subbands, users, ports, antennas), np.complex64), list(links)
-    for row, link in enumerate(links):
-        if link and link.exact and link.exact.time == time and not fresh:
-            h[:, row, : link.shape[0]], tracked[row] = (
-                link.exact.csi[0].swapaxes(0, 1) * scale,
-                None,
+    def refit(self) -> None:
+        state, count = self.state, len(self.times)
+        self.unfitted = 0
+        small = state.energy.size <= _SMALL
+        # Directions settle within the first samples, and then drift only as the user moves.
+        early = self.samples in ((1, 2, 3, 5, 8) if small else (1, 3, 8))
+        if state.left.size and (early or self.samples >= max(self._basis_due, _YOUNG)):
+            every = 8 if small else 64
+            self._basis_due = self.samples + every - (self.samples + self._turn) % every
+            self._refit_basis()
+        noise = self._estimated_noise() if self._estimates_noise else self._noise
+        noise = min(max(noise, self._level / _DYNAMIC_RANGE), self._level)
+        # Without an SNR the sample was scaled as if it held no noise, and that is undone here.
+        hidden = self._estimates_noise and self._scaled_to_gain
+        self.amplitude = self._unit / math.sqrt(1 - hidden * noise / self._level)
+        rounds = self._choose_coherence() or 2 + (self.samples <= _YOUNG)
+        # A channel that is new at every sample may be far faster than the samples can show.
+        aliased = max(self.missed**3, 1e-3)
+        state.set(noise=noise, alias_odds=aliased / (4 - 2 * aliased))
+        # Among many coefficients, most of those that are barely above the noise are so by chance.
+        state.set(
+            tracked_count=self._steps.classify(
+                state, 0.3 if small else 3 / (count * state.ports) ** 0.5
             )
-    if not any(tracked):
-        return h, None
-    variance = np.zeros((users, antennas), np.float32)
-    covariance = np.zeros((users, antennas, antennas), np.complex64) if with_covariance else None
-    (table, size_bytes), described = _addresses(tracked), fresh and _described(fresh)
-    arrays = (address(h), address(variance), None if covariance is None else address(covariance))
-    sizes = (users, ports, time, scale)
-    work = _Forecast(
-        ctypes.addressof(table), *sizes, described and ctypes.addressof(described), *arrays
-    )
-    at = ctypes.addressof(work)
-    threads.run(lambda part, parts: _forecast(at, part, parts, scratch(size_bytes)), users)
-    return h, Uncertainty(variance, covariance)
+        )
+        if count > 1:
+            forgetting = rounds * (_COHERENT_FORGETTING if state.coherent else _FORGETTING)
+            worth = self._steps.fit_spectra(state, rounds, forgetting, _SHRINKAGE)
+            if state.coherent and count > 4 and worth > _WORTH_CALIBRATING:
+                self._calibrate_until = self.samples + 2 * DEPTH
+        self._forecasts, self._designed_for = {}, []
+
+    def _choose_coherence(self) -> int:
+        """Calibration costs accuracy, so a radio whose phase moves steadily is taken at its word.
+
+        Returns the rounds that a fit needs after a change of mind, and else 0.
+        """
+        state = self.state
+        steady = self.checks > 1 and abs(self._phase_step) > _STEADY * self._step_length
+        coherent = steady and self.samples >= self._calibrate_until
+        if coherent == state.coherent:
+            return 0
+        state.set(coherent=coherent)
+        state.log_spectrum[:] = np.log(_SLOW_PRIOR)
+        state.log_gain[:] = state.correction[:] = 0
+        if not coherent:
+            z = state.history[self._places]
+            state.log_gain[self._places[1:]] = -1j * np.angle(np.vecdot(z[:-1], z[1:])).cumsum(0)
+        return 5
+
+    def _estimated_noise(self) -> float:
+        """From the weakest quarter of the coefficients, which hold little else.
+
+        Their energy is Gamma distributed, with a quartile by Wilson and Hilferty's cube. Rich
+        scattering fills all coefficients, and then what the prediction misses is the bound.
+        """
+        count, energy = len(self.times) * self.state.ports, self.state.energy
+        quartile = float(np.partition(energy, len(energy) // 4)[len(energy) // 4])
+        noise = quartile / (count * (1 - 1 / (9 * count) - 0.6745 / (3 * count**0.5)) ** 3)
+        missed = min(self.missed, self.missed_by_latest) if self.checks else 0.5
+        return min(noise, min(missed, 0.97) * self._level)
+
+    def _refit_basis(self) -> None:
+        """Rotates to the eigenvectors of the history along either axis of the array."""
+        state = self.state
+        history = state.history[: max(self._places) + 1].reshape(-1, state.energy.size)
+        rows = len(history)
+        slow, fast = len(state.left), len(state.right)
+        z = history.reshape(rows, slow, fast, -1)
+        z = z.transpose(1, 2, 0, 3).reshape(slow, -1)
+        left = _eigenvectors(z @ z.conj().T)
+        z = (left @ z).reshape(slow, fast, -1)
+        right = _eigenvectors((z @ z.conj().mT).sum(0))
+        z = (right @ z).reshape(slow * fast, rows, -1)
+        history.reshape(rows, slow * fast, -1)[:] = z.swapaxes(0, 1)
+        parts = history.view(np.float32)
+        squares = np.einsum("ti,ti->i", parts, parts)
+        state.energy[:] = squares[::2] + squares[1::2]
+        state.left[:] = left @ state.left
+        state.right[:] = right @ state.right
+
+    def keep(self, depth: int) -> None:
+        """Makes room for `depth` samples, and keeps the newest."""
+        while len(self.times) > depth:
+            self._drop(0)
+        history = np.zeros((depth, *self.state.history.shape[1:]), np.complex64)
+        history[: len(self.times)] = self.state.history[self._places]
+        self.state.log_gain[: len(self.times)] = self.state.log_gain[self._places]
+        self.depth, self._places[:] = depth, range(len(self.times))
+        self.state.set(history=history)
+        self._publish()
+
+    def correct(self, correction: np.ndarray | None) -> None:
+        """Takes the learned predictor's output, or does without."""
+        self.state.correction[:] = 0 if correction is None else correction
+        self.corrected_at = 0 if correction is None else self.samples
+        self._forecasts, self._designed_for = {}, []
+
+    def lag(self, time: int) -> float:
+        """In gaps. One sample cannot tell what is slow, so then any wait counts as half a gap."""
+        wait = time - self.times[-1]
+        if not self.gap:
+            return 0.5 * ((wait > 0) - (wait < 0))
+        return min(max(wait / self.gap, -SPAN), _HORIZON)
+
+    def at(self, time: int, stride: int = 0) -> Forecast:
+        """The link at `time`. `stride` is that of the times that will be asked next."""
+        if self._exact and self._exact.time == time:
+            return Forecast(None, self._exact.level, 0.0)
+        if stride:
+            self._grid = time, stride
+        if time not in self._forecasts:
+            self._predict(self._batch(time))
+        return self._forecasts[time]
+
+    def _batch(self, time: int) -> list[int]:
+        """One pass predicts the next sample, and all that may be asked until after it has come."""
+        newest, (asked, stride) = self.times[-1], self._grid
+        if not (stride and self.gap):
+            return [time]
+        first = newest + 1 + (asked - newest - 1) % stride
+        grid = range(first, newest + 2 * self.gap, stride)[: MOST_TIMES - 1]
+        if time not in grid and time != newest + self.gap:
+            grid = range(time, time + self.gap, stride)[: MOST_TIMES - 1]
+        return sorted({*grid, newest + self.gap})
+
+    def _predict(self, times: list[int]) -> None:
+        state, prediction, lags = self.state, self._prediction, [self.lag(time) for time in times]
+        # Evenly spaced samples need the same filters until the model changes.
+        pattern = [time - self.times[-1] for time in (*self.times, *times)]
+        if pattern != self._designed_for:
+            prediction.set(count=len(times))
+            prediction.lags[: len(times)] = lags
+            self._steps.design_filters(state, prediction)
+            self._designed_for = pattern
+        # The model's error is raised to what has been seen, in full from one gap ahead.
+        excess = min(max(self.missed / (self.claimed + 1e-9), 1), 30)
+        prediction.excess[: len(times)] = [excess ** min(abs(lag), 1) for lag in lags]
+        self._steps.apply_filters(state, prediction)
+        scale = self.amplitude**2 / state.antennas
+        self._forecasts = {
+            time: Forecast(row, known * scale, error * scale)
+            for row, (time, (known, error)) in enumerate(zip(times, prediction.totals.tolist()))
+        }
+
+    def write(
+        self, forecast: Forecast, out: Structure, user: int, part: Part, scale: float, weight: float
+    ) -> None:
+        """See `model.write_channel`."""
+        if forecast.row is not None:
+            where = user, part.first_port, part.first_subband
+            self._steps.write_channel(
+                self.state,
+                self._prediction,
+                forecast.row,
+                out,
+                *where,
+                scale * self.amplitude,
+                weight,
+            )
+        elif self._exact and user < out.users:
+            h = out.h[user, part.first_port :, :, part.first_subband :]
+            h[: part.ports, :, : part.subbands] = self._exact.values * np.float64(
+                scale * self._exact.amplitude
+            )
+
+
+def _eigenvectors(covariance: np.ndarray) -> np.ndarray:
+    """As conjugate rows, the strongest first."""
+    return np.linalg.eigh(covariance).eigenvectors.conj().T[::-1].copy()

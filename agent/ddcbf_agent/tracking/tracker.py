@@ -1,152 +1,223 @@
-"""Every user's link, from soundings and from the CSI of requests alike."""
+"""Every user's links, and the channels that they predict."""
 
-from collections import deque
-from collections.abc import Iterator
+import itertools
+import math
+import statistics
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from ddcbf_agent.beams.native import ONE_THREAD, Threads
-from ddcbf_agent.protocol.sounding import Sounding
-from ddcbf_agent.support import limits
-from ddcbf_agent.tracking.link import DEPTH, SPAN, Link, add_samples
+import numpy as np
+
+from ddcbf_agent.native.library import Structure
+from ddcbf_agent.native.threads import ONE_THREAD, Threads
+from ddcbf_agent.protocol.sounding import Shape, Sounding
+from ddcbf_agent.support.units import decibels
+from ddcbf_agent.tracking.directory import Forget, News
+from ddcbf_agent.tracking.link import SPAN, Forecast, Link, Part, Sample
+from ddcbf_agent.tracking.model import DEPTH
+from ddcbf_agent.tracking.predictor import Predictor
 
 _HISTORY_ENTRIES = 12_000_000  # of all links; beyond it each keeps fewer samples
 _DEPTHS = (DEPTH, 12, 8, 4, 2, 1)
-_STEP_ENTRIES = 10_000  # of a sounding, for each thread, between looks at the radio
-_STRAYS_TO_TRUST = 3
-_MOST_EARLY = 1024
-# A user is forgotten when it has missed a few soundings, and either of the others has passed.
-_MISSED_SOUNDINGS, _SILENT_REQUESTS, _SILENT_MS = 8, 400, 2000
+_WIDEST = 72  # subbands of a link; its Fourier matrix costs their square
+
+
+@dataclass
+class User:
+    shape: Shape
+    links: dict[Part, Link] = field(default_factory=dict)  # the longest unheard first
+
+    @property
+    def entries(self) -> int:
+        return self.shape.antennas * sum(part.ports * part.subbands for part in self.links)
+
+
+class UserForecast(NamedTuple):
+    """The powers are those of an entry, at the true scale."""
+
+    parts: list[tuple[Part, Link, Forecast]]
+    known: float
+    error: float
+    size: float  # ports times subbands, of all parts
+
+
+@dataclass
+class Channels:
+    """At unit power and noise. The users after those of `h` are known by `covariance` alone."""
+
+    h: np.ndarray  # [user, port, antenna, subband], complex64; what was never sounded is zero
+    # [user, antenna, antenna]: C = E[e^H e] for a port's row e of all that `h` leaves out, as the
+    # real matrix Re C + Im C. None if that is nothing.
+    covariance: np.ndarray | None
+    level: np.ndarray  # [user]: the power of an entry
+    ports: list[int]  # that have been sounded
+    sounded: np.ndarray | None = None  # [user, subband], unless all subbands have been
+
+
+class Figures(NamedTuple):
+    """For the status."""
+
+    link_faults: int = 0
+    tracking_gain_db: float | None = None  # of the prediction over the latest sample
 
 
 class Tracker:
-    def __init__(self, slot_ms: float | None = None, threads: Threads = ONE_THREAD) -> None:
-        self._slot_ms, self.threads = slot_ms, threads
-        self.links: dict[int, Link] = {}  # the longest unheard first
-        self.version = 0  # changes once a whole sounding is in, or a user is forgotten
-        self._entries = self._requests = 0
+    def __init__(self, predictor: Predictor | None = None, threads: Threads = ONE_THREAD) -> None:
+        self.predictor, self._threads = predictor, threads
+        self.users: dict[int, User] = {}
+        self.faults = 0  # links that were given up
         self._depth = DEPTH
-        self._heard_at: dict[int, int] = {}  # in requests
-        self._last_request: int | None = None
-        self._early: deque[Sounding] = deque()  # since the last request, and measured before it
-        self._strays: dict[int, list[Sounding]] = {}  # far older than the user's other samples
 
-    def add(self, sounding: Sounding, for_restart: bool = True) -> None:
-        for _ in self.adding(sounding, for_restart=for_restart):
-            pass
+    def take(self, news: Iterable[News], skipped: Collection[int] = ()) -> list[Link]:
+        """Returns the links that got samples. Their models stay as they are until `refit`."""
+        links: list[Link] = []
+        for item in news:
+            if isinstance(item, Forget):
+                for user in item.users:
+                    self.users.pop(user, None)
+            else:
+                links += self._add(item, skipped)
+        return links
 
-    def adding(
-        self, sounding: Sounding, refit: bool = True, for_restart: bool = True
-    ) -> Iterator[None]:
-        """Takes a sounding in steps, between which the tracker may be used.
+    def refit(self, links: Sequence[Link], every: int = 1) -> None:
+        """Those of `links` whose turn it is, at one fit in `every` samples."""
+        self._threads.each(Link.refit, [link for link in links if link.is_due(every)])
+        if self.predictor:
+            self.predictor.correct([link for link in links if not link.unfitted])
 
-        `for_restart` says whether it would survive a new run that the next request starts.
-        """
-        if for_restart and self._last_request is not None and sounding.time < self._last_request:
-            self._keep_for_restart(sounding)
-        users = len(sounding.users)
-        step = self.threads.count * max(1, _STEP_ENTRIES // max(1, sounding.shape[:1].size))
-        for first in range(0, users, step):
-            if first:
-                yield
-            part = sounding if step >= users else sounding.part(slice(first, first + step))
-            links = [self._link_for(part, row) for row in range(len(part.users))]
-            add_samples(links, part, refit, self.threads)
-            self._make_room()
-        self.version += 1
+    def _add(self, sounding: Sounding, skipped: Collection[int]) -> list[Link]:
+        values, amplitude, level, error = sounding.scaled()
+        ports, count = values.shape[1::2]
+        pieces = -(-count // _WIDEST)
+        edges = [count * piece // pieces for piece in range(pieces + 1)]
+        jobs: list[tuple[User, Part, Sample, int]] = []
+        for row, name in enumerate(sounding.users):
+            if name in skipped or not level[row] > 1e-200:
+                continue
+            if name not in self.users or self.users[name].shape != sounding.shape:
+                self.users[name] = User(sounding.shape)
+            for first, last in itertools.pairwise(edges):
+                part = Part(
+                    sounding.first_port, ports, sounding.first_subband + first, last - first
+                )
+                piece = np.ascontiguousarray(values[row, ..., first:last])
+                scale = amplitude[row], level[row], error[row]
+                sample = Sample(sounding.time, piece, *scale, sounding.gain_db is not None)
+                jobs.append((self.users[name], part, sample, 7 * name + 3 * part.first_port))
+        added = any(part not in user.links for user, part, _, _ in jobs)
+        if added:
+            self._make_room(sum(job[2].values.size for job in jobs if job[1] not in job[0].links))
+        links: list[Link | None] = [user.links.pop(part, None) for user, part, _, _ in jobs]
 
-    def after_request(self, time: int) -> None:
-        """Call it for each request. It forgets the users that are no longer sounded."""
-        self._requests += 1
-        self._last_request = time
-        self._early.clear()
-        for user, link in list(self.links.items()):
-            silent = time - link.state.newest
-            if silent > _MISSED_SOUNDINGS * link.state.period and (
-                self._requests - self._heard_at[user] > _SILENT_REQUESTS
-                or silent * (self._slot_ms or 0) > _SILENT_MS
-            ):
-                self._forget(user)
-                self.version += 1
+        def add(index: int) -> None:
+            links[index] = self._with_sample(links[index], *jobs[index][2:])
 
-    def restarted(self, time: int) -> "Tracker":
-        """A tracker for a run that starts at `time`, with the soundings just sent for it."""
-        fresh = Tracker(self._slot_ms, self.threads)
-        for sounding in self._early:
-            if sounding.time <= time:
-                fresh.add(sounding)
-        return fresh
+        self._threads.each(add, range(len(jobs)))
+        for (user, part, _, _), link in zip(jobs, links):
+            if link:
+                user.links[part] = link
+                _drop_outdated(user, link)
+        return [link for link in links if link]
 
-    def shape_for(self, users: list[int]) -> tuple[int, int]:
-        """(subbands, antennas) of the latest sounding of these users, or else of any."""
-        wanted = set(users)
-        links = [link for user, link in self.links.items() if user in wanted]
-        latest = (links or list(self.links.values()))[-1:]
-        return (latest[0].shape[1], latest[0].shape[2]) if latest else (1, 1)
-
-    def links_with(self, sounding: Sounding) -> list[Link | None]:
-        """For a sounding that is not stored. A new user gets a link that is not kept either."""
-        shape, heard = sounding.shape.shape[1:], sounding.level.tolist()
-        known = [self.links.get(user) for user in sounding.users]
-        new = [
-            Link(shape, 1, 0) if level and not (link and link.shape == shape) else None
-            for link, level in zip(known, heard)
-        ]
-        if any(new):
-            add_samples(new, sounding, True, self.threads)
-        return [
-            first or second if level else None for first, second, level in zip(new, known, heard)
-        ]
-
-    def _link_for(self, sounding: Sounding, row: int) -> Link | None:
-        """The link that is to take a row, if any."""
-        user, shape = sounding.users[row], sounding.shape.shape[1:]
-        if (link := self.links.get(user)) and link.shape != shape:
-            link = None
-        oldest = (
-            link.state.newest - SPAN * link.state.period if link and link.state.period else None
-        )
-        if oldest is not None and sounding.time < oldest:
-            self._add_stray(user, sounding.part([row]))
+    def _with_sample(self, link: Link | None, sample: Sample, turn: int) -> Link | None:
+        try:
+            if link is None:
+                return Link(sample, self._depth, turn)
+            if link.depth != self._depth:
+                link.keep(self._depth)
+            link.add(sample)
+        except (ArithmeticError, ValueError):  # numpy's LinAlgError is one too
+            self.faults += 1
             return None
-        self._forget(user)
-        if not sounding.level[row]:
-            return None  # the radio says that it does not hear this user
-        if link is None or link.depth != self._depth:
-            link = Link(shape, self._depth, user % 16, link)
-        if not link.state.count or sounding.time >= link.state.newest:
-            link.exact = None if sounding.error[row] else sounding.part([row])
-        self.links[user], self._heard_at[user] = link, self._requests
-        self._entries += link.entries
         return link
 
-    def _keep_for_restart(self, sounding: Sounding) -> None:
-        self._early.append(sounding)
-        entries = sum(each.shape.size for each in self._early)
-        while len(self._early) > _MOST_EARLY or entries > limits.MAX_SOUNDING_ENTRIES:
-            entries -= self._early.popleft().shape.size
+    def _make_room(self, new_entries: int) -> None:
+        entries = new_entries + sum(user.entries for user in self.users.values())
+        self._depth = next((n for n in _DEPTHS if n * entries <= _HISTORY_ENTRIES), 1)
+        for user in self.users.values():
+            for link in user.links.values():
+                if link.depth > self._depth:
+                    link.keep(self._depth)
 
-    def _add_stray(self, user: int, sounding: Sounding) -> None:
-        """It is very late, or from a radio that has restarted. Several in a row show the latter."""
-        strays = self._strays.setdefault(user, [])
-        strays.append(sounding)
-        if len(strays) == _STRAYS_TO_TRUST:
-            self._forget(user)
-            for stray in strays:
-                self.add(stray, for_restart=False)
+    def forecasts(self, users: Sequence[int], time: int, stride: int = 0) -> list[UserForecast]:
+        """`stride` is that of the times that will be asked next, which saves work."""
+        found: dict[int, UserForecast] = {}
 
-    def _forget(self, user: int) -> None:
-        if link := self.links.pop(user, None):
-            self._entries -= link.entries
-            del self._heard_at[user]
-            self._strays.pop(user, None)
+        def predict(name: int) -> None:
+            links, parts = self.users[name].links if name in self.users else {}, []
+            known = error = size = 0.0
+            for part, link in list(links.items()):
+                forecast = link.at(time, stride)
+                if not math.isfinite(forecast.known + forecast.error):
+                    self.faults += 1
+                    del links[part]
+                    continue
+                parts.append((part, link, forecast))
+                known += forecast.known * part.ports * part.subbands
+                error += forecast.error * part.ports * part.subbands
+                size += part.ports * part.subbands
+            found[name] = UserForecast(parts, known / (size or 1), error / (size or 1), size)
 
-    def _make_room(self) -> None:
-        while (
-            len(self.links) > limits.MAX_TRACKED_USERS or self._entries > limits.MAX_TRACKED_ENTRIES
-        ):
-            self._forget(next(iter(self.links)))
-        depth = next((n for n in _DEPTHS if n * self._entries <= _HISTORY_ENTRIES), 1)
-        if depth < self._depth:
-            # Links that are no longer sounded must shrink too, or they would keep the room.
-            for user, link in self.links.items():
-                self.links[user] = Link(link.shape, min(depth, link.depth), user % 16, link)
-        self._depth = depth
+        self._threads.each(predict, users)
+        return [found[name] for name in users]
+
+    def channels(
+        self, forecasts: Sequence[UserForecast], resolved: int, width: tuple[int, int], scale: float
+    ) -> Channels:
+        """The first `resolved` users get rows in `h`. `width` is (antennas, subbands)."""
+        ends = [
+            max((part.first_port + part.ports for part, _, _ in each.parts), default=0)
+            for each in forecasts
+        ]
+        uncertain = any(each.error for each in forecasts)
+        out = _channel_arrays(resolved, max(1, *ends), width, len(forecasts) * uncertain)
+
+        def fill(row: int) -> None:
+            for part, link, forecast in forecasts[row].parts:
+                weight = uncertain * part.ports * part.subbands / forecasts[row].size
+                link.write(forecast, out, row, part, scale, weight)
+
+        self._threads.each(fill, range(len(forecasts)))
+        level = np.array([each.known + each.error for each in forecasts]) * scale**2
+        sounded = None
+        if any(part.subbands < width[1] for each in forecasts for part, _, _ in each.parts):
+            sounded = out.h.any((1, 2))
+        return Channels(out.h, out.covariance if uncertain else None, level, ends, sounded)
+
+    def figures(self, users: Sequence[int]) -> Figures:
+        """The metrics thread may call this."""
+        tracked = [each for user in users if (each := self.users.get(user))]
+        links = [link for user in tracked for link in list(user.links.values()) if link.checks]
+        gains = [(link.missed_by_latest + 1e-9) / (link.missed + 1e-9) for link in links]
+        return Figures(self.faults, decibels(statistics.median(gains)) if gains else None)
+
+    def estimate(self, users: Sequence[int], time: int, width: tuple[int, int]) -> np.ndarray:
+        """[subband, user, antenna] of one-port users, at the true scale and with no error."""
+        out = _channel_arrays(len(users), 1, width, 0)
+        forecasts = self.forecasts(users, time)
+        amplitude = np.sqrt([each.known or 1 for each in forecasts])
+        for row, each in enumerate(forecasts):
+            for part, link, forecast in each.parts:
+                link.write(forecast, out, row, part, 1 / amplitude[row], 0)
+        return (out.h[:, 0] * amplitude[:, None, None]).transpose(2, 0, 1)
+
+
+def _channel_arrays(users: int, ports: int, width: tuple[int, int], covariances: int) -> Structure:
+    antennas, subbands = width
+    h = np.zeros((users, ports, antennas, subbands), np.complex64)
+    covariance = np.zeros((covariances, antennas, antennas), np.float32)
+    return Structure(
+        "ChannelArrays", users=users, ports=ports, subbands=subbands, h=h, covariance=covariance
+    )
+
+
+def _drop_outdated(user: User, newest: Link) -> None:
+    """Parts that are no longer sounded go, as do those that overlapping parts have crowded out."""
+    while len(user.links) > 1:
+        part, oldest = next(iter(user.links.items()))
+        gap = max(newest.gap, oldest.gap)
+        silent = gap and newest.times[-1] - oldest.times[-1] > SPAN * gap
+        if not silent and user.entries <= 2 * math.prod(user.shape):
+            return
+        del user.links[part]

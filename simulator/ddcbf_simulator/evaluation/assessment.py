@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ddcbf_agent.support.errors import require
-from ddcbf_agent.tracking.link import DEPTH
+from ddcbf_agent.tracking.model import DEPTH
 from ddcbf_datasets.dataset import Dataset, Drop
 from ddcbf_datasets.log_importer import import_logs
 from ddcbf_datasets.log_reader import logs_in

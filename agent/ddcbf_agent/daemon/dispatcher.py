@@ -1,0 +1,180 @@
+"""Takes the radio's messages to the responder, sends the replies, and counts and logs them."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ddcbf_agent.daemon.budget import Budget
+from ddcbf_agent.daemon.log import Log
+from ddcbf_agent.daemon.planner_lane import PlannerLane
+from ddcbf_agent.daemon.radio_port import Arrival, RadioPort
+from ddcbf_agent.daemon.recorder import Recorder
+from ddcbf_agent.daemon.status import Counters
+from ddcbf_agent.daemon.watch import Watch
+from ddcbf_agent.protocol import wire
+from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.responding.decision import Decision
+from ddcbf_agent.responding.responder import Responder
+from ddcbf_agent.support.errors import RequestError, first_line
+
+_DELIVERY_S = 3e-4
+_ROOMY_SLOT_S = 2e-3  # shorter slots cannot spare the time for delivery
+
+
+@dataclass
+class Dispatcher:
+    responder: Responder
+    lane: PlannerLane
+    radio: RadioPort
+    budget: Budget
+    publish: Callable[[bytes], object]  # to the neighbours
+    status: Callable[[], wire.Fields]
+    counters: Counters
+    log: Log
+    recorder: Recorder | None
+    watch: Watch
+    spin: bool
+    _last_at_s: float = -math.inf
+
+    def serve_waiting(self) -> bool:
+        """Answers all that has arrived, and says whether there was anything.
+
+        Of several requests with CSI the newest goes first, and only it gets the actor's time.
+        """
+        arrivals = self.radio.take_waiting()
+        backlog: list[tuple[Arrival, Request]] = []
+        for arrival in arrivals:
+            if (request := self._read(arrival)) and request.csi is None:
+                self._serve(arrival, request)
+            elif request:
+                backlog.append((arrival, request))
+        if backlog:
+            self._serve(*backlog.pop(_newest(backlog)))
+        for arrival, request in backlog:
+            self._serve(arrival, request, superseded=True)
+        return bool(arrivals)
+
+    def _read(self, arrival: Arrival) -> Request | None:
+        """The slot request in an arrival. Anything else is dealt with here."""
+        fields: wire.Fields = {}
+        try:
+            fields = wire.unpack_map(arrival.payload)
+            wire.check_version(fields)
+            if (kind := fields.get("type")) == "slot":
+                return self.responder.parse(fields)
+            if kind == "sounding":
+                sounding = self.responder.take_sounding(fields)
+                self._confirm(arrival, sounding.slot, "soundings")
+                self.watch.note_sounding(sounding)
+                self.lane.note_sounding(arrival.at_s)
+            elif kind == "feedback":
+                self._confirm(arrival, self.responder.take_feedback(fields), "feedbacks")
+            elif kind == "status":
+                self.radio.reply(arrival, self.status())
+            else:
+                kinds = "slot, sounding, feedback or status"
+                raise RequestError("type", f"type must be {kinds}, not {wire.shown(kind)}")
+        except RequestError as error:
+            self._refuse(arrival, error, fields)
+        return None
+
+    def _confirm(self, arrival: Arrival, slot: int, count: str) -> None:
+        reply = self.radio.reply(arrival, {"v": wire.VERSION, "type": "stored", "slot": slot})
+        self.counters.add(count)
+        if self.recorder:
+            self.recorder.add(arrival.payload, reply)
+
+    def _decide(self, arrival: Arrival, request: Request) -> Decision:
+        self.responder.begin(request)
+        if request.csi is None:
+            return self.responder.from_plan(request, *self.lane.plan_for(request, arrival.at_s))
+        return self.budget.answer(self.responder, request, time.perf_counter() - arrival.at_s)
+
+    def _serve(self, arrival: Arrival, request: Request, superseded: bool = False) -> None:
+        try:
+            decision = (
+                self.responder.out_of_turn(request)
+                if superseded
+                else self._decide(arrival, request)
+            )
+        except Exception as error:  # a request gets its reply whatever happens
+            problem = RequestError("csi", f"it could not be computed with: {first_line(error)}")
+            self._refuse(arrival, problem, {"slot": request.slot})
+            return
+        reply = self._send(arrival, decision, superseded)
+        if self.recorder:
+            self.recorder.add(arrival.payload, reply, superseded)
+        if decision.source == "fallback":
+            self._explain(decision, superseded)
+        if superseded:
+            return
+        if arrival.at_s - self._last_at_s > _ROOMY_SLOT_S and not self.spin:
+            # ZeroMQ's thread and a local radio deliver the reply, and may need this very core.
+            self.radio.rest(_DELIVERY_S)
+        self._last_at_s = arrival.at_s
+        self.lane.pace.note_request(arrival.at_s)
+        try:
+            self._follow_up(decision)
+        except Exception as error:  # the next slot must be served whatever happens
+            self.log.limited("follow-up", f"sent no message after a fault: {first_line(error)}")
+
+    def _follow_up(self, decision: Decision) -> None:
+        request = decision.request
+        if (
+            request.csi is not None
+            and decision.source == "fallback"
+            and self.counters.counts["fallback"] % 2
+        ):
+            self.budget.rehearse(self.responder, request)
+        self.publish(message := self.responder.commit(decision).to_bytes())
+        self.counters.add("sent_bytes", len(message))
+        self.responder.request_csi.after_reply(request.time)
+        self.watch.note(decision)
+
+    def _send(self, arrival: Arrival, decision: Decision, superseded: bool) -> bytes:
+        compute_s = time.perf_counter() - arrival.at_s
+        fields = {
+            "v": wire.VERSION,
+            "type": "beams",
+            "slot": decision.request.slot,
+            "w": decision.packed or wire.pack_array(decision.w),
+            "source": decision.source,
+            "neighbours": decision.neighbours,
+            "compute_us": compute_s * 1e6,
+            "late": (late := compute_s > self.budget.budget_s),
+            "superseded": superseded,
+        }
+        if decision.layers is not None:
+            fields |= {"layers": decision.layers, "sinr_db": decision.sinr_db}
+            fields["plan_age_slots"] = decision.plan_age_slots
+        reply = self.radio.reply(arrival, fields)
+        self.counters.add_reply(compute_s, late, decision.source == "fallback")
+        return reply
+
+    def _explain(self, decision: Decision, superseded: bool) -> None:
+        if superseded:
+            kind, reason = "superseded", "a newer request was already waiting"
+        elif decision.request.csi is None:
+            kind, reason = "stale", decision.failure or "the newest plan is old"
+        elif decision.failure:
+            kind, reason = "actor_failures", f"the actor failed: {decision.failure}"
+        else:
+            kind, reason = (
+                "budget",
+                "the actor would have been late; raise --budget-ms if the radio can wait",
+            )
+        if kind in self.counters.counts:
+            self.counters.add(kind)
+        self.log.limited(kind, f"slot {decision.request.slot} got the fallback: {reason}")
+
+    def _refuse(self, arrival: Arrival, error: RequestError, fields: wire.Fields) -> None:
+        self.radio.reply(arrival, wire.error_reply(error, fields))
+        self.counters.errors[error.field] += 1
+        self.log.limited(f"error {error.field}", f"refused a request: {error}")
+
+
+def _newest(backlog: list[tuple[Arrival, Request]]) -> int:
+    """The last request of the client with the latest slot; it may have started a new run."""
+    client = max(backlog, key=lambda item: item[1].time)[0].envelope[0]
+    return max(i for i, (arrival, _) in enumerate(backlog) if arrival.envelope[0] == client)

@@ -1,0 +1,87 @@
+"""When the next plan starts, which request it is for, and how much effort it gets.
+
+Times in seconds are those of `time.perf_counter`.
+"""
+
+import math
+import statistics
+from collections import deque
+
+from ddcbf_agent.planning.planner import EFFORTS
+
+_MARGIN, _MARGIN_S = 1.15, 4e-4  # on a job's usual time, for its spread and for passing it over
+_SILENT_PERIODS = 8  # after which the radio has stopped, and nothing more is planned ahead
+# Periods a plan, beyond which the next lower effort pays. `tools/benchmarks/sectors.py efforts`
+# has what each effort costs, and what the age of a plan costs.
+_LONGEST_CYCLES = (1.3, 2.5, 5.0)
+_JOBS_PER_CHOICE = 12
+
+
+class Pace:
+    def __init__(self, budget_s: float) -> None:
+        self._budget_s, self._request_at_s = budget_s, -math.inf
+        self._gaps_s: deque[float] = deque(maxlen=9)
+        self._plans_s: deque[float] = deque(maxlen=5)
+        self.period_s, self._plan_s = math.inf, 0.0
+        self._sounding_s = 0.0  # to track one
+        self._soundings = self._usual_soundings = 0
+        self._sounding_rate = 0.0  # a period
+        self.effort = self._jobs = 0
+
+    def note_request(self, at_s: float) -> None:
+        if math.isfinite(self._request_at_s):
+            self._gaps_s.append(max(at_s - self._request_at_s, 1e-5))
+            self.period_s = statistics.median(self._gaps_s)
+            self._sounding_rate += 0.1 * (
+                min(self._soundings, 4 * self._usual_soundings) - self._sounding_rate
+            )
+        self._request_at_s, self._usual_soundings, self._soundings = at_s, self._soundings, 0
+
+    def note_sounding(self) -> None:
+        self._soundings += 1
+
+    def note_job(self, soundings: int, tracking_s: float, planning_s: float | None) -> None:
+        if soundings:
+            self._sounding_s += 0.15 * (tracking_s / soundings - self._sounding_s)
+        if planning_s is not None:
+            self._plans_s.append(planning_s)
+            self._plan_s = statistics.median_low(self._plans_s)
+        self._jobs += 1
+        if self.patient:
+            self.effort = 0
+        elif self._jobs % _JOBS_PER_CHOICE == 0:
+            if self.effort + 1 < len(EFFORTS) and self.cycle > _LONGEST_CYCLES[self.effort]:
+                self.effort += 1
+            elif self.effort and self.cycle < 0.6 * _LONGEST_CYCLES[self.effort - 1]:
+                self.effort -= 1
+
+    @property
+    def patient(self) -> bool:
+        """Whether the budget has room for a request to wait for a fresh plan."""
+        return self._budget_s > 4 * (self._plan_s + self._sounding_s + 2 * _MARGIN_S)
+
+    @property
+    def cycle(self) -> float:
+        """Periods from one plan to the next, for a planner that never rests."""
+        spare = max(0.1, 1 - self._sounding_rate * self._sounding_s / self.period_s)
+        return (self._plan_s + _MARGIN_S) / (self.period_s * spare)
+
+    def next_plan(self, now_s: float, waiting: int, messages_in: bool) -> tuple[int, float]:
+        """For how many requests after the last to plan, and when to start; never is infinity.
+
+        `waiting` soundings are yet to be tracked. A plan is out of date as soon as more news comes,
+        so it waits for the usual news while there is time.
+        """
+        complete = messages_in and self._soundings >= self._usual_soundings
+        if self.patient or math.isinf(self.period_s):
+            return 1, now_s if complete else math.inf
+        took_s = _MARGIN * (self._plan_s + waiting * self._sounding_s) + _MARGIN_S
+        since_s = now_s - self._request_at_s
+        if since_s > _SILENT_PERIODS * self.period_s:
+            return 1, math.inf
+        first = math.ceil((since_s + took_s / _MARGIN) / self.period_s)
+        if self.cycle > 1:  # for the middle of the time in which it will be used
+            return first + int((min(self.cycle, 16) - 0.5) / 2), now_s
+        if first == 1 and complete:
+            return 1, now_s
+        return first, self._request_at_s + first * self.period_s - took_s

@@ -1,0 +1,250 @@
+"""The responder's end of the planner's process: it hands over jobs, and keeps the newest plan."""
+
+import math
+import select
+import sys
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+
+from ddcbf_agent.daemon.events import Events
+from ddcbf_agent.daemon.pace import Pace
+from ddcbf_agent.daemon.planner_process import JOBS, PLANS, Job, Mailboxes, Result
+from ddcbf_agent.daemon.status import Counters
+from ddcbf_agent.planning.plan import Plan, Problem
+from ddcbf_agent.planning.planner import EFFORTS
+from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.protocol.sounding import Sounding
+from ddcbf_agent.responding.responder import Responder
+from ddcbf_agent.support import system
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.tracking.directory import Forget, News
+from ddcbf_agent.tracking.tracker import Figures
+
+_MOST_WAITING, _MOST_WAITING_BYTES = 1024, 20 << 20  # of news
+_REPLAYED, _REPLAYED_BYTES = 64, 4 << 20  # of the latest news, with which a new planner starts
+_START_S = 120.0
+_HANG_S, _HANG_S_PER_MB = 1.0, 0.5  # the first doubles with each hang, lest a large plan never end
+
+
+def _size_bytes(item: News) -> int:
+    return item.sent.nbytes if isinstance(item, Sounding) else 0
+
+
+class PlannerLane:
+    """`say` takes the kind and the text of a line for the log."""
+
+    def __init__(
+        self,
+        responder: Responder,
+        events: Events,
+        counters: Counters,
+        say: Callable[[str, str], None],
+        budget_s: float,
+        threads: int,
+    ) -> None:
+        self._responder, self._events, self._counters, self._say = responder, events, counters, say
+        self._budget_s, self._threads, self._hang_s = budget_s, threads, _HANG_S
+        self._cores = system.cores()
+        self.pace, self.figures, self._boxes = Pace(budget_s), Figures(), Mailboxes()
+        self._recent: deque[News] = deque(maxlen=_REPLAYED)
+        self._plan: Plan | None = None
+        self._plan_box = PLANS[0]
+        self._solved: Problem | None = None  # the last one, if there has been no news since
+        self._failure, self._run, self._job_run = "", responder.runs, responder.runs
+        self.skipped_at_s = -math.inf
+        self._start()
+
+    def _start(self) -> None:
+        memory = self._boxes.memory
+        command = [sys.executable, "-P", "-m", Job.__module__, memory.handle, str(self._threads)]
+        self.process, self._bell = system.start_child(command, memory.descriptors, self._cores)
+        self._events.add(self._bell.fileno(), self._collect)
+        self._job: Job | None = None
+        self._busy, self._due_s, self._actor = True, time.perf_counter() + _START_S, None
+
+    def wait_until_ready(self) -> None:
+        select.select([self._bell], [], [], _START_S)
+        require(
+            self._rung(), "the planner's process did not start; see above, or install ddcbf again"
+        )
+        self._busy = False
+
+    def close(self) -> None:
+        self._events.remove(self._bell.fileno())
+        self.process.kill()
+        self.process.wait()
+        self._bell.close()
+
+    def _replace(self, reason: str) -> None:
+        self.close()
+        self._counters.add("planner_restarts")
+        self._say(
+            "planner", f"the planner {reason}, and is replaced; beams come from its last plan"
+        )
+        # What it was given last may have been the cause, so that is replayed only once.
+        self._responder.news[:0], self._solved = self._recent, None
+        self._recent = deque(maxlen=0 if self._recent.maxlen and self._job is None else _REPLAYED)
+        self._start()
+
+    def _rung(self) -> bool:
+        with suppress(ConnectionError):
+            return bool(self._bell.recv(1))
+        return False
+
+    def _collect(self) -> bool:
+        """Call it when the bell is readable."""
+        if not select.select([self._bell], [], [], 0)[0]:
+            return False  # `_wait` has been first
+        if not self._rung():
+            self._replace("has died")
+            return False
+        job, self._job, self._busy = self._job, None, False
+        if job is None:
+            return False
+        result: Result = self._boxes.take(job.reply_box)
+        soundings = sum(isinstance(item, Sounding) for item in job.news)
+        self.pace.note_job(soundings, result.tracking_s, result.planning_s if result.plan else None)
+        self._counters.add("shed_refits", soundings * (job.effort is not EFFORTS[0]))
+        self.figures = result.figures or self.figures
+        if job.problem and self._job_run == self._responder.runs:
+            self._solved, self._failure = job.problem, result.failure
+        if result.failure:
+            self._counters.add("actor_failures")
+            self._say("plan", f"a plan failed: {result.failure}")
+        if result.plan and self._job_run == self._responder.runs:
+            self._plan, self._plan_box, self._run = result.plan, job.reply_box, self._job_run
+            self._counters.add("plans")
+        return False
+
+    def _submit(self, problem: Problem | None) -> None:
+        responder = self._responder
+        if self.pace.effort + 1 == len(EFFORTS):
+            self._skip_superseded()
+        news, responder.news = responder.news, []
+        predictors = [responder.actor.predictor] * (responder.actor is not self._actor)
+        box = sum(PLANS) - self._plan_box
+        self._job = Job(predictors, news, problem, EFFORTS[self.pace.effort], box)
+        self._boxes.put(JOBS, self._job)
+        self._busy, self._solved, self._actor, self._job_run = (
+            True,
+            None,
+            responder.actor,
+            responder.runs,
+        )
+        allowed_s = self._hang_s + _HANG_S_PER_MB * sum(map(_size_bytes, news)) / 1e6
+        self._due_s = time.perf_counter() + max(allowed_s, self._budget_s)
+        self._recent.extend(news)
+        while sum(map(_size_bytes, self._recent)) > _REPLAYED_BYTES:
+            self._recent.popleft()
+        with suppress(ConnectionError):  # `_collect` finds out
+            self._bell.send(b"!")
+
+    def _skip_superseded(self) -> None:
+        """Keeps the last sounding of each group of users. This is the last resort under load."""
+        seen, kept = set(), []
+        for item in reversed(self._responder.news):
+            key = (
+                id(item)
+                if isinstance(item, Forget)
+                else (*item.users, item.first_port, item.first_subband)
+            )
+            kept += [item] * (key not in seen)
+            seen.add(key)
+        self._note_skipped(len(self._responder.news) - len(kept))
+        self._responder.news[:] = reversed(kept)
+
+    def _note_skipped(self, count: int) -> None:
+        if count:
+            self._counters.add("skipped_soundings", count)
+            self.skipped_at_s = time.perf_counter()
+
+    def _wait(self, until_s: float) -> bool:
+        """Whether the planner has finished by then, with no fault."""
+        process = self.process
+        while self._busy and self.process is process and (now_s := time.perf_counter()) < until_s:
+            select.select([self._bell], [], [], max(0, min(until_s, self._due_s) - now_s))
+            self._collect()
+            self._check_for_hang()
+        return not self._busy
+
+    def _check_for_hang(self) -> None:
+        if self._busy and time.perf_counter() > self._due_s and not self._collect() and self._busy:
+            self._hang_s = min(2 * self._hang_s, _START_S)
+            self._replace("hangs")
+
+    def note_sounding(self, at_s: float) -> None:
+        """Bounds the news that waits. A long budget waits for the planner, and a short one skips."""
+        self.pace.note_sounding()
+
+        def is_full() -> bool:
+            news = self._responder.news
+            return len(news) > _MOST_WAITING or (
+                len(news) > 1 and sum(map(_size_bytes, news)) > _MOST_WAITING_BYTES
+            )
+
+        if not is_full():
+            return
+        if self._wait(at_s + self._budget_s * self.pace.patient):
+            self._submit(None)
+            return
+        self._skip_superseded()
+        news = self._responder.news
+        while is_full():
+            # Users that are to be forgotten must not be lost with the soundings.
+            gone = {user for item in news[:2] if isinstance(item, Forget) for user in item.users}
+            self._note_skipped(sum(isinstance(item, Sounding) for item in news[:2]))
+            news[:2] = [Forget(list(gone))] * bool(gone)
+
+    def _is_solved(self, problem: Problem) -> bool:
+        fresh = not self._responder.news and self._responder.actor is self._actor
+        return fresh and self._solved is not None and self._solved.is_same(problem)
+
+    def work_ahead(self) -> float:
+        """Gives an idle planner its next job, and returns when to call again at the latest."""
+        self._check_for_hang()
+        if self._busy:
+            return self._due_s
+        responder, now_s = self._responder, time.perf_counter()
+        waiting = sum(isinstance(item, Sounding) for item in responder.news)
+        requests, start_s = self.pace.next_plan(now_s, waiting, not responder.exchange.awaits())
+        problem = None
+        if start_s < now_s + 1e-3 and responder.last:  # a wait is in whole milliseconds
+            cadence, start_s = responder.cadence, math.inf
+            problem = responder.expected_problem(
+                cadence.expected() + (requests - 1) * cadence.stride
+            )
+        if problem and not self._is_solved(problem):
+            self._submit(problem)
+        elif responder.news:
+            self._submit(None)
+        return start_s - 1e-3
+
+    def plan_for(self, request: Request, at_s: float) -> tuple[Plan | None, str]:
+        """The plan to answer from, and why it is not the one that was wanted, if that failed.
+
+        A request waits for a fresh plan if the budget has room, or if none has all of its users.
+        """
+        responder = self._responder
+        if self._run != responder.runs:
+            self._plan, self._solved, self._run = None, None, responder.runs
+        width, offered = responder.sounded(request.serve)
+        if not offered:
+            return None, ""
+
+        def usable() -> Plan | None:
+            return self._plan if self._plan and self._plan.terms.width == width else None
+
+        covered = (plan := usable()) and set(offered).issubset(user.id for user in plan.own)
+        if covered and not self.pace.patient:
+            return plan, ""
+        starting = self._busy and self._job is None
+        until_s = at_s + 0.75 * self._budget_s if covered or starting else math.inf
+        problem = responder.problem(request)
+        assert problem
+        while self._wait(until_s):
+            if self._is_solved(problem):
+                return usable(), self._failure
+            self._submit(problem)
+        return usable(), "" if covered else "the planner is being replaced"

@@ -1,0 +1,90 @@
+"""Loads the compiled kernels, and hands them numpy arrays in the structures of kernels.h."""
+
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import cffi
+import numpy as np
+
+from ddcbf_agent.support.errors import UserError
+from ddcbf_agent.support.system import LIBRARY_SUFFIX
+
+_ffi = cffi.FFI()
+_ffi.cdef(Path(__file__).with_name("kernels.h").read_text())
+
+# By dtype: the array type of kernels.h, and the type of its elements' buffer.
+_ARRAYS = {
+    np.dtype(dtype): (_ffi.typeof(f"{name} *"), _ffi.typeof(f"{element}[]"))
+    for dtype, name, element in [
+        (np.uint8, "Bytes", "uint8_t"),
+        (np.int64, "Integers", "int64_t"),
+        (np.float32, "Floats", "float"),
+        (np.float64, "Doubles", "double"),
+        (np.complex64, "ComplexFloats", "Complex64"),
+        (np.complex128, "ComplexDoubles", "Complex128"),
+    ]
+}
+
+
+def _path(variant: str) -> Path:
+    if Path(variant).is_absolute():
+        return Path(variant)
+    return Path(__file__).parents[1] / f"libkernel_{variant}{LIBRARY_SUFFIX}"
+
+
+@functools.cache
+def load(variant: str) -> Any:
+    try:
+        return _ffi.dlopen(str(_path(variant)))
+    except OSError as error:
+        raise UserError(
+            f"the compiled kernel does not load ({error}); install ddcbf again"
+        ) from None
+
+
+def _runnable() -> list[str]:
+    wanted = os.environ.get("DDCBF_KERNELS", "").split()
+    if not wanted and load("portable").has_avx2():
+        wanted = ["avx2", "portable"]
+    return [variant for variant in wanted if _path(variant).exists()] or ["portable"]
+
+
+VARIANTS = _runnable()  # the fastest first
+kernels = load(VARIANTS[0])
+NULL = _ffi.NULL
+
+
+def lent(array: np.ndarray) -> Any:
+    """A contiguous array as a kernel's argument. The caller keeps it alive."""
+    kind, elements = _ARRAYS[array.dtype]
+    return _ffi.new(kind, (_ffi.from_buffer(elements, array), array.size))[0]
+
+
+class Structure:
+    """A structure of kernels.h, whose fields read as plain attributes. Kernels take its `pointer`.
+
+    It keeps its arrays alive. One of the wrong dtype, or one that is not contiguous, is refused.
+    """
+
+    def __init__(self, name: str, **fields: Any) -> None:
+        vars(self)["pointer"] = _ffi.new(name + " *")
+        self.set(**fields)
+
+    def set(self, **fields: Any) -> None:
+        pointer = self.pointer
+        for name, value in fields.items():
+            if type(value) is np.ndarray:
+                setattr(
+                    pointer, name, (_ffi.from_buffer(_ARRAYS[value.dtype][1], value), value.size)
+                )
+            else:
+                setattr(pointer, name, value)
+        vars(self).update(fields)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"the field {name} has not been set")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"use `set`, so that the kernels see {name} too")

@@ -1,0 +1,310 @@
+// coupling.py and allocation.py state the equations, and define these as `plain_couple` and
+// `plain_allocate`. A lane is a subband.
+#include "../native/solver.hh"
+
+namespace {
+
+typedef Floats8 V;
+
+const int BISECTIONS = 8;
+const float LEAST_POWER_PRICE = 1e-2;
+const float LEAST_POWER = 1e-15;
+const float LEAST_NATS = 0.02;
+const float LEAST_SHARE = 0.05;
+const float GIVEN_LAYER_SHARE = 0.1;
+
+V nats_at(const Allocation &work, V sinr) {
+    V x = sinr / (float)work.gap;
+    V nats = x < 1e-2f ? x * (1 - x / 2) : logarithm(1 + x);
+    return smaller(nats, all<V>(work.cap_nats));
+}
+
+// Some of the layers, with their tables by vector of subbands.
+struct Ascent {
+    const Allocation &work;
+    const Size count;
+    const Size vectors = (work.subbands + 7) / 8;
+    Scratch<Size> layers{count};
+    Scratch<V> gain{vectors, count}, floor{vectors, count}, cost{vectors, count};
+    Scratch<V> weight{vectors, count}, coupling{vectors * count, count};
+    Scratch<V> power{vectors, count}, spend{vectors, count}, price{vectors};
+    // Of the vector in hand:
+    Scratch<V> interference{count}, worth{count}, most{count}, bid{count}, leakage{count}, least{count};
+    float highest_weight = 0;
+
+    // Starts from the powers in `work`.
+    Ascent(const Allocation &allocation, Matrix<Size> chosen) : work(allocation), count(chosen.rows) {
+        Size all_layers = work.own * work.ports;
+        auto couplings = view(work.coupling, all_layers * all_layers, work.subbands);
+        copy<Size>(layers, chosen);
+        for (Size l = 0; l < count; l++) {
+            float priority = view(work.priority, all_layers)(layers(l));
+            highest_weight = larger(highest_weight, priority);
+            for (Size v = 0; v < vectors; v++) {
+                V given = get(work.gain, l, v);
+                weight(v, l) = given > 0 ? all<V>(priority) : V{};
+                power(v, l) = given > 0 ? get(work.power, l, v) : V{};
+                gain(v, l) = given + 1e-30f;
+                floor(v, l) = get(work.floor, l, v) + 1e-30f;
+                cost(v, l) = get(work.cost, l, v);
+                spend(v, l) = all<V>(1e30);
+            }
+            for (Size j = 0; j < count; j++) {
+                const float *from = couplings.row(layers(l) * all_layers + layers(j));
+                for (Size v = 0; v < vectors; v++) coupling(v * count + l, j) = load(from + 8 * v, left(v));
+            }
+        }
+    }
+
+    Size left(Size v) const { return work.subbands - 8 * v; }
+
+    float *place(Floats table, Size l, Size v) const {
+        return view(table, work.own * work.ports, work.subbands).row(layers(l)) + 8 * v;
+    }
+
+    V get(Floats table, Size l, Size v) const { return load(place(table, l, v), left(v)); }
+
+    // out[i] = start[i] + sum over j of a(i, j) x[j], in four sums that do not wait for each other.
+    void add_product(V *out, const V *start, Matrix<V> a, const V *x) const {
+        for (Size i = 0; i < count; i += 4) {
+            Size rows[4];
+            V sums[4];
+            for (Size r = 0; r < 4; r++) sums[r] = start[rows[r] = smaller(i + r, count - 1)];
+            for (Size j = 0; j < count; j++)
+                for (Size r = 0; r < 4; r++) sums[r] += a(rows[r], j) * x[j];
+            for (Size r = 0; r < 4; r++) out[rows[r]] = sums[r];
+        }
+    }
+
+    void look_at(Size v) {
+        add_product(interference.at, floor.row(v), coupling.some_rows(v * count, count), power.row(v));
+        for (Size l = 0; l < count; l++) {
+            V signal = power(v, l) * gain(v, l);
+            worth(l) = weight(v, l) * (signal / ((float)work.gap * interference(l) + signal));
+            most(l) = smaller((float)work.highest_sinr * (interference(l) / gain(v, l)), all<V>(2));
+            V paid = power(v, l) >= 0.8f * most(l) ? smaller(worth(l), spend(v, l)) : worth(l);
+            bid(l) = paid / interference(l);
+        }
+    }
+
+    V power_at(Size l, V power_price) const {
+        return larger(smaller(worth(l) / (power_price + leakage(l)), most(l)), least(l));
+    }
+
+    V total_at(V power_price) const {
+        V total = {};
+        for (Size l = 0; l < count; l++) total += power_at(l, power_price);
+        return total;
+    }
+
+    void step(Size v) {
+        look_at(v);
+        add_product(leakage.at, cost.row(v), coupling.some_rows(v * count, count).transposed(), bid.at);
+        V high = all<V>(1e-20);
+        for (Size l = 0; l < count; l++) {
+            V given = all<V>(LEAST_POWER);
+            if (work.fixed)
+                given = smaller(all<V>(GIVEN_LAYER_SHARE / count), 10 * (float)work.gap * interference(l) / gain(v, l));
+            least(l) = weight(v, l) > 0 ? given : V{};
+            high += worth(l);
+        }
+        V low = LEAST_POWER_PRICE * smaller(high, all<V>(highest_weight));
+        for (int i = 0; i < BISECTIONS; i++) {
+            V middle = square_root(low) * square_root(high);
+            auto over = total_at(middle) > 1;
+            low = over ? middle : low;
+            high = over ? high : middle;
+        }
+        V shrink = 1 / larger(total_at(low), all<V>(1));
+        for (Size l = 0; l < count; l++) {
+            power(v, l) = power_at(l, low) * shrink;
+            spend(v, l) = power(v, l) * (low + leakage(l));
+        }
+        price(v) = low;
+    }
+
+    void run(Size steps) {
+        for (Size v = 0; v < vectors; v++)
+            for (Size i = 0; i < steps; i++) step(v);
+    }
+
+    void spend_spare_power() {
+        for (Size v = 0; v < vectors; v++) {
+            look_at(v);
+            V total = {};
+            for (Size l = 0; l < count; l++) total += power(v, l);
+            V factor = 1 / square_root(clipped(total, all<V>(1e-4), all<V>(1)));
+            for (Size l = 0; l < count; l++)
+                power(v, l) = smaller(power(v, l) * factor, larger(most(l), power(v, l)));
+        }
+    }
+
+    // Writes the results to `work`, and returns their utility.
+    double report() {
+        Size all_layers = work.own * work.ports;
+        auto rate = view(work.rate, all_layers);
+        view(work.power, all_layers, work.subbands).clear();
+        view(work.bid, all_layers, work.subbands).clear();
+        rate.clear();
+        double utility = 0;
+        for (Size v = 0; v < vectors; v++) {
+            look_at(v);
+            for (Size l = 0; l < count; l++) {
+                V nats = nats_at(work, power(v, l) * gain(v, l) / interference(l));
+                rate(layers(l)) += larger(sum_of_lanes(nats) / work.subbands, 1e-20);
+                utility += sum_of_lanes(weight(v, l) * nats - cost(v, l) * power(v, l));
+                store(power(v, l), place(work.power, l, v), left(v));
+                store(bid(l), place(work.bid, l, v), left(v));
+            }
+            store(price(v), view(work.power_price, work.subbands).at + 8 * v, left(v));
+        }
+        return utility / work.subbands;
+    }
+};
+
+// Leaves the layers of most value at the start of `layers`, and returns their count.
+Size pick(const Allocation &work, Matrix<Size> layers) {
+    auto rate = view(work.rate, work.own * work.ports);
+    auto priority = view(work.priority, rate.rows);
+    Scratch<double> value(rate.rows);
+    Scratch<bool> enough(rate.rows);
+    for (Size l = 0; l < rate.rows; l++) {
+        Size first = l - l % work.ports;
+        value(l) = (double)priority(l) * rate(l);
+        enough(l) = rate(l) > larger(LEAST_NATS, LEAST_SHARE * rate(first));
+        if (l == first) continue;
+        value(l) = smaller(value(l), value(l - 1));
+        enough(l) &= enough(l - 1);
+    }
+    Size count = 0;
+    for (Size i = 0; i < layers.rows; i++) {
+        Size l = layers(i);
+        Size rank = 0;
+        for (Size j = 0; j < rate.rows; j++) rank += value(j) > value(l) || (value(j) == value(l) && j < l);
+        if (value(l) > 0 && rank < work.max_layers && (enough(l) || rank == 0)) layers(count++) = l;
+    }
+    return count;
+}
+
+// The utility of a layer that is sent alone. Its powers go to `out`, if that is given.
+double alone(const Allocation &work, Size l, float *out) {
+    Size layers = work.own * work.ports;
+    float weight = view(work.priority, layers)(l);
+    V utility = {};
+    for (Size b = 0; b < work.subbands; b += 8) {
+        auto get = [&](Floats table) { return load(view(table, layers, work.subbands).row(l) + b, work.subbands - b); };
+        V threshold = get(work.floor) / (get(work.gain) + 1e-30f) + 1e-30f;
+        V wanted = weight / (get(work.cost) + 1e-20f) - (float)work.gap * threshold;
+        V power = smaller(wanted, (float)work.highest_sinr * threshold);
+        power = get(work.gain) > 0 ? clipped(power, all<V>(LEAST_POWER), all<V>(1)) : V{};
+        utility += weight * nats_at(work, power / threshold) - get(work.cost) * power;
+        if (out) store(power, out + b, work.subbands - b);
+    }
+    return sum_of_lanes(utility) / work.subbands;
+}
+
+void finish(Ascent &ascent) {
+    ascent.spend_spare_power();
+    ascent.report();
+}
+
+}  // namespace
+
+EXPORT void allocate(const Allocation *allocation) {
+    const Allocation &work = *allocation;
+    Size all_layers = work.own * work.ports;
+    auto gain = view(work.gain, all_layers, work.subbands);
+    auto power = view(work.power, all_layers, work.subbands);
+    auto start = view(work.start, all_layers);
+    Scratch<Size> layers(all_layers);
+    Size count = 0;
+    float total = 0;
+    for (Size l = 0; l < all_layers && (work.fixed || work.max_layers); l++) {
+        bool heard = false;
+        for (Size b = 0; b < work.subbands && !heard; b++) heard = gain(l, b) > 0;
+        if (!heard || !(view(work.priority, all_layers)(l) > 0)) continue;
+        layers(count++) = l;
+        total += start(l);
+    }
+    if (!count) return;
+    Size single = -1;
+    double single_utility = -INFINITY;
+    for (Size i = 0; i < count; i++) {
+        for (Size b = 0; b < work.subbands; b++) power(layers(i), b) = start(layers(i)) / total;
+        if (work.fixed || layers(i) % work.ports) continue;
+        double utility = alone(work, layers(i), nullptr);
+        if (!(utility > single_utility)) continue;
+        single = layers(i);
+        single_utility = utility;
+    }
+    Ascent offered(work, layers.some_rows(0, count));
+    offered.run(work.steps + (work.fixed ? work.steps / 2 : 0));
+    if (work.fixed) return finish(offered);
+    offered.report();
+    Ascent picked(work, layers.some_rows(0, pick(work, layers.some_rows(0, count))));
+    picked.run(work.steps / 2);
+    if (!(single_utility > picked.report())) return finish(picked);
+    alone(work, single, power.row(single));
+    layers(0) = single;
+    Ascent best(work, layers.some_rows(0, 1));
+    best.run(1);
+    finish(best);
+}
+
+EXPORT void couple(const Coupling *coupling) {
+    const Coupling &work = *coupling;
+    Size ports = work.ports;
+    Size layers = work.own * ports;
+    Size rows = work.users * ports;
+    auto arrivals = view(work.arrival, rows * layers, work.subbands);
+    auto diffuse = view(work.diffuse, work.own, layers);
+    auto outside = view(work.outside, work.own, ports);
+    auto price = view(work.foreign_price, rows);
+    Scratch<Complex<V>> a(rows, layers), receiver(ports, ports), seen(ports, layers);
+    for (Size b = 0; b < work.subbands; b += 8) {
+        Size left = work.subbands - b;
+        auto put = [&](V values, Floats table, Size row) {
+            store(values, view(table, row + 1, work.subbands).row(row) + b, left);
+        };
+        for (Size r = 0; r < rows; r++)
+            for (Size l = 0; l < layers; l++) a(r, l) = load<V>(arrivals.row(r * layers + l) + b, left);
+        for (Size l = 0; l < layers; l++) {
+            V cost = all<V>(view(work.wideband_cost, layers)(l));
+            for (Size r = layers; r < rows; r++) cost += price(r) * power(a(r, l));
+            put(cost, work.cost, l);
+        }
+        for (Size k = 0; k < work.own; k++) {
+            // seen = R^-1 a for every layer, so a_l^H seen_j is what layer l's receiver passes of j.
+            auto inverse = view(work.receiver, layers, ports).some_rows(k * ports, ports);
+            auto here = a.some_rows(k * ports, ports);
+            multiply<SET>(seen.transposed(), here.transposed(), inverse);
+            for (Size l = k * ports; l < (k + 1) * ports; l++) {
+                float faded = work.fading_loss * diffuse(k, l);
+                V gain = {};
+                V floor = {};
+                V white = {};
+                for (Size p = 0; p < ports; p++) {
+                    V passed = power(seen(p, l));
+                    for (Size q = 0; q < ports; q++) passed += faded * power(inverse(p, q));
+                    gain += (seen(p, l) * conjugate(here(p, l))).re + faded * inverse(p, p).re;
+                    floor += passed * outside(k, p);
+                    white += passed;
+                }
+                gain = gain > 1e-25f ? gain : V{};
+                V share = 1 / (gain + 1e-30f);
+                put(gain, work.gain, l);
+                put(floor * share, work.floor, l);
+                for (Size j = 0; j < layers; j++) {
+                    Complex<V> passed = {};
+                    V spread = {};
+                    for (Size p = 0; p < ports; p++) {
+                        accumulate<CONJUGATE>(passed, here(p, j), seen(p, l));
+                        spread += power(seen(p, j));
+                    }
+                    V coupled = power(passed) * share + (faded * share) * spread + white * share * diffuse(k, j);
+                    put(j / ports == k ? V{} : coupled, work.coupling, l * layers + j);
+                }
+            }
+        }
+    }
+}

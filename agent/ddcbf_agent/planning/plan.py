@@ -1,0 +1,88 @@
+"""What passes between the responder and the planner: a problem, and its plan.
+
+The axes are those of `precoder.py`. Powers are over the noise, and prices are in the units of the
+priorities, for rates in nats.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ddcbf_agent.neighbours.message import Message
+from ddcbf_agent.planning.coupling import Tables
+from ddcbf_agent.protocol.rate_models import RateModel
+
+
+class Terms(NamedTuple):
+    """What a plan must share with a request to serve it."""
+
+    power_dbm: float
+    noise_dbm: float
+    antenna_limit: float | None  # as a share of the power
+    width: tuple[int, int]  # antennas and subbands
+
+
+class OwnUser(NamedTuple):
+    """What the responder knows of a user that it may serve."""
+
+    id: int
+    priority: float
+    absent: int  # requests since it was last offered
+    noise: float  # as learnt from feedback
+
+
+class Prices(NamedTuple):
+    """What one decision leaves for the next plan."""
+
+    users: list[int]
+    price: np.ndarray  # [K, P, P]
+    interference: np.ndarray  # [K, P, P]: from the own cell
+    share: np.ndarray  # [K, P]: of the power
+    power_price: np.ndarray  # [B]
+    antenna_weight: np.ndarray | None  # [M, B]: on that price, under an antenna limit
+
+
+@dataclass(frozen=True)
+class Problem:
+    time: int
+    stride: int  # to the times that will be asked next
+    terms: Terms
+    model: RateModel
+    max_layers: int
+    own: list[OwnUser]
+    prices: Prices | None
+    messages: list[tuple[int, Message]]  # the neighbours' newest, with their ages in requests
+    calibration_error: float  # its power over the channel's
+
+    def is_same(self, other: "Problem") -> bool:
+        """Whether both give one plan. Prices and messages never change, so identity will do."""
+
+        def key(problem: Problem) -> tuple[object, ...]:
+            messages = [(age, id(message)) for age, message in problem.messages]
+            given = problem.time, problem.terms, problem.max_layers, problem.calibration_error
+            return given, problem.own, id(problem.prices), messages
+
+        return key(self) == key(other)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Nothing changes it once it is made."""
+
+    time: int
+    terms: Terms
+    users: list[int]  # the own users first
+    own: list[OwnUser]
+    ports: list[int]  # [K]: the most layers of each
+    neighbours: int
+    directions: np.ndarray  # [B, L, M]
+    tables: Tables
+    start: np.ndarray  # [L]: for the power allocation
+    # For the next prices and the message, on the subbands `sampled`:
+    sampled: slice
+    arrival: np.ndarray  # [U P, L, subband]
+    sensitivity: np.ndarray  # [L, subband, P, P]: Omega of `coupling.py`
+    diffuse: np.ndarray  # [user, L]
+    prices: Prices  # that it was made with
+    level: np.ndarray  # [K]: the power of an entry of the channel

@@ -1,0 +1,234 @@
+"""The planner: track, predict, precode. A plan depends on the news and its problem alone."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ddcbf_agent.native.threads import ONE_THREAD, Threads
+from ddcbf_agent.planning import allocation, coupling, precoder
+from ddcbf_agent.planning.plan import Plan, Prices, Problem
+from ddcbf_agent.planning.prices import (
+    MEMORY,
+    RETURNING,
+    Neighbourhood,
+    first_price,
+    outcome_of,
+    starting_prices,
+)
+from ddcbf_agent.protocol.sounding import Sounding
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.units import limited_scale
+from ddcbf_agent.tracking.directory import News
+from ddcbf_agent.tracking.predictor import Predictor
+from ddcbf_agent.tracking.tracker import Channels, Tracker
+
+_MOST_PROTECTED = 64  # users of other cells
+_SAMPLED_SUBBANDS = 8  # for a mean over the band
+# The next three were tuned on the throughput of `tools/benchmarks/sectors.py`.
+_SETTLING_ROUNDS = 3  # at the start of a run
+_OWN_ERROR_DISCOUNT = 0.6  # a user's own beams also pay for what its error rows leave out
+_FRESH_START = 0.3  # the share of the power that an allocation first spreads evenly
+
+
+class Effort(NamedTuple):
+    """How much a planner that is short of time leaves out. docs/performance.md has the costs."""
+
+    refit_every: int  # samples
+    # A user of another cell is nulled subband by subband if its predicted part, at its price, costs
+    # a random beam more than this share of all users' errors and the power. Else it is wideband.
+    least_share: float
+    wideband_every: int = 1  # of its samples, for a user that is wideband
+
+
+EFFORTS = (Effort(2, 0.03), Effort(4, 0.1), Effort(8, 0.3), Effort(8, 1, 4))  # the full one first
+
+
+class Planner:
+    def __init__(self, predictor: Predictor | None = None, threads: Threads = ONE_THREAD) -> None:
+        self.tracker, self._threads = Tracker(predictor, threads), threads
+        self._wideband: dict[
+            int, int
+        ] = {}  # the last plan's such users, and a count of their samples
+
+    def take(self, news: Iterable[News], effort: Effort = EFFORTS[0]) -> None:
+        for item in news:
+            skipped = set()
+            if isinstance(item, Sounding) and effort.wideband_every > 1:
+                for user in self._wideband.keys() & item.users:
+                    self._wideband[user] += 1
+                    skipped |= {user} if self._wideband[user] % effort.wideband_every else set()
+            self.tracker.refit(self.tracker.take([item], skipped), effort.refit_every)
+
+    def plan(self, problem: Problem, effort: Effort = EFFORTS[0]) -> Plan | None:
+        """None if none of the own users is tracked."""
+        tracker, width = self.tracker, problem.terms.width
+        tracked = {user for user, each in tracker.users.items() if each.shape[1:] == width}
+        own = [user.id for user in problem.own]
+        if tracked.isdisjoint(own):
+            return None
+        around = Neighbourhood.of(problem.messages, limits.MAX_PORTS)
+        others = [
+            (user, price)
+            for user, price in zip(around.users.tolist(), around.price.sum(1).tolist(), strict=True)
+            if user in tracked and user not in own
+        ]
+        served = set(around.users[around.served].tolist())
+        others = [pair for pair in others if pair[0] in served]
+        users = own + [user for user, _ in others]
+        forecasts = tracker.forecasts(users, problem.time, problem.stride)
+        energy = sum(each.known + each.error for each in forecasts) * math.prod(width)
+        scale = limited_scale(problem.terms.power_dbm, problem.terms.noise_dbm, energy**0.5)
+
+        floor = sum(price * each.error for (_, price), each in zip(others, forecasts[len(own) :]))
+        if last := problem.prices:
+            prices = dict(zip(last.users, last.price.trace(0, 1, 2).real.tolist()))
+            floor += sum(prices.get(user, 0) * each.error for user, each in zip(own, forecasts))
+            floor += last.power_price.mean() / scale**2
+        worth = {
+            row: price * forecasts[row].known if forecasts[row].error else math.inf
+            for row, (_, price) in enumerate(others, len(own))
+        }
+        ranked = sorted(worth, key=lambda row: -worth[row])[:_MOST_PROTECTED]
+        resolved = len(own) + sum(worth[row] >= effort.least_share * floor for row in ranked)
+        rows = [*range(len(own)), *ranked]
+        self._wideband = {
+            users[row]: self._wideband.get(users[row], row) for row in rows[resolved:]
+        }
+        channels = tracker.channels([forecasts[row] for row in rows], resolved, width, scale)
+        return solve(problem, [users[row] for row in rows], channels, around, self._threads)
+
+
+def solve(
+    problem: Problem,
+    users: list[int],
+    channels: Channels,
+    around: Neighbourhood,
+    threads: Threads = ONE_THREAD,
+    protect_all: bool = False,
+) -> Plan:
+    """The plan for the `users` of `channels`, the own ones first.
+
+    With `protect_all`, users that no message names are known to be served elsewhere.
+    """
+    own, ports, antennas = len(problem.own), *channels.h.shape[1:3]
+    error = problem.calibration_error * channels.level
+    if channels.covariance is not None:
+        error = error + np.einsum("umm->u", channels.covariance) / antennas
+    guess = first_price(problem, error, np.array(channels.ports))
+    interference, foreign, served = around.at(users, ports)
+    foreign[:own] = 0
+    shaping = foreign.copy()
+    if protect_all:
+        # A guess shapes the beams, but is no reason to hold power back.
+        shaping[own:] += (guess * ~served)[own:, None]
+    outside = interference[:own] + np.array([user.noise for user in problem.own])[:, None]
+    prices, settled = starting_prices(problem, guess[:own], ports)
+    plan = _plan(problem, users, channels, prices, foreign, shaping, outside, threads)
+    for _ in range(0 if settled else _SETTLING_ROUNDS):
+        priority = np.array([user.priority * (not user.absent) for user in problem.own])
+        weights = layer_weights(plan, priority.tolist(), plan.ports, problem.model.efficiency)
+        work = allocation.allocation(
+            plan.tables, ports, plan.start, weights, problem.max_layers, problem.model
+        )
+        allocated = allocation.allocate(work)
+        prices = outcome_of(plan, allocated, allocated.power, priority > 0, MEMORY / 2).prices
+        plan = _plan(problem, users, channels, prices, foreign, shaping, outside, threads)
+    return plan
+
+
+def layer_weights(
+    plan: Plan, priority: list[float], layers: list[int], efficiency: float
+) -> np.ndarray:
+    """[L]: each own user's priority on its first `layers`."""
+    ports = plan.prices.share.shape[1]
+    weights = [
+        efficiency * weight * (i < count)
+        for weight, count in zip(priority, layers)
+        for i in range(ports)
+    ]
+    return np.array(weights, np.float32)
+
+
+def _plan(
+    problem: Problem,
+    users: list[int],
+    channels: Channels,
+    prices: Prices,
+    foreign: np.ndarray,
+    shaping: np.ndarray,
+    outside: np.ndarray,
+    threads: Threads,
+) -> Plan:
+    """`foreign` and `shaping` [user, P] are the other cells' prices: as paid, and for the beams."""
+    h, error, own = channels.h, channels.covariance, len(problem.own)
+    resolved, ports, _, subbands = h.shape
+    price = shaping[..., None] * np.eye(ports) + 0j
+    presence = RETURNING ** np.array([user.absent for user in problem.own], float)
+    price[:own] = prices.price * presence[:, None, None]
+    error_price = price.trace(0, 1, 2).real.copy()
+    error_price[:own] *= _OWN_ERROR_DISCOUNT
+    # The reciprocity error is the same in every sounding, so no tracker sees it. It is white.
+    white = problem.calibration_error * channels.level
+    power_price = prices.power_price[None]
+    if (weight := prices.antenna_weight) is not None:
+        power_price = power_price * weight / weight.mean(0)
+    inverse = np.linalg.inv(prices.interference + outside[..., None] * np.eye(ports))
+    inverse = (inverse + inverse.conj().mT) / 2
+
+    work = precoder.precoding(
+        h,
+        error,
+        price[:resolved],
+        error_price,
+        error_price @ white,
+        np.ascontiguousarray(power_price),
+        inverse,
+    )
+    precoder.precode(work, threads)
+    sampled = slice(None, None, -(-subbands // _SAMPLED_SUBBANDS))
+    diffuse = _diffuse_power(work.directions[sampled], error, white)
+    tables = coupling.couple(coupling.coupling(work.arrival, diffuse, inverse, outside, foreign))
+    if channels.sounded is not None:
+        tables.gain[:] *= np.repeat(channels.sounded[:own], ports, 0)
+    if not math.isfinite(tables.gain.sum() + tables.coupling.sum() + tables.cost.sum()):
+        raise FloatingPointError("the plan is not finite")
+    arrival = np.ascontiguousarray(work.arrival[..., sampled])
+    start = (1 - _FRESH_START) * prices.share / (
+        prices.share.sum() + 1e-30
+    ) + _FRESH_START / prices.share.size
+    return Plan(
+        time=problem.time,
+        terms=problem.terms,
+        users=users,
+        own=problem.own,
+        ports=channels.ports[:own],
+        neighbours=len(problem.messages),
+        directions=work.directions,
+        tables=tables,
+        start=start.astype(np.float32).ravel(),
+        sampled=sampled,
+        arrival=arrival,
+        sensitivity=coupling.sensitivities(arrival, diffuse, inverse),
+        diffuse=diffuse,
+        prices=prices,
+        level=channels.level[:own],
+    )
+
+
+def _diffuse_power(
+    directions: np.ndarray, error: np.ndarray | None, white: np.ndarray
+) -> np.ndarray:
+    """[user, L]: the mean over `directions` [subband, L, M] of w^H C w, for packed C."""
+    subbands, layers, _ = directions.shape
+    diffuse = np.repeat(white.astype(np.float32)[:, None], layers, 1)
+    if error is None:
+        return diffuse
+    # The packed form of w w^H is (Re w + Im w) Re w^T + (Im w - Re w) Im w^T.
+    real, imaginary = directions.real.swapaxes(0, 1), directions.imag.swapaxes(0, 1)
+    left = np.concatenate([real + imaginary, imaginary - real], 1)
+    outer = left.mT @ np.concatenate([real, imaginary], 1)
+    return (
+        diffuse + (error.reshape(len(error), -1) @ outer.reshape(layers, -1).T).clip(0) / subbands
+    )

@@ -1,0 +1,181 @@
+"""The precoder solve: each own user's candidate layers. `precoder.cc` computes the same.
+
+The network maximises the weighted sum rate. A station does its part by interference pricing
+(Schmidt, Shi, Berry, Honig and Utschick, IEEE Signal Processing Magazine 26(5), 2009): user u has
+a price matrix Pi_u, the rate that it would lose to more interference at its ports. On a subband, a
+beam w for user k then costs w^H A_k w, with
+
+    A_k = diag(lambda) + sum over u != k of (H_u^H Pi_u H_u + tr(Pi_u) C_u),
+
+where lambda is the price of power, H_u the predicted channel and C_u the covariance of its error.
+The best layers have the highest SINR for their cost, so they are the generalised eigenvectors of
+
+    H_k^H R_k^-1 H_k + tr(R_k^-1) C_k    against    A_k,
+
+where R_k is the user's interference-plus-noise covariance. Its own error counts as signal, so where
+prediction fails this turns into statistical beamforming.
+
+One factorisation of the whole sum A serves all users: Woodbury's identity takes each one's own term
+out again. C_k enters through a few *error rows* E_k, which act as further ports.
+
+Axes: U users with rows, the first K of them this station's own; P ports; M antennas; B subbands.
+The L = K P candidates are listed user by user, the best first. Power and noise are one.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.native.library import Structure, kernels
+from ddcbf_agent.native.threads import Threads
+
+_ERROR_RANK = 2  # twice as many rows gain 0.3% at 30 km/h
+_SAMPLED_SUBBANDS = 3  # for the usual cost of a beam
+# Single precision serves while the cost's trace is within this of its smallest eigenvalue.
+_SINGLE_RANGE = 1e6
+
+
+def hermitian(packed: np.ndarray) -> np.ndarray:
+    """C from Re C + Im C."""
+    whole = np.empty(packed.shape, np.complex64)
+    whole.real, whole.imag = packed + packed.mT, packed - packed.mT
+    return whole * np.float32(0.5)
+
+
+def error_search(
+    error: np.ndarray,
+    error_price: np.ndarray,
+    priced: np.ndarray,
+    usual_cost: np.ndarray,
+    rank: int,
+) -> Structure:
+    """The work for `find_error_rows`.
+
+    error [K, M, M] is packed. `usual_cost` [M, M] is A as a mean over the band, of which each own
+    user's part is its priced error and priced^H priced, for `priced` [K, row, M].
+    """
+    own, rows, antennas = priced.shape
+    chirps = np.outer(1 + np.arange(rank), np.arange(antennas) ** 2)
+    return Structure(
+        "ErrorSearch",
+        own=own,
+        rows=rows,
+        antennas=antennas,
+        rank=rank,
+        error=error,
+        error_price=error_price,
+        priced=priced,
+        usual_cost=usual_cost,
+        start=np.exp(-0.7071j * chirps),
+        error_rows=np.empty((own, rank, antennas), np.complex64),
+    )
+
+
+def plain_find_error_rows(work: Structure) -> None:
+    """Fills `error_rows` E [K, rank, M], with E^H E the part of C_k that cheap beams would meet.
+
+    Two steps of subspace iteration find the best beams for C_k against the usual A_k.
+    """
+    for k, priced in enumerate(work.priced.astype(complex)):
+        covariance = hermitian(work.error[k]).astype(complex)
+        cost = work.usual_cost - work.error_price[k] * covariance - priced.conj().T @ priced
+        beams = work.start.conj().T
+        for _ in range(2):
+            beams = np.linalg.qr(np.linalg.solve(cost, covariance @ beams))[0]
+        rows = beams.conj().T @ covariance
+        gram = rows @ beams + (1e-6 * covariance.trace().real + 1e-60) * np.eye(work.rank)
+        work.error_rows[k] = np.linalg.solve(np.linalg.cholesky(gram), rows)
+
+
+def precoding(
+    h: np.ndarray,
+    error: np.ndarray | None,
+    price: np.ndarray,
+    error_price: np.ndarray,
+    white_cost: float,
+    power_price: np.ndarray,
+    inverse_interference: np.ndarray,
+) -> Structure:
+    """The work for `precode`.
+
+    h [U, P, M, B]; error [user, M, M], packed, and its price [user], for users beyond U too;
+    price [U, P, P]; `white_cost`, of any beam of unit power; power_price [1 or M, B];
+    inverse_interference [K, P, P].
+    """
+    users, ports, antennas, subbands = h.shape
+    own, unit = len(inverse_interference), np.eye(ports)
+    loading = 1e-9 * price.trace(0, 1, 2).real[:, None, None] + 1e-60
+    root = np.linalg.cholesky(price + loading * unit)
+    wideband, rows = white_cost * np.eye(antennas) + 0j, np.zeros((own, 0, antennas), np.complex64)
+    some = h[..., :: -(-subbands // _SAMPLED_SUBBANDS)]
+    priced = root.conj().mT.astype(np.complex64) @ some.reshape(users, ports, -1)
+    priced = priced.reshape(users, ports, antennas, -1).mT.reshape(users, -1, antennas)
+    priced = np.ascontiguousarray(priced / np.float32(some.shape[-1] ** 0.5))
+    if error is not None:
+        packed = error_price.astype(np.float32) @ error.reshape(len(error), -1)
+        wideband += hermitian(packed.reshape(antennas, antennas))
+        usual = wideband + priced.reshape(-1, antennas).conj().T @ priced.reshape(-1, antennas)
+        usual.flat[:: antennas + 1] += power_price.mean() + 1e-6 * usual.trace().real
+        search = error_search(
+            error, error_price, priced[:own], usual, min(antennas, max(_ERROR_RANK, ports))
+        )
+        kernels.find_error_rows(search.pointer)
+        rows = search.error_rows
+    trace = wideband.trace().real
+    least = power_price.min() + white_cost + 0.02 * trace / antennas
+    return Structure(
+        "Precoding",
+        users=users,
+        own=own,
+        ports=ports,
+        error_rank=rows.shape[1],
+        antennas=antennas,
+        subbands=subbands,
+        priced_antennas=len(power_price),
+        precise=bool(trace + np.vdot(priced, priced).real > _SINGLE_RANGE * least),
+        h=h,
+        error_rows=rows,
+        price_root=root,
+        error_price=error_price,
+        wideband_cost=wideband,
+        power_price=power_price,
+        receiver_root=np.linalg.cholesky(inverse_interference),
+        directions=np.empty((subbands, own * ports, antennas), np.complex64),
+        arrival=np.empty((users * ports, own * ports, subbands), np.complex64),
+    )
+
+
+def precode(work: Structure, threads: Threads) -> None:
+    parts = min(threads.count, -(-work.subbands // 8))
+    threads.each(lambda part: kernels.precode(work.pointer, part, parts), range(parts))
+
+
+def plain_precode(work: Structure) -> None:
+    """Fills `directions` [B, L, M], of unit length, and `arrival` [U P, L, B]: H times them."""
+    h = work.h.transpose(3, 0, 1, 2).astype(complex)
+    priced = (work.price_root.conj().mT @ h).reshape(work.subbands, -1, work.antennas)
+    cost = priced.conj().mT @ priced + work.wideband_cost
+    cost += work.power_price.T[:, None] * np.eye(work.antennas)
+    for k in range(work.own):
+        extra = np.broadcast_to(work.error_rows[k], (work.subbands, *work.error_rows[k].shape))
+        rows = np.concatenate([h[:, k], extra], 1)
+        price = _bordered(work.price_root[k], work.error_price[k], work.error_rank)
+        receiver = work.receiver_root[k]
+        receiver = _bordered(receiver, power(receiver).sum(), work.error_rank)
+        own = price.conj().T @ rows
+        wanted = receiver.conj().T @ rows
+        solved = np.linalg.solve(cost - own.conj().mT @ own, wanted.conj().mT)
+        best = np.linalg.eigh(wanted @ solved).eigenvectors[..., ::-1][..., : work.ports]
+        beams = (solved @ best).mT
+        beams /= np.linalg.norm(beams, axis=-1, keepdims=True) + 1e-300
+        work.directions[:, k * work.ports : (k + 1) * work.ports] = beams
+    arrival = h.reshape(work.subbands, -1, work.antennas) @ work.directions.mT
+    work.arrival[:] = arrival.transpose(1, 2, 0)
+
+
+def _bordered(root: np.ndarray, square: Any, count: int) -> np.ndarray:
+    """`root` [P, P], and then the root of `square` `count` times down the diagonal."""
+    whole = np.eye(len(root) + count, dtype=complex) * square**0.5
+    whole[: len(root), : len(root)] = root
+    return whole

@@ -1,0 +1,172 @@
+"""The prices that a plan starts from, and those that a decision leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.neighbours.context import HOLD_REQUESTS, Entry
+from ddcbf_agent.neighbours.message import MAX_POWER, Message
+from ddcbf_agent.planning.allocation import Allocation
+from ddcbf_agent.planning.plan import Plan, Prices, Problem
+from ddcbf_agent.support.ids import locate
+
+# These were tuned on the throughput of `tools/benchmarks/sectors.py`.
+MEMORY = 0.35  # of a price, from one decision to the next; without it stations overreact in turn
+RETURNING = 0.7  # the chance that a paused user is back, for each request of its pause
+_ANTENNA_STEP = 0.6  # an antenna's load falls with up to the square of its price
+_HIGHEST_ANTENNA_WEIGHT = 100
+
+
+class Neighbourhood(NamedTuple):
+    """What the neighbours' messages add up to, port by port.
+
+    Each station has its own phase for each port, so only the diagonals of its matrices mean
+    anything to another.
+    """
+
+    users: np.ndarray  # [user], ascending
+    interference: np.ndarray  # [user, port]
+    price: np.ndarray  # [user, port]
+    served: np.ndarray  # [user]
+
+    @classmethod
+    def of(cls, messages: list[tuple[int, Message]], ports: int) -> "Neighbourhood":
+        if not messages:
+            return cls(np.zeros(0, np.int64), *np.zeros((2, 0, ports)), np.zeros(0, bool))
+        users = np.unique(np.concatenate([message.users for _, message in messages]))
+        sums, totals = np.zeros((len(users), 2, ports)), np.zeros((len(users), len(Entry)))
+        plain = []
+        for _, message in messages:
+            place, entries = users.searchsorted(message.users), message.entries
+            entries = entries[0] if len(entries) == 1 else entries.mean(0)
+            totals[place] += entries
+            presence = RETURNING ** entries[:, Entry.AGE]
+            if message.matrices is None:
+                sums[place, 0] += entries[:, Entry.INTERFERENCE, None]
+                plain.append((place, entries[:, Entry.WEIGHT] * presence))
+                continue
+            diagonal = message.matrices.diagonal(0, 2, 3)[..., :ports].real.clip(0)
+            diagonal[:, 1] *= presence[:, None]
+            sums[place, :, : diagonal.shape[2]] += diagonal
+        for place, weight in plain:
+            # Such a sender treats users as having one port, so the price follows from the SINR.
+            signal, rest = totals[place, Entry.SIGNAL], 1 + totals[place, Entry.INTERFERENCE]
+            sums[place, 1] += (weight * signal / (signal + rest) / rest / ports)[:, None]
+        return cls(users, sums[:, 0], sums[:, 1], totals[:, Entry.SERVED] > 0)
+
+    def at(self, users: list[int], ports: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The interference and the price [user, port], and who is served, for these users."""
+        found, place = locate(self.users, np.array(users, np.int64))
+        values, served = np.zeros((2, len(users), ports)), np.zeros(len(users), bool)
+        values[0, found], values[1, found] = (
+            self.interference[place, :ports],
+            self.price[place, :ports],
+        )
+        served[found] = self.served[place]
+        return values[0], values[1], served
+
+
+def first_price(problem: Problem, error: np.ndarray, ports: np.ndarray) -> np.ndarray:
+    """[user]: max-SLNR's price, for users that have none yet and an `error` at each entry."""
+    return np.mean([user.priority for user in problem.own]) / ports.clip(1) / (1 + error)
+
+
+def starting_prices(problem: Problem, guess: np.ndarray, ports: int) -> tuple[Prices, bool]:
+    """Those of the last decision for the problem's users, and whether any user had one."""
+    users, (antennas, subbands) = [user.id for user in problem.own], problem.terms.width
+    last = problem.prices
+    if last and last.users == users and last.price.shape[1] == ports:
+        price, interference, share, known = last.price, last.interference, last.share, True
+    else:
+        price, share = guess[:, None, None] * np.eye(ports) + 0j, np.ones((len(users), ports))
+        interference, share, known = 0 * price, share / share.size, False
+        for row, user in enumerate(users):
+            if last and user in last.users and last.price.shape[1] == ports:
+                old, known = last.users.index(user), True
+                price[row], interference[row] = last.price[old], last.interference[old]
+                share[row] = last.share[old]
+    power_price = np.full(subbands, sum(user.priority for user in problem.own) or 1.0)
+    if last and known and len(last.power_price) == subbands:
+        power_price = last.power_price
+    weight = last.antenna_weight if last else None
+    if problem.terms.antenna_limit is None:
+        weight = None
+    elif weight is None or weight.shape != (antennas, subbands):
+        weight = np.ones((antennas, subbands))
+    return Prices(users, price, interference, share, power_price, weight), known
+
+
+def antenna_load(plan: Plan, shares: np.ndarray) -> np.ndarray:
+    """[M, B]: each antenna's power, for the layers' powers [L, B]."""
+    return (shares.T[:, None] @ power(plan.directions))[:, 0].T
+
+
+class Outcome(NamedTuple):
+    """What a decision delivers to each of the plan's users, as means over the band."""
+
+    signal: np.ndarray  # [user], at all ports together
+    interference: np.ndarray  # [user, P]
+    prices: Prices
+
+
+def outcome_of(
+    plan: Plan,
+    allocation: Allocation,
+    sent: np.ndarray,
+    offered: np.ndarray,
+    memory: float = MEMORY,
+) -> Outcome:
+    """`sent` [L, B] are the powers on the air, and `offered` [K] says who was."""
+    old, (own, ports) = plan.prices, plan.prices.share.shape
+    shares, mine = sent.mean(1), np.arange(own)
+    powers = sent[:, plan.sampled]
+    arrival = plan.arrival * np.sqrt(powers / powers.shape[1])
+    arrival = arrival.reshape(-1, ports, own, ports * powers.shape[1])
+    diffuse = (plan.diffuse * shares).reshape(-1, own, ports).sum(2)
+    signal = np.zeros(len(plan.users))
+    signal[:own] = power(arrival[mine, :, mine]).sum((1, 2)) + ports * diffuse[mine, mine]
+    arrival[mine, :, mine] = diffuse[mine, mine] = 0
+    arrival = arrival.reshape(len(arrival), ports, -1)
+    covariance = np.zeros((len(plan.users), ports, ports), complex)
+    covariance[: len(arrival)] = arrival @ arrival.conj().mT
+    # The loading keeps a sum in single precision positive.
+    loading = diffuse.sum(1) + 1e-6 * covariance.trace(0, 1, 2).real
+    covariance += loading[:, None, None] * np.eye(ports)
+
+    bids = allocation.bid[:, plan.sampled].reshape(own, 1, -1) / powers.shape[1]
+    fair = (bids @ plan.sensitivity.reshape(own, -1, ports * ports)).reshape(old.price.shape)
+    price = old.price + ((1 - memory) * offered)[:, None, None] * (fair - old.price)
+    share = np.where(offered[:, None], shares.reshape(own, ports), old.share)
+    power_price = np.sqrt(
+        old.power_price * np.maximum(allocation.power_price, 1e-6 * old.power_price)
+    )
+    weight = old.antenna_weight
+    if weight is not None and plan.terms.antenna_limit:
+        load = antenna_load(plan, allocation.power) / plan.terms.antenna_limit
+        weight = weight * load.clip(0.3) ** _ANTENNA_STEP
+        weight = (weight / weight.min(0).clip(1)).clip(1, _HIGHEST_ANTENNA_WEIGHT)
+    prices = Prices(old.users, price, covariance[:own], share, power_price.clip(1e-20), weight)
+    return Outcome(signal, covariance.diagonal(0, 1, 2).real, prices)
+
+
+def price_message(
+    bs: int, slot: int, plan: Plan, outcome: Outcome, priority: list[float], absent: list[int]
+) -> Message:
+    """`priority` and `absent` are those of the own users, after this request."""
+    (users, ports), own = outcome.interference.shape, len(plan.own)
+    held = np.array(absent) <= HOLD_REQUESTS
+    entries = np.zeros((users, len(Entry)))
+    entries[:, Entry.SIGNAL], entries[:, Entry.INTERFERENCE] = (
+        outcome.signal,
+        outcome.interference.mean(1),
+    )
+    entries[:own, Entry.WEIGHT :] = np.array([priority, held, absent]).T * held[:, None]
+    diagonals = np.zeros((users, 2, ports))
+    diagonals[:, 0] = outcome.interference
+    diagonals[:own, 1] = outcome.prices.price.diagonal(0, 1, 2).real * held[:, None]
+    ids = np.array(plan.users, np.int64)
+    order, highest = ids.argsort(), MAX_POWER / 2
+    matrices = (diagonals[order].clip(0, highest)[..., None] * np.eye(ports)).astype(np.complex64)
+    entries = entries[None, order].clip(0, highest).astype(np.float32)
+    return Message(bs, slot, ids[order], entries, matrices=matrices)

@@ -1,0 +1,1 @@
+"""From a request to beams, and from beams to the next message."""

@@ -1,0 +1,74 @@
+"""The channels of a request that brings its own CSI: as sent, or carried forward if it is old."""
+
+import numpy as np
+
+from ddcbf_agent.actors.policy import Csi
+from ddcbf_agent.native.threads import Threads
+from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.protocol.sounding import Shape, Sounding
+from ddcbf_agent.tracking.directory import Directory
+from ddcbf_agent.tracking.link import Link
+from ddcbf_agent.tracking.predictor import Predictor
+from ddcbf_agent.tracking.tracker import Channels, Tracker
+
+
+class RequestTracker:
+    """A request's CSI is a sounding of one-port users. It is refitted only after the reply."""
+
+    def __init__(
+        self, slot_ms: float | None, predictor: Predictor | None, threads: Threads
+    ) -> None:
+        self._directory, self.tracker = Directory(slot_ms), Tracker(predictor, threads)
+        self._unfitted: list[Link] = []
+        self._tracking = False  # whether the last request's CSI was old or noisy
+
+    def add(self, request: Request) -> None:
+        """Call it for each request with CSI that is served in its turn."""
+        assert request.csi is not None
+        # A radio that refreshes its CSI every few slots has an age of zero now and then.
+        wanted, self._tracking = self._tracking or not request.exact, not request.exact
+        if not wanted:
+            return
+        subbands, _, antennas = request.csi.shape
+        time, listed, shape = (
+            request.time - request.csi_age,
+            self._directory.users,
+            Shape(1, antennas, subbands),
+        )
+        users = request.roster.users
+        rows = [
+            row
+            for row, user in enumerate(users)
+            if user not in listed or (listed[user].newest, listed[user].shape) != (time, shape)
+        ]
+        sent = request.csi.transpose(1, 2, 0)[rows, None]
+        sounding = Sounding(
+            time, time, [users[row] for row in rows], sent, shape, error=request.csi_error
+        )
+        self._unfitted += self.tracker.take(self._directory.add(sounding))
+
+    def after_reply(self, time: int) -> None:
+        if self._directory.users:
+            self.tracker.refit(self._unfitted)
+            self.tracker.take(self._directory.after_request(time))
+        self._unfitted = []
+
+    def csi(self, request: Request) -> Csi:
+        sent = Csi.as_sent(request)
+        if request.exact:
+            return sent
+        subbands, _, antennas = sent.h.shape
+        h = self.tracker.estimate(request.roster.users, request.time, (antennas, subbands))
+        return Csi(h, sent.scale)
+
+    def channels(self, request: Request, rows: list[int]) -> Channels:
+        """Of these rows of its CSI."""
+        sent = Csi.as_sent(request)
+        if request.exact:
+            h = np.ascontiguousarray(sent.scaled.transpose(1, 2, 0)[rows, None], np.complex64)
+            return Channels(h, None, (abs(h) ** 2).mean((1, 2, 3), dtype=float), [1] * len(rows))
+        subbands, _, antennas = sent.h.shape
+        forecasts = self.tracker.forecasts(
+            [request.roster.users[row] for row in rows], request.time
+        )
+        return self.tracker.channels(forecasts, len(rows), (antennas, subbands), sent.scale)

@@ -1,0 +1,291 @@
+"""The side of a station that talks to the radio. It holds all state but the sounded channels.
+
+These are all the ways to a beam:
+
+    request without CSI   the planner's plan          -> `from_plan`
+    request with CSI      exact, for Shannon's rate   -> the actor's network
+                          old, noisy or a capped rate -> a plan that is made on the spot
+                          if that fails or is late    -> max-SLNR
+
+A request takes `parse`, `begin`, one of `from_plan` and `with_csi`, and after the reply `commit`.
+"""
+
+import math
+
+import numpy as np
+
+from ddcbf_agent.actors.actor import Actor
+from ddcbf_agent.actors.fallback import checked_action, max_slnr
+from ddcbf_agent.actors.policy import Csi, Policy
+from ddcbf_agent.actors.warm_up import warm_policy
+from ddcbf_agent.native.threads import ONE_THREAD, Threads
+from ddcbf_agent.neighbours.context import MAX_MESSAGE_AGE, Entry
+from ddcbf_agent.neighbours.exchange import Exchange
+from ddcbf_agent.neighbours.message import Message
+from ddcbf_agent.neighbours.report import report
+from ddcbf_agent.planning.feedback import Expected, FeedbackLoop
+from ddcbf_agent.planning.plan import OwnUser, Plan, Prices, Problem, Terms
+from ddcbf_agent.planning.planner import solve
+from ddcbf_agent.planning.prices import Neighbourhood, outcome_of, price_message
+from ddcbf_agent.protocol.clock import Cadence, Clock
+from ddcbf_agent.protocol.request import Request, Settings, check_layers, parse_request
+from ddcbf_agent.protocol.sounding import Sounding, parse_feedback, parse_sounding
+from ddcbf_agent.protocol.wire import Fields
+from ddcbf_agent.responding.decision import (
+    Allocated,
+    Decision,
+    Steered,
+    allocated,
+    nobody_served,
+    steered,
+)
+from ddcbf_agent.responding.request_csi import RequestTracker
+from ddcbf_agent.support import limits
+from ddcbf_agent.support.errors import RequestError, first_line
+from ddcbf_agent.support.units import decibels
+from ddcbf_agent.tracking.directory import Directory, News
+
+_LATELY = 64  # requests for which a user that is no longer offered stays in the plans
+
+
+class Responder:
+    """What it puts in `news` is for its planner, whose plans come back to `from_plan`."""
+
+    def __init__(
+        self,
+        bs: int,
+        actor: Actor,
+        settings: Settings,
+        clock: Clock,
+        calibration_error_db: float | None = None,
+        threads: Threads = ONE_THREAD,
+    ) -> None:
+        self.bs, self.actor, self.policy = bs, actor, warm_policy(actor, bs)
+        self._settings, self._threads, self._calibration_error_db = (
+            settings,
+            threads,
+            calibration_error_db,
+        )
+        self.cadence, self.directory = Cadence(clock), Directory(clock.slot_ms)
+        self.exchange = Exchange(bs, self.cadence)
+        self.news: list[News] = []
+        self.last: Request | None = None
+        self.runs = 0
+        self._start_run()
+
+    def _start_run(self) -> None:
+        self.runs += 1
+        self.feedback = FeedbackLoop(self._calibration_error_db)
+        self.request_csi = RequestTracker(
+            self.cadence.clock.slot_ms, self.actor.predictor, self._threads
+        )
+        self._prices: Prices | None = None
+        self._offered: dict[int, tuple[float, int]] = {}  # priority, and requests since
+
+    def swap_actor(self, actor: Actor, policy: Policy) -> None:
+        self.actor, self.policy, self.request_csi.tracker.predictor = actor, policy, actor.predictor
+
+    def take_sounding(self, fields: Fields) -> Sounding:
+        sounding = parse_sounding(fields)
+        self.cadence.clock.check(sounding.slot)
+        sounding.time = self.cadence.note_sounding(sounding.slot)
+        self.news += self.directory.add(sounding)
+        return sounding
+
+    def take_feedback(self, fields: Fields) -> int:
+        """Returns its slot."""
+        feedback = parse_feedback(fields)
+        self.cadence.clock.check(feedback.slot)
+        self.feedback.add(self.cadence.time_of(feedback.slot), feedback)
+        return feedback.slot
+
+    def receive(self, message: Message) -> None:
+        if message.bs != self.bs:
+            self.exchange.add(message)
+
+    def parse(self, fields: Fields) -> Request:
+        """Raises `RequestError`, and changes nothing."""
+        request = parse_request(fields, self._settings, self.last)
+        self.cadence.clock.check(request.slot)
+        request.time = self.cadence.time_of(request.slot)
+        self.policy.check(request)
+        if request.layers:
+            listed = self.directory.users
+            for user, count in zip(request.serve, request.layers):
+                if user in listed and count > (ports := listed[user].shape.ports):
+                    raise RequestError(
+                        "layers", f"layers gives user {user} {count}, and it has {ports} ports"
+                    )
+            if request.max_layers is None and not listed.keys().isdisjoint(request.serve):
+                check_layers(request.layers, self.directory.width_of(request.serve)[0])
+        return request
+
+    def begin(self, request: Request) -> None:
+        """For a request that is served in its turn."""
+        if self.cadence.starts_run(request.time):
+            self.cadence.start_run()
+            self.exchange.start_run(request.time)
+            self.news += self.directory.restart(request.time)
+            self._start_run()
+        if request.csi is not None:
+            self.request_csi.add(request)
+
+    def sounded(self, users: list[int]) -> tuple[tuple[int, int], list[int]]:
+        """The width that most of these users have been sounded at, and those that have it."""
+        width, listed = self.directory.width_of(users), self.directory.users
+        return width, [user for user in users if user in listed and listed[user].shape[1:] == width]
+
+    def problem(self, request: Request) -> Problem | None:
+        """For a request without CSI. None if nobody that it offers has been sounded.
+
+        A scheduler mostly offers a good part of those that it offered lately. The problem is then
+        the `expected_problem`, which does not depend on the request and can be planned ahead.
+        """
+        width, offered = self.sounded(request.serve)
+        if not offered:
+            return None
+        usual = self.expected_problem(request.time)
+        if usual and usual.terms == _terms(request, width) and 2 * len(offered) >= len(usual.own):
+            if set(offered).issubset(user.id for user in usual.own):
+                return usual
+            offered = list({*offered, *(user.id for user in usual.own)})
+        return self._problem(request, request.time, width, sorted(offered), self._after(request))
+
+    def expected_problem(self, time: int) -> Problem | None:
+        if not self.last or self.last.csi is not None:
+            return None
+        width, own = self.sounded(list(self._offered))
+        return self._problem(self.last, time, width, sorted(own), self._offered) if own else None
+
+    def _after(self, request: Request) -> dict[int, tuple[float, int]]:
+        """Who has been offered lately once this request is counted, the most recent first."""
+        offered = {user: (priority, 0) for user, priority in zip(request.serve, request.priorities)}
+        for user, (priority, absent) in self._offered.items():
+            if absent < _LATELY and len(offered) < limits.MAX_LAYERED_USERS:
+                offered.setdefault(user, (priority, absent + 1))
+        return offered
+
+    def _problem(
+        self,
+        request: Request,
+        time: int,
+        width: tuple[int, int],
+        own: list[int],
+        offered: dict[int, tuple[float, int]],
+    ) -> Problem:
+        return Problem(
+            time=time,
+            stride=self.cadence.stride,
+            terms=_terms(request, width),
+            model=request.rate_model,
+            max_layers=width[0] if request.max_layers is None else request.max_layers,
+            own=[OwnUser(user, *offered[user], self.feedback.noise(user)) for user in own],
+            prices=self._prices,
+            messages=[each for each in self.exchange.usable(time) if each[1].bs != self.bs],
+            calibration_error=self.feedback.calibration_error,
+        )
+
+    def from_plan(self, request: Request, plan: Plan | None, failure: str = "") -> Decision:
+        """For a request without CSI. A plan that is as old as an unusable message is a fallback."""
+        if plan is None:
+            return nobody_served(request, self.directory.width_of(request.serve), failure)
+        stale = failure or self.cadence.requests_between(plan.time, request.time) > MAX_MESSAGE_AGE
+        return allocated(request, plan, "fallback" if stale else "actor")
+
+    def with_csi(self, request: Request, in_time: bool = True) -> Decision:
+        """`in_time` says whether the actor may run. This changes nothing."""
+        failure = ""
+        if in_time:
+            try:
+                return self._act(request)
+            except Exception as error:  # whatever an actor does, the radio gets beams
+                failure = first_line(error)
+        csi = self.request_csi.csi(request)
+        return steered(request, csi, max_slnr(request, csi), "fallback", 0, failure)
+
+    def out_of_turn(self, request: Request) -> Decision:
+        """For a request with CSI that a newer one has overtaken."""
+        csi = Csi.as_sent(request)
+        return steered(request, csi, max_slnr(request, csi), "fallback")
+
+    def _needs_plan(self, request: Request) -> bool:
+        plain = request.exact and math.isinf(request.rate_model.cap)
+        return bool(request.serve) and not plain and not self.actor.design and request.fits_layers
+
+    def _act(self, request: Request) -> Decision:
+        assert request.csi is not None
+        subbands, users, antennas = request.csi.shape
+        if not self._needs_plan(request):
+            csi, digest = (
+                self.request_csi.csi(request),
+                self.exchange.digest(request.time, subbands),
+            )
+            action = checked_action(self.policy, request, csi, digest)
+            return steered(request, csi, action, "actor", digest.neighbours)
+        own = request.roster.rows.tolist()
+        rows = own + sorted(set(range(users)).difference(own))
+        problem = self._problem(
+            request, request.time, (antennas, subbands), request.serve, self._after(request)
+        )
+        ids, channels = (
+            [request.roster.users[row] for row in rows],
+            self.request_csi.channels(request, rows),
+        )
+        around = Neighbourhood.of(problem.messages, 1)
+        return allocated(
+            request, solve(problem, ids, channels, around, self._threads, protect_all=True)
+        )
+
+    def prepare(self) -> None:
+        """Does what the actor's network can do before the next request. Calling it is optional."""
+        if (
+            (last := self.last)
+            and last.csi is not None
+            and last.serve
+            and not self._needs_plan(last)
+        ):
+            self.policy.prepare(last, self.exchange.digest(self.cadence.expected(), len(last.csi)))
+
+    def commit(self, decision: Decision) -> Message:
+        """Remembers a decision that was sent, and returns the message for the neighbours."""
+        request, basis, digest = decision.request, decision.basis, None
+        if isinstance(basis, Steered):
+            csi, w = basis.csi, basis.action.w
+            digest = self.exchange.digest(request.time, len(w))
+            message = report(self.bs, request, csi.scaled, w, self.policy.extra(request, csi, w))
+        else:
+            self._offered = self._after(request)
+            message = self._settle(decision, basis) if basis else _silence(self.bs, request.slot)
+        if request.csi is None:
+            self.exchange.add(message)
+        else:
+            message = self.exchange.publish(message, request, digest)
+        self.news += self.directory.after_request(request.time)
+        self.cadence.note_request(request.time)
+        self.last = request
+        return message
+
+    def _settle(self, decision: Decision, basis: Allocated) -> Message:
+        """Takes the new prices, and notes what feedback will be compared with."""
+        request, plan = decision.request, basis.plan
+        priority, absent = zip(*(self._offered.get(user.id, (0.0, _LATELY)) for user in plan.own))
+        outcome = outcome_of(plan, basis.allocation, basis.sent, np.array(absent) == 0)
+        self._prices = outcome.prices
+        if decision.sinr_db:
+            forecast = dict(zip(request.serve, decision.sinr_db))
+            received = (plan.level * basis.sent.sum(0).mean()).tolist()
+            expected = {
+                user.id: Expected(sinr_db, decibels(user.noise), power)
+                for user, power in zip(plan.own, received)
+                if (sinr_db := forecast.get(user.id)) is not None
+            }
+            self.feedback.note_decision(request.time, expected)
+        return price_message(self.bs, request.slot, plan, outcome, list(priority), list(absent))
+
+
+def _terms(request: Request, width: tuple[int, int]) -> Terms:
+    return Terms(request.power_dbm, request.noise_dbm, request.antenna_limit, width)
+
+
+def _silence(bs: int, slot: int) -> Message:
+    return Message(bs, slot, np.zeros(0, np.int64), np.zeros((1, 0, len(Entry)), np.float32))

@@ -1,0 +1,604 @@
+// A link's Doppler spectra and Wiener filters. model.py defines each exported function.
+// In the solves, a lane is a group.
+#include "../native/solver.hh"
+
+namespace {
+
+typedef Complex<Doubles4> Vector;
+typedef Complex<double> Scalar;
+
+enum { CLASSES = GROUPS * GRADES, HALVES = GROUPS / 4, TIERS = 3, STEPS = 1024 };
+const Size TIER_GROUPS[TIERS] = {1, 3, 4};
+const double GAIN_PRECISION = 0.5 / (0.115 * 0.115);
+const double DRIFT_PRECISION = 20 * GAIN_PRECISION;
+const double DRIFT_SAMPLES = 2.5;
+const double INDEPENDENT_WITNESSES = 4;
+const float OVER_RELAXATION = 1.25;
+
+// A value for each group and Doppler bin.
+struct Spectra {
+    alignas(32) float at[GROUPS][BINS];
+
+    Floats8 get(Size group, Size bin) const { return load(&at[group][bin], 8); }
+    void set(Size group, Size bin, Floats8 values) { store(values, &at[group][bin], 8); }
+
+    Doubles4 groups(Size half, Size bin) const {
+        const float *first = &at[4 * half][bin];
+        return Doubles4{first[0], first[BINS], first[2 * BINS], first[3 * BINS]};
+    }
+
+    // From logs to spectra of sum one.
+    void normalise() {
+        for (Size g = 0; g < GROUPS; g++) {
+            Floats8 sum = {};
+            for (Size f = 0; f < BINS; f += 8) {
+                set(g, f, exponential(get(g, f)));
+                sum += get(g, f);
+            }
+            for (Size f = 0; f < BINS; f += 8) set(g, f, get(g, f) / (float)sum_of_lanes(sum));
+        }
+    }
+};
+
+void set_wave(Scalar *wave, double lag) {
+    Scalar step = phasor(lag / BINS);
+    wave[0] = phasor(-lag / 2);
+    for (Size done = 1; done < BINS; done *= 2, step = step * step)
+        for (Size f = 0; f < done; f++) wave[done + f] = wave[f] * step;
+}
+
+// Covariances depend on lags alone, and samples mostly have few distinct ones.
+struct Lags {
+    Size count, distinct = 1;
+    uint8_t of[DEPTH][DEPTH] = {};  // [later][earlier]
+    Scratch<Scalar> waves{DEPTH * DEPTH / 2, BINS};
+
+    explicit Lags(const LinkState &link) : count(link.count) {
+        require(count <= DEPTH);
+        auto times = view(link.times, count);
+        Size slots[DEPTH * DEPTH / 2] = {};
+        set_wave(waves.row(0), 0);
+        for (Size apart = 1; apart < count; apart++)
+            for (Size t = apart; t < count; t++) {
+                Size lag = times(t) - times(t - apart);
+                Size found = distinct - 1;
+                while (found >= 0 && slots[found] != lag) found--;
+                if (found < 0) {
+                    found = distinct++;
+                    slots[found] = lag;
+                    set_wave(waves.row(found), lag / link.gap);
+                }
+                of[t][t - apart] = found;
+            }
+    }
+
+    // The lower half of A diag(S) A^H.
+    void covariance(const Spectra &spectra, Size half, Matrix<Vector> out) const {
+        Doubles4 spectrum[BINS];
+        for (Size f = 0; f < BINS; f++) spectrum[f] = spectra.groups(half, f);
+        Scratch<Vector> by_lag(distinct);
+        for (Size l = 0; l < distinct; l++) {
+            Vector sums[4] = {};
+            for (Size f = 0; f < BINS; f += 4)
+                for (Size i = 0; i < 4; i++) {
+                    sums[i].re += spectrum[f + i] * waves(l, f + i).re;
+                    sums[i].im += spectrum[f + i] * waves(l, f + i).im;
+                }
+            by_lag(l) = sums[0] + sums[1] + sums[2] + sums[3];
+        }
+        for (Size t = 0; t < count; t++)
+            for (Size s = 0; s < count; s++) out(t, s) = by_lag(of[t][s]);
+    }
+
+    // a_f^H matrix a_f, from the matrix's lower half.
+    void response(Matrix<Vector> matrix, Size half, Spectra &out) const {
+        Scratch<Vector> by_lag(distinct);
+        by_lag.clear();
+        for (Size t = 0; t < count; t++)
+            for (Size s = 0; s <= t; s++)
+                put<ADD>(by_lag(of[t][s]), scaled(matrix(t, s), s < t ? 2.0 : 1.0));
+        for (Size f = 0; f < BINS; f += 8) {
+            Doubles4 sums[8] = {};
+            for (Size l = 0; l < distinct; l++)
+                for (Size i = 0; i < 8; i++)
+                    sums[i] += by_lag(l).re * waves(l, f + i).re + by_lag(l).im * waves(l, f + i).im;
+            for (Size i = 0; i < 8; i++)
+                for (Size lane = 0; lane < 4; lane++) out.at[4 * half + lane][f + i] = sums[i][lane];
+        }
+    }
+};
+
+void fill_upper_half(Matrix<Vector> a) {
+    for (Size t = 0; t < a.rows; t++)
+        for (Size s = 0; s < t; s++) a(s, t) = conjugate(a(t, s));
+}
+
+// One port's stored samples, oldest first.
+struct Samples {
+    const Complex64 *rows[DEPTH];
+
+    Samples(const LinkState &link, Size port) {
+        require(link.count <= DEPTH);
+        Size entries = link.antennas * link.subbands;
+        auto history = view(link.history, link.history.size / entries, entries);
+        for (Size t = 0; t < link.count; t++) rows[t] = history.row(view(link.places, link.count)(t) * link.ports + port);
+    }
+};
+
+Complex128 &log_gain_of(const LinkState &link, Size t, Size port) {
+    return view(link.log_gain, DEPTH, link.ports).row(view(link.places, link.count)(t))[port];
+}
+
+// What undoes the gains of one port's samples.
+struct Factors {
+    Scalar at[DEPTH];
+
+    Factors(const LinkState &link, Size port) {
+        for (Size t = 0; t < link.count; t++) {
+            Complex128 log_gain = log_gain_of(link, t, port);
+            at[t] = scaled(Scalar{cos(log_gain.im), sin(log_gain.im)}, exp(log_gain.re));
+        }
+    }
+};
+
+int quarter_octaves(float gain) {
+    uint32_t bits;
+    memcpy(&bits, &gain, sizeof bits);
+    return bits >> 21 & (STEPS - 1);
+}
+
+Size angle_bin(Complex<float> z) {
+    float quadrants = 1 - z.re / (fabsf(z.re) + fabsf(z.im) + 1e-30f);
+    float bin = ((z.im < 0 ? -quadrants : quadrants) + 2) * (BINS / 4);
+    return bin > 0 ? smaller<Size>(bin, BINS - 1) : 0;
+}
+
+void estimate_gains(const LinkState &link, float *gain) {
+    Size entries = link.antennas * link.subbands;
+    const float *energy = view(link.energy, entries).at;
+    float per_sample = 1 / (link.noise * link.count * link.ports);
+    Floats8 sum = {};
+    Floats8 lifted = {};
+    for (Size i = 0; i < entries; i += 8) {
+        Floats8 measured = load(energy + i, entries - i) * per_sample;
+        sum += measured;
+        store(larger(measured - 1, all<Floats8>(0.1)), gain + i, entries - i);
+        lifted += load(gain + i, entries - i);
+    }
+    double total = larger(sum_of_lanes(sum) - entries, 0.003 * entries);
+    float shrink = smaller(1.0, total / sum_of_lanes(lifted));
+    float unseen = link.count < 3 ? 0.2 * total / entries / pow(link.count, 3) : 0;
+    for (Size i = 0; i < entries; i++) gain[i] = gain[i] * shrink + unseen;
+}
+
+// Each tracked coefficient's mean Doppler shift, as a bin.
+void find_shifts(const LinkState &link, Matrix<int64_t> tracked, Matrix<Size> shift) {
+    Scratch<Complex<Floats8>> sums((tracked.rows + 7) / 8), earlier(sums.rows);
+    Scratch<Complex64> values(tracked.rows);
+    sums.clear();
+    for (Size port = 0; port < link.ports; port++) {
+        Samples samples(link, port);
+        Factors factors(link, port);
+        earlier.clear();
+        for (Size t = 0; t < link.count; t++) {
+            for (Size i = 0; i < tracked.rows; i++) values(i) = samples.rows[t][tracked(i)];
+            for (Size v = 0; v < sums.rows; v++) {
+                auto x = load<Floats8>(&values(8 * v), tracked.rows - 8 * v) * as<float>(factors.at[t]);
+                accumulate<CONJUGATE>(sums(v), x, earlier(v));
+                earlier(v) = x;
+            }
+        }
+    }
+    for (Size i = 0; i < tracked.rows; i++) shift(i) = angle_bin({sums(i / 8).re[i % 8], sums(i / 8).im[i % 8]});
+}
+
+struct SampleCovariances {
+    const Size n;
+    Scratch<Vector> sums;
+    double counts[GROUPS] = {};  // of all ports' witnesses
+    double gains[GROUPS] = {};
+    double total = 0;
+
+    // The lower half.
+    Matrix<Vector> of(Size port, Size half) const { return sums.some_rows((port * HALVES + half) * n, n); }
+
+    explicit SampleCovariances(const LinkState &link) : n(link.count), sums(link.ports * HALVES * n, n) {
+        auto tracked = view(link.tracked, link.tracked_count);
+        auto classes = view(link.classes, tracked.rows);
+        auto gain = view(link.gain, tracked.rows);
+        Size witnesses[GROUPS][WITNESSES];
+        Size found[GROUPS] = {};
+        double weights[GROUPS] = {};
+        for (Size i = 0; i < tracked.rows; i++) {
+            Size g = classes(i) / GRADES;
+            if (found[g] == WITNESSES / link.ports) continue;
+            witnesses[g][found[g]++] = i;
+            weights[g] += 1 / (gain(i) + 1.0);
+            gains[g] += gain(i) / (gain(i) + 1.0);
+        }
+        for (Size g = 0; g < GROUPS; g++) {
+            gains[g] = found[g] ? gains[g] / weights[g] : 1;
+            counts[g] = found[g] * link.ports;
+            total += counts[g];
+        }
+        Scratch<Vector> z(n, WITNESSES / link.ports);
+        for (Size port = 0; port < link.ports; port++)
+            for (Size half = 0; half < HALVES; half++) {
+                Samples samples(link, port);
+                Size most = 0;
+                z.clear();
+                for (Size lane = 0, g = 4 * half; lane < 4; lane++, g++) {
+                    most = larger(most, found[g]);
+                    for (Size w = 0; w < found[g]; w++) {
+                        Size i = witnesses[g][w];
+                        double weight = sqrt(found[g] / (weights[g] * (gain(i) + 1.0) * link.noise));
+                        for (Size t = 0; t < n; t++) {
+                            z(t, w).re[lane] = weight * samples.rows[t][tracked(i)].re;
+                            z(t, w).im[lane] = weight * samples.rows[t][tracked(i)].im;
+                        }
+                    }
+                }
+                multiply<CONJUGATE | LOWER>(of(port, half), z.block(0, 0, n, most), z.block(0, 0, n, most));
+            }
+    }
+};
+
+// Takes the step for up to four ports from `first` on, unless the link is coherent, and returns the
+// nats that it promises. Here a lane is a port.
+double calibrate(const LinkState &link, Matrix<Vector> form, Size first) {
+    Size n = link.count;
+    Size lanes = smaller<Size>(4, link.ports - first);
+    Doubles4 log_amplitude[DEPTH] = {};
+    double prior[DEPTH];  // by the distance between two samples
+    for (Size t = 0; t < n; t++) {
+        prior[t] = DRIFT_PRECISION * exp(-pow(t / DRIFT_SAMPLES, 2)) + (t ? 0 : GAIN_PRECISION);
+        for (Size lane = 0; lane < lanes; lane++) log_amplitude[t][lane] = log_gain_of(link, t, first + lane).re;
+    }
+    Scratch<Vector> system(2 * n + 1, 2 * n);  // the real Hessian, with the gradient below it
+    system.clear();
+    Vector *step = system.row(2 * n);
+    Doubles4 usual = {};
+    for (Size t = 0; t < n; t++)
+        for (Size s = 0; s < n; s++) {
+            double precision = prior[larger(t - s, s - t)];
+            system(t, s).re = form(t, s).re + precision;
+            system(n + t, n + s).re = form(t, s).re;
+            system(n + t, s).re = form(t, s).im;
+            step[t].re += form(t, s).re + precision * log_amplitude[s];
+            step[n + t].re += form(t, s).im;
+            usual += form(t, s).re;
+        }
+    usual /= (double)n;
+    for (Size t = 0; t < n; t++) {
+        system(t, t).re += usual;
+        system(n + t, n + t).re += 1;
+        step[t].re -= usual;
+    }
+    factorise(system, all<Doubles4>(0.5));
+    double worth = 0;
+    for (Size t = 0; t < 2 * n; t++) worth += sum_of_lanes(power(step[t]));
+    if (link.coherent) return worth;
+    substitute(system, system.some_rows(2 * n, 1));
+    for (Size lane = 0; lane < lanes; lane++) {
+        double longest = 0.5;
+        double level = 0;
+        for (Size t = 0; t < 2 * n; t++) longest = larger(longest, fabs(step[t].re[lane]));
+        for (Size t = 0; t < n; t++) {
+            Complex128 &log_gain = log_gain_of(link, t, first + lane);
+            log_gain.re -= step[t].re[lane] * 0.5 / longest;
+            log_gain.im -= step[n + t].re[lane] * 0.5 / longest;
+            level += log_gain.re / n;
+        }
+        for (Size t = 0; t < n; t++) log_gain_of(link, t, first + lane).re -= level;
+    }
+    return worth;
+}
+
+struct Responses {
+    Spectra found, expected, bartlett;
+};
+
+// Fills the responses of four groups, and adds their part of the likelihood to each port's form.
+void respond(const LinkState &link, const Lags &lags, const SampleCovariances &measured,
+             const Spectra &spectra, Size half, Responses &out, Matrix<Vector> forms) {
+    Size n = link.count;
+    Scratch<Vector> system(2 * n, n), sample(n, n), inverse(n, n);
+    auto model = system.some_rows(0, n);
+    auto below = system.some_rows(n, n);
+    Doubles4 gain;
+    memcpy(&gain, measured.gains + 4 * half, sizeof gain);
+    lags.covariance(spectra, half, model);
+    for (Size t = 0; t < n; t++) {
+        for (Size s = 0; s <= t; s++) model(t, s) = scaled(model(t, s), gain);
+        model(t, t).re += 1;
+    }
+    set_identity(below);
+    factorise(system, all<Doubles4>(0.5));
+    // L^-H is upper triangular, so each pair of rows needs only the columns from its own on.
+    for (Size t = 0; t < n; t += 2) {
+        Size height = smaller<Size>(2, n - t);
+        multiply<CONJUGATE>(inverse.block(t, 0, height, t + height), below.block(t, t, height, n - t),
+                            below.block(0, t, t + height, n - t));
+    }
+    Doubles4 counts;
+    memcpy(&counts, measured.counts + 4 * half, sizeof counts);
+    Doubles4 trusted = INDEPENDENT_WITNESSES / larger(counts / (double)link.ports, all<Doubles4>(INDEPENDENT_WITNESSES));
+    sample.clear();
+    for (Size port = 0; port < link.ports; port++) {
+        Factors factors(link, port);
+        auto form = forms.some_rows(port / 4 * n, n);
+        auto sums = measured.of(port, half);
+        for (Size t = 0; t < n; t++)
+            for (Size s = 0; s <= t; s++) {
+                Vector calibrated = sums(t, s) * (factors.at[t] * conjugate(factors.at[s]));
+                Vector product = scaled(inverse(t, s) * conjugate(calibrated), trusted);
+                put<ADD>(sample(t, s), calibrated);
+                form(t, s).re[port % 4] += sum_of_lanes(product.re);
+                form(t, s).im[port % 4] += sum_of_lanes(product.im);
+            }
+    }
+    fill_upper_half(inverse);
+    fill_upper_half(sample);
+    multiply<CONJUGATE>(model, inverse, sample);
+    multiply<CONJUGATE | LOWER>(below, model, inverse);
+    lags.response(below, half, out.found);
+    lags.response(inverse, half, out.expected);
+    lags.response(sample, half, out.bartlett);
+}
+
+// For four groups: each bin's power times the conjugate of its wave at each lag, [lag][bin].
+void aliased_waves(const Spectra &spectra, const Spectra *shares, Size half, Matrix<double> lags,
+                   Matrix<Vector> out) {
+    for (Size l = 0; l < lags.rows; l++) {
+        Scalar wave[BINS];
+        Scalar turn = phasor(lags(l));
+        set_wave(wave, lags(l));
+        for (Size f = 0; f < BINS; f++) {
+            Doubles4 below = shares[0].groups(half, f);
+            Doubles4 above = shares[1].groups(half, f);
+            Vector mix = {1 + (below + above) * (turn.re - 1), (above - below) * turn.im};
+            out(l, f) = scaled(mix * wave[f], spectra.groups(half, f));
+        }
+    }
+}
+
+void corrected_spectra(const LinkState &link, Spectra &spectra, Spectra *shares) {
+    auto log_spectrum = view(link.log_spectrum, GROUPS, BINS);
+    auto correction = view(link.correction, 3 * GROUPS, BINS);
+    for (Size g = 0; g < GROUPS; g++)
+        for (Size f = 0; f < BINS; f += 8) {
+            float odds = link.alias_odds * (g ? 1 : 0.01);
+            Floats8 below = odds * exponential(load(correction.row(3 * g + 1) + f, 8));
+            Floats8 above = odds * exponential(load(correction.row(3 * g + 2) + f, 8));
+            spectra.set(g, f, load(log_spectrum.row(g) + f, 8) + load(correction.row(3 * g) + f, 8));
+            shares[0].set(g, f, below / (1 + below + above));
+            shares[1].set(g, f, above / (1 + below + above));
+        }
+    spectra.normalise();
+}
+
+}  // namespace
+
+EXPORT void design_filters(const LinkState *state, const Prediction *out) {
+    const LinkState &link = *state;
+    Size n = link.count;
+    require(out->count <= MOST_TIMES);
+    auto lags = view(out->lags, out->count);
+    auto taps = view(out->taps, CLASSES * DEPTH, MOST_TIMES);
+    auto unknown = view(out->unknown, lags.rows, CLASSES);
+    double gains[CLASSES] = {};
+    double members[CLASSES] = {};
+    for (Size i = 0; i < link.tracked_count; i++) {
+        Size number = view(link.classes, link.tracked_count)(i);
+        gains[number] += view(link.gain, link.tracked_count)(i);
+        members[number]++;
+    }
+    Spectra spectra, shares[2];
+    corrected_spectra(link, spectra, shares);
+    Lags past(link);
+    Scratch<Scalar> waves(n, BINS);  // conj(A)
+    for (Size t = 0; t < n; t++) memcpy(waves.row(t), past.waves.row(past.of[n - 1][t]), 16 * BINS);
+    Scratch<Vector> ahead(lags.rows, BINS), shared(n + lags.rows, n), system(n + lags.rows, n);
+    for (Size half = 0; half < HALVES; half++) {
+        past.covariance(spectra, half, shared.some_rows(0, n));
+        aliased_waves(spectra, shares, half, lags, ahead);
+        multiply<SET>(shared.some_rows(n, lags.rows), ahead, waves);
+        for (Size grade = 0; grade < GRADES; grade++) {
+            auto class_of = [=](Size lane) { return (4 * half + lane) * GRADES + grade; };
+            Doubles4 noise;
+            for (Size lane = 0; lane < 4; lane++)
+                noise[lane] = members[class_of(lane)] ? members[class_of(lane)] / gains[class_of(lane)] : 1;
+            copy<Vector>(system, shared);
+            for (Size t = 0; t < n; t++) system(t, t).re += noise;
+            factorise(system, noise / 2);
+            for (Size l = 0; l < lags.rows; l++) {
+                Doubles4 missed = all<Doubles4>(1);
+                for (Size t = 0; t < n; t++) missed -= power(system(n + l, t));
+                for (Size lane = 0; lane < 4; lane++) unknown(l, class_of(lane)) = larger(missed[lane], 0.0);
+            }
+            substitute(system, system.some_rows(n, lags.rows));
+            for (Size l = 0; l < lags.rows; l++)
+                for (Size t = 0; t < n; t++) {
+                    const Vector &tap = system(n + l, t);
+                    for (Size lane = 0; lane < 4; lane++)
+                        taps(class_of(lane) * DEPTH + t, l) = {(float)tap.re[lane], (float)tap.im[lane]};
+                }
+        }
+    }
+}
+
+EXPORT Size classify(const LinkState *state, double least_gain) {
+    const LinkState &link = *state;
+    Size entries = link.antennas * link.subbands;
+    Scratch<float> all_gains(entries);
+    estimate_gains(link, all_gains.at);
+    int members[STEPS] = {};
+    int top = 0;
+    for (Size i = 0; i < entries; i++) {
+        members[quarter_octaves(all_gains(i))]++;
+        top = larger(top, quarter_octaves(all_gains(i)));
+    }
+    int bottom = top;
+    for (int above = members[top]; bottom > quarter_octaves(least_gain); bottom--)
+        if ((above += members[bottom - 1]) > MOST_TRACKED) break;
+
+    Size room = smaller<Size>(entries, MOST_TRACKED);
+    auto tracked = view(link.tracked, room);
+    auto classes = view(link.classes, room);
+    auto gain = view(link.gain, room);
+    auto untracked = view(link.untracked_gain, link.antennas);
+    Size count = 0;
+    for (Size m = 0, i = 0; m < link.antennas; m++) {
+        float rest = 0;
+        for (Size d = 0; d < link.subbands; d++, i++) {
+            if (quarter_octaves(all_gains(i)) < bottom || count == room) {
+                rest += all_gains(i);
+                continue;
+            }
+            tracked(count) = i;
+            gain(count++) = all_gains(i);
+        }
+        untracked(m) = rest;
+    }
+
+    Scratch<Size> shift(count), level(count);
+    find_shifts(link, tracked.some_rows(0, count), shift);
+    int span = larger(top - quarter_octaves(2), 4) + 1;
+    Size below[TIERS][BINS + 1] = {};  // how many of a tier lie below each bin
+    for (Size i = 0; i < count; i++) {
+        level(i) = smaller((top - quarter_octaves(gain(i))) * TIERS * GRADES / span, TIERS * GRADES - 1);
+        below[level(i) / GRADES][shift(i) + 1]++;
+    }
+    Size group_of[TIERS][BINS];
+    for (Size tier = 0, first = 0; tier < TIERS; first += TIER_GROUPS[tier++]) {
+        Size *sums = below[tier];
+        for (Size bin = 0; bin < BINS; bin++) sums[bin + 1] += sums[bin];
+        for (Size bin = 0; bin < BINS; bin++)
+            group_of[tier][bin] = first + (sums[bin] + sums[bin + 1]) * TIER_GROUPS[tier] / (2 * sums[BINS] + 1);
+    }
+    for (Size i = 0; i < count; i++)
+        classes(i) = group_of[level(i) / GRADES][shift(i)] * GRADES + level(i) % GRADES;
+    return count;
+}
+
+EXPORT double fit_spectra(const LinkState *state, Size rounds, double forgetting, double shrinkage) {
+    const LinkState &link = *state;
+    auto stored = view(link.log_spectrum, GROUPS, BINS);
+    auto periodograms = view(link.periodograms, 2 * GROUPS, BINS);
+    const float *prior = view(link.slow_prior, BINS).at;
+    SampleCovariances measured(link);
+    Lags lags(link);
+    Spectra spectra, logs;
+    for (Size f = 0; f < BINS; f += 8) {
+        Floats8 slow = (float)forgetting * logarithm(load(prior + f, 8));
+        for (Size g = 0; g < GROUPS; g++)
+            spectra.set(g, f, (float)(1 - forgetting) * load(stored.row(g) + f, 8) + slow);
+    }
+    spectra.normalise();
+    for (Size g = 0; g < GROUPS; g++)
+        for (Size f = 0; f < BINS; f += 8)
+            logs.set(g, f, logarithm(spectra.get(g, f) + 1e-5f * (load(prior + f, 8) + 0.01f / (int)BINS)));
+
+    double worth = 0;
+    Scratch<Vector> forms((link.ports + 3) / 4 * link.count, link.count);
+    for (Size round = 0; round < rounds; round++) {
+        for (Size g = 0; g < GROUPS; g++)
+            for (Size f = 0; f < BINS; f += 8) spectra.set(g, f, exponential(logs.get(g, f)));
+        Responses responses;
+        forms.clear();
+        for (Size half = 0; half < HALVES; half++)
+            respond(link, lags, measured, spectra, half, responses, forms);
+        for (Size f = 0; f < BINS; f += 8) {
+            Floats8 pooled = {};
+            for (Size g = 0; g < GROUPS; g++) {
+                float count = larger(measured.counts[g], 1.0);
+                float level = count * link.count * (measured.gains[g] + 1);
+                Floats8 ratio = responses.found.get(g, f) / (count * responses.expected.get(g, f));
+                Floats8 log_ratio = logarithm(clipped(ratio, all<Floats8>(1e-2), all<Floats8>(1e2)));
+                Floats8 bartlett = larger(responses.bartlett.get(g, f) / level, all<Floats8>(1e-8));
+                store(logarithm(bartlett), periodograms.row(2 * g) + f, 8);
+                store(log_ratio, periodograms.row(2 * g + 1) + f, 8);
+                logs.set(g, f, (float)measured.counts[g] * (logs.get(g, f) + OVER_RELAXATION * log_ratio));
+                pooled += logs.get(g, f) * (float)(shrinkage / measured.total);
+            }
+            for (Size g = 0; g < GROUPS; g++) {
+                Floats8 mean = (logs.get(g, f) + pooled) / (float)(measured.counts[g] + shrinkage);
+                logs.set(g, f, clipped(mean, all<Floats8>(-50), all<Floats8>(5)));
+            }
+        }
+        worth = 0;
+        for (Size first = 0; first < link.ports; first += 4) {
+            auto form = forms.some_rows(first / 4 * link.count, link.count);
+            fill_upper_half(form);
+            worth += calibrate(link, form, first);
+        }
+    }
+    logs.normalise();
+    for (Size g = 0; g < GROUPS; g++)
+        for (Size f = 0; f < BINS; f += 8) store(logarithm(logs.get(g, f) + 1e-20f), stored.row(g) + f, 8);
+    double independent = 0;
+    for (Size g = 0; g < GROUPS; g++) independent += smaller(measured.counts[g], INDEPENDENT_WITNESSES * link.ports);
+    return worth / (independent * link.count);
+}
+
+// A lane is a lag.
+EXPORT void apply_filters(const LinkState *state, const Prediction *out) {
+    const LinkState &link = *state;
+    Size lags = out->count;
+    require(lags <= MOST_TIMES);
+    auto tracked = view(link.tracked, link.tracked_count);
+    auto classes = view(link.classes, tracked.rows);
+    auto given = view(out->taps, CLASSES * DEPTH, MOST_TIMES);
+    auto coefficients = view(out->coefficients, lags * link.ports, link.tracked.size);
+    Scratch<Complex<Floats8>> taps(CLASSES, link.count);
+    Scratch<Complex64> values(link.count, tracked.rows);
+    Scratch<Floats8> known(link.antennas), error(link.antennas), missed(CLASSES);
+    Scratch<uint32_t> direction(tracked.rows);
+    known.clear();
+    error.clear();
+    missed.clear();
+    for (Size number = 0; number < CLASSES; number++)
+        for (Size l = 0; l < lags; l++)
+            missed(number)[l] = smaller(view(out->unknown, lags, CLASSES)(l, number) * view(out->excess, lags)(l), 1.0);
+    for (Size i = 0; i < tracked.rows; i++) {
+        direction(i) = (uint32_t)tracked(i) / (uint32_t)link.subbands;
+        error(direction(i)) += view(link.gain, tracked.rows)(i) * missed(classes(i));
+    }
+    for (Size port = 0; port < link.ports; port++) {
+        Samples samples(link, port);
+        Factors factors(link, port);
+        for (Size t = 0; t < link.count; t++) {
+            // Read a sample at a time, the history streams from memory in order.
+            for (Size i = 0; i < tracked.rows; i++) values(t, i) = samples.rows[t][tracked(i)];
+            for (Size number = 0; number < CLASSES; number++)
+                taps(number, t) = load<Floats8>(given.row(number * DEPTH + t), 8) * as<float>(factors.at[t]);
+        }
+        for (Size i = 0; i < tracked.rows; i++) {
+            const Complex<Floats8> *filter = taps.row(classes(i));
+            Complex<Floats8> by_real = {};
+            Complex<Floats8> by_imaginary = {};
+            for (Size t = 0; t < link.count; t++) {
+                by_real = by_real + scaled(filter[t], values(t, i).re);
+                by_imaginary = by_imaginary + scaled(filter[t], values(t, i).im);
+            }
+            Complex<Floats8> z = {by_real.re - by_imaginary.im, by_real.im + by_imaginary.re};
+            Complex64 by_lag[8];
+            store(z, by_lag, 8);
+            for (Size l = 0; l < lags; l++) coefficients(l * link.ports + port, i) = by_lag[l];
+            known(direction(i)) += power(z);
+        }
+    }
+    auto untracked = view(link.untracked_gain, link.antennas);
+    auto known_power = view(out->known, lags, link.antennas);
+    auto error_power = view(out->error, lags, link.antennas);
+    auto totals = view(out->totals, lags, 2);
+    totals.clear();
+    for (Size m = 0; m < link.antennas; m++) {
+        known(m) /= (float)(link.subbands * link.ports);
+        error(m) = (error(m) + untracked(m)) * (float)(link.noise / link.subbands);
+        for (Size l = 0; l < lags; l++) {
+            totals(l, 0) += known_power(l, m) = known(m)[l];
+            totals(l, 1) += error_power(l, m) = error(m)[l];
+        }
+    }
+}
