@@ -109,6 +109,7 @@ class Station:
             message = responder.commit(decision)
             responder.request_csi.after_reply(request.time)
         if decision.packed:
+            decision.packed["data"] = bytes(decision.packed["data"])
             decision.w = unpacked(decision.packed)
         return decision, message
 

@@ -23,6 +23,7 @@ def packed(
     """The wire's map for the `picked` of `directions` [subband, layer, antenna], of unit length.
 
     `power` [layer, subband] is in shares of `power_w`. Rounded, the beams keep both limits.
+    The data is a memoryview.
     """
     subbands, candidates, antennas = directions.shape
     data = np.empty(subbands * len(picked) * block_bytes(antennas, bits) + _SLACK_BYTES, np.uint8)
@@ -42,5 +43,5 @@ def packed(
     for limit_w, peak in zip((power_w, antenna_power_w), work.peaks.tolist()):
         scale = min(scale, _ROUNDING * math.sqrt(limit_w / max(peak, 1)))
     shape = (subbands, len(picked), antennas)
-    content = data[:-_SLACK_BYTES].tobytes()
+    content = data[:-_SLACK_BYTES].data
     return {"dtype": "bfp", "bits": bits, "shape": shape, "scale": scale, "data": content}

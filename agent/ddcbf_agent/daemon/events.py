@@ -3,18 +3,22 @@
 import signal
 import socket
 from collections.abc import Callable
+from typing import Any
 
 import zmq
+import zmq.backend
 
 from ddcbf_agent.support.system import Poller
 
 _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 
+_get: Any = zmq.backend.Socket.get  # without the Python wrapper around it
+
 Handler = Callable[[], bool]  # reads some input, and says whether more may be waiting
 
 
 def readable(source: zmq.Socket) -> bool:
-    return bool(source.get(_EVENTS) & _POLLIN)  # type: ignore[operator]
+    return bool(_get(source, _EVENTS) & _POLLIN)
 
 
 class Events:

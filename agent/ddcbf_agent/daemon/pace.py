@@ -9,29 +9,30 @@ from collections import deque
 
 from ddcbf_agent.planning.planner import EFFORTS
 
-_MARGIN, _MARGIN_S = 1.15, 4e-4  # on a job's usual time, for its spread and for passing it over
+_MARGIN, _MARGIN_S = 1.15, 2e-4  # on a job's usual time, for its spread
 _SILENT_PERIODS = 8  # after which the radio has stopped, and nothing more is planned ahead
 # Periods a plan, beyond which the next lower effort pays. `tools/benchmarks/sectors.py efforts`
 # has what each effort costs, and what the age of a plan costs.
-_LONGEST_CYCLES = (1.3, 2.5, 5.0)
-_JOBS_PER_CHOICE = 12
+_LONGEST_CYCLES = (1.3, 2.5, 6.0)
+_PERIODS_PER_CHOICE = 16  # of work
+_MOST_BEHIND = 6  # periods of tracking that may wait
 
 
 class Pace:
     def __init__(self, budget_s: float) -> None:
         self._budget_s, self._request_at_s = budget_s, -math.inf
-        self._gaps_s: deque[float] = deque(maxlen=9)
+        self._gaps_s: deque[float] = deque(maxlen=32)
         self._plans_s: deque[float] = deque(maxlen=5)
         self.period_s, self._plan_s = math.inf, 0.0
         self._sounding_s = 0.0  # to track one
         self._soundings = self._usual_soundings = 0
         self._sounding_rate = 0.0  # a period
-        self.effort = self._jobs = 0
+        self.effort, self._worked_s = 0, 0.0
 
     def note_request(self, at_s: float) -> None:
         if math.isfinite(self._request_at_s):
             self._gaps_s.append(max(at_s - self._request_at_s, 1e-5))
-            self.period_s = statistics.median(self._gaps_s)
+            self.period_s = sum(self._gaps_s) / len(self._gaps_s)  # requests may come in bursts
             self._sounding_rate += 0.1 * (
                 min(self._soundings, 4 * self._usual_soundings) - self._sounding_rate
             )
@@ -42,14 +43,15 @@ class Pace:
 
     def note_job(self, soundings: int, tracking_s: float, planning_s: float | None) -> None:
         if soundings:
-            self._sounding_s += 0.15 * (tracking_s / soundings - self._sounding_s)
+            self._sounding_s += (1 - 0.85**soundings) * (tracking_s / soundings - self._sounding_s)
         if planning_s is not None:
             self._plans_s.append(planning_s)
             self._plan_s = statistics.median_low(self._plans_s)
-        self._jobs += 1
+        self._worked_s += tracking_s + (planning_s or 0)
         if self.patient:
             self.effort = 0
-        elif self._jobs % _JOBS_PER_CHOICE == 0:
+        elif self._worked_s > _PERIODS_PER_CHOICE * self.period_s:
+            self._worked_s = 0.0
             if self.effort + 1 < len(EFFORTS) and self.cycle > _LONGEST_CYCLES[self.effort]:
                 self.effort += 1
             elif self.effort and self.cycle < 0.6 * _LONGEST_CYCLES[self.effort - 1]:
@@ -59,6 +61,10 @@ class Pace:
     def patient(self) -> bool:
         """Whether the budget has room for a request to wait for a fresh plan."""
         return self._budget_s > 4 * (self._plan_s + self._sounding_s + 2 * _MARGIN_S)
+
+    def is_behind(self, waiting: int) -> bool:
+        """Whether that many soundings would keep the next plan waiting for too long."""
+        return not self.patient and waiting * self._sounding_s > _MOST_BEHIND * self.period_s
 
     @property
     def cycle(self) -> float:
@@ -79,9 +85,9 @@ class Pace:
         since_s = now_s - self._request_at_s
         if since_s > _SILENT_PERIODS * self.period_s:
             return 1, math.inf
-        first = math.ceil((since_s + took_s / _MARGIN) / self.period_s)
+        first = math.ceil(min((since_s + took_s / _MARGIN) / self.period_s, _SILENT_PERIODS))
         if self.cycle > 1:  # for the middle of the time in which it will be used
-            return first + int((min(self.cycle, 16) - 0.5) / 2), now_s
+            return first + int((min(self.cycle, 8) - 0.5) / 2), now_s
         if first == 1 and complete:
             return 1, now_s
         return first, self._request_at_s + first * self.period_s - took_s

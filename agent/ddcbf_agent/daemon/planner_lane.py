@@ -22,7 +22,7 @@ from ddcbf_agent.support.errors import require
 from ddcbf_agent.tracking.directory import Forget, News
 from ddcbf_agent.tracking.tracker import Figures
 
-_MOST_WAITING, _MOST_WAITING_BYTES = 1024, 20 << 20  # of news
+_MOST_WAITING, _MOST_WAITING_BYTES = 1024, 8 << 20  # of news
 _REPLAYED, _REPLAYED_BYTES = 64, 4 << 20  # of the latest news, with which a new planner starts
 _START_S = 120.0
 _HANG_S, _HANG_S_PER_MB = 1.0, 0.5  # the first doubles with each hang, lest a large plan never end
@@ -53,7 +53,7 @@ class PlannerLane:
         self._plan_box = PLANS[0]
         self._solved: Problem | None = None  # the last one, if there has been no news since
         self._failure, self._run, self._job_run = "", responder.runs, responder.runs
-        self.skipped_at_s = -math.inf
+        self.skipped_at_s = self._submitted_s = -math.inf
         self._start()
 
     def _start(self) -> None:
@@ -105,7 +105,8 @@ class PlannerLane:
             return False
         result: Result = self._boxes.take(job.reply_box)
         soundings = sum(isinstance(item, Sounding) for item in job.news)
-        self.pace.note_job(soundings, result.tracking_s, result.planning_s if result.plan else None)
+        planning_s = time.perf_counter() - self._submitted_s - result.tracking_s
+        self.pace.note_job(soundings, result.tracking_s, planning_s if result.plan else None)
         self._counters.add("shed_refits", soundings * (job.effort is not EFFORTS[0]))
         self.figures = result.figures or self.figures
         if job.problem and self._job_run == self._responder.runs:
@@ -119,8 +120,8 @@ class PlannerLane:
         return False
 
     def _submit(self, problem: Problem | None) -> None:
-        responder = self._responder
-        if self.pace.effort + 1 == len(EFFORTS):
+        responder, self._submitted_s = self._responder, time.perf_counter()
+        if self.pace.is_behind(len(responder.news)):
             self._skip_superseded()
         news, responder.news = responder.news, []
         predictors = [responder.actor.predictor] * (responder.actor is not self._actor)
@@ -210,7 +211,9 @@ class PlannerLane:
         waiting = sum(isinstance(item, Sounding) for item in responder.news)
         requests, start_s = self.pace.next_plan(now_s, waiting, not responder.exchange.awaits())
         problem = None
-        if start_s < now_s + 1e-3 and responder.last:  # a wait is in whole milliseconds
+        if not responder.last or responder.last.csi is not None:
+            start_s = math.inf
+        elif start_s < now_s + 1e-3:  # a wait is in whole milliseconds
             cadence, start_s = responder.cadence, math.inf
             problem = responder.expected_problem(
                 cadence.expected() + (requests - 1) * cadence.stride

@@ -40,7 +40,6 @@ class Result(NamedTuple):
     failure: str
     figures: Figures | None
     tracking_s: float
-    planning_s: float
 
 
 class Mailboxes:
@@ -96,7 +95,7 @@ def _done(planner: Planner, job: Job, with_figures: bool) -> Result:
             failure = first_line(error)
         if with_figures:
             figures = planner.tracker.figures([user.id for user in job.problem.own])
-    return Result(plan, failure, figures, tracked_s - start_s, time.perf_counter() - tracked_s)
+    return Result(plan, failure, figures, tracked_s - start_s)
 
 
 def main(handle: str, threads: str) -> None:

@@ -16,6 +16,7 @@ from ddcbf_agent.protocol import endpoints, wire
 from ddcbf_agent.support import limits
 
 _BACKLOG = 64
+_PER_TURN = 12  # so that the planner and the neighbours are heard in a flood too
 _MORE, _RCVMORE = int(zmq.SNDMORE), int(zmq.RCVMORE)
 _send: Any = zmq.backend.Socket.send  # without the Python wrapper around it
 
@@ -43,7 +44,7 @@ class RadioPort:
         """The requests that have arrived, oldest first, up to a bounded number and size."""
         socket, room = self.socket, limits.MAX_REQUEST_BYTES
         arrivals: list[Arrival] = []
-        while len(arrivals) < _BACKLOG and room > 0 and readable(socket):
+        while len(arrivals) < _PER_TURN and room > 0 and readable(socket):
             at_s = time.perf_counter()
             frames = [socket.recv(), socket.recv()]
             while socket.get(_RCVMORE):

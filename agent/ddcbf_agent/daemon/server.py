@@ -17,7 +17,7 @@ from ddcbf_agent.actors.warm_up import example_request, warm_policy
 from ddcbf_agent.daemon.access import Access
 from ddcbf_agent.daemon.budget import Budget
 from ddcbf_agent.daemon.dispatcher import Dispatcher
-from ddcbf_agent.daemon.events import Events, readable
+from ddcbf_agent.daemon.events import Events
 from ddcbf_agent.daemon.log import Log
 from ddcbf_agent.daemon.peers import Neighbour, open_publisher
 from ddcbf_agent.daemon.planner_lane import PlannerLane
@@ -202,10 +202,8 @@ class Daemon:
         while not self.stopping:
             wait_s = 0 if self._options.spin else min(_TICK_S, max(0, due_s - time.perf_counter()))
             self._events.run_once(wait_s)
-            if not readable(self._radio.socket):
-                due_s = self._lane.work_ahead()
-                if not self._responder.exchange.awaits():
-                    self._responder.prepare()
+            due_s = self._lane.work_ahead()
+            self._responder.prepare()
             self._events.touch(self._radio.socket)
             if (now := time.monotonic()) > tick_at:
                 tick_at = now + _TICK_S

@@ -12,7 +12,7 @@ from ddcbf_agent.support.errors import RequestError
 
 MAX_POWER = 1e18  # relative to the noise; sums of such values still fit single precision
 
-_HIGHEST = np.array([MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_REQUESTS], np.float32)
+_HIGHEST = np.array([MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_REQUESTS], "<f4").view("<u4")
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +71,8 @@ class Message:
         if len(entries) != subbands * len(users) * len(Entry):
             raise RequestError("entries", f"entries must be [subbands, users, {len(Entry)}]")
         entries = entries.reshape(subbands, len(users), len(Entry))
-        if not ((entries >= 0) & (entries <= _HIGHEST)).all():
+        # The bits of floats that are not negative sort as integers, and NaN comes last.
+        if ((entries + 0).view("<u4") > _HIGHEST).any():
             raise RequestError("entries", "entries has a value that is NaN or out of range")
         extra = _values(fields.get("extra", b""), "extra", "<f4")
         if extra.size and not (abs(extra) <= MAX_POWER).all():
@@ -87,7 +88,7 @@ def _matrices(fields: wire.Fields, users: int) -> np.ndarray | None:
         return None
     ports = wire.integer(fields.get("ports"), "ports", 1, limits.MAX_PORTS)
     parts = _values(fields["matrices"], "matrices", "<f4")
-    if len(parts) != 4 * users * ports**2 or not (abs(parts) <= MAX_POWER).all():
+    if len(parts) != 4 * users * ports**2 or not abs(parts).max(initial=0) <= MAX_POWER:
         raise RequestError("matrices", "matrices must be finite, and [users, 2, ports, ports]")
     return parts.view("<c8").reshape(users, 2, ports, ports)
 

@@ -24,7 +24,7 @@ from ddcbf_agent.native.library import Structure, kernels
 from ddcbf_agent.planning.coupling import Tables
 from ddcbf_agent.protocol.rate_models import RateModel
 
-STEPS = 8  # before the layers are picked, and half as many after; twice as many gain 0.2%
+STEPS = 4  # before the layers are picked, and half as many after; twice as many gain 0.3%
 _BISECTIONS = 8
 _LEAST_POWER_PRICE = 1e-2  # over the highest weight; without one, beams could be endlessly long
 _HEADROOM = 1.2  # over the SINR at which the rate is capped, for what the model misses

@@ -42,7 +42,8 @@ class Effort(NamedTuple):
     wideband_every: int = 1  # of its samples, for a user that is wideband
 
 
-EFFORTS = (Effort(2, 0.03), Effort(4, 0.1), Effort(8, 0.3), Effort(8, 1, 4))  # the full one first
+# The full one first.
+EFFORTS = (Effort(2, 0.1), Effort(4, 0.3), Effort(4, 1, 4), Effort(4, math.inf, 8))
 
 
 class Planner:
@@ -77,7 +78,8 @@ class Planner:
         served = set(around.users[around.served].tolist())
         others = [pair for pair in others if pair[0] in served]
         users = own + [user for user, _ in others]
-        forecasts = tracker.forecasts(users, problem.time, problem.stride)
+        rough = self._wideband.keys() - own if effort.wideband_every > 1 else set()
+        forecasts = tracker.forecasts(users, problem.time, problem.stride, rough)
         energy = sum(each.known + each.error for each in forecasts) * math.prod(width)
         scale = limited_scale(problem.terms.power_dbm, problem.terms.noise_dbm, energy**0.5)
 
@@ -91,7 +93,9 @@ class Planner:
             for row, (_, price) in enumerate(others, len(own))
         }
         ranked = sorted(worth, key=lambda row: -worth[row])[:_MOST_PROTECTED]
-        resolved = len(own) + sum(worth[row] >= effort.least_share * floor for row in ranked)
+        resolved = len(own) + sum(
+            worth[row] >= effort.least_share * (floor + 1e-300) for row in ranked
+        )
         rows = [*range(len(own)), *ranked]
         self._wideband = {
             users[row]: self._wideband.get(users[row], row) for row in rows[resolved:]

@@ -11,6 +11,7 @@ A request takes `parse`, `begin`, one of `from_plan` and `with_csi`, and after t
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -80,6 +81,7 @@ class Responder:
             self.cadence.clock.slot_ms, self.actor.predictor, self._threads
         )
         self._prices: Prices | None = None
+        self._settled: tuple[Plan, Message] | None = None
         self._offered: dict[int, tuple[float, int]] = {}  # priority, and requests since
 
     def swap_actor(self, actor: Actor, policy: Policy) -> None:
@@ -238,12 +240,9 @@ class Responder:
 
     def prepare(self) -> None:
         """Does what the actor's network can do before the next request. Calling it is optional."""
-        if (
-            (last := self.last)
-            and last.csi is not None
-            and last.serve
-            and not self._needs_plan(last)
-        ):
+        last = self.last
+        steers = last and last.csi is not None and last.serve and not self._needs_plan(last)
+        if last and last.csi is not None and steers and not self.exchange.awaits():
             self.policy.prepare(last, self.exchange.digest(self.cadence.expected(), len(last.csi)))
 
     def commit(self, decision: Decision) -> Message:
@@ -268,9 +267,6 @@ class Responder:
     def _settle(self, decision: Decision, basis: Allocated) -> Message:
         """Takes the new prices, and notes what feedback will be compared with."""
         request, plan = decision.request, basis.plan
-        priority, absent = zip(*(self._offered.get(user.id, (0.0, _LATELY)) for user in plan.own))
-        outcome = outcome_of(plan, basis.allocation, basis.sent, np.array(absent) == 0)
-        self._prices = outcome.prices
         if decision.sinr_db:
             forecast = dict(zip(request.serve, decision.sinr_db))
             received = (plan.level * basis.sent.sum(0).mean()).tolist()
@@ -280,7 +276,18 @@ class Responder:
                 if (sinr_db := forecast.get(user.id)) is not None
             }
             self.feedback.note_decision(request.time, expected)
-        return price_message(self.bs, request.slot, plan, outcome, list(priority), list(absent))
+        # A plan that serves several requests means that time is short, so it is settled once.
+        if self._settled is None or self._settled[0] is not plan:
+            priority, absent = zip(
+                *(self._offered.get(user.id, (0.0, _LATELY)) for user in plan.own)
+            )
+            outcome = outcome_of(plan, basis.allocation, basis.sent, np.array(absent) == 0)
+            self._prices = outcome.prices
+            self._settled = (
+                plan,
+                price_message(self.bs, request.slot, plan, outcome, list(priority), list(absent)),
+            )
+        return replace(self._settled[1], slot=request.slot)
 
 
 def _terms(request: Request, width: tuple[int, int]) -> Terms:

@@ -4,10 +4,12 @@ import ctypes
 import importlib
 import mmap
 import os
+import platform
 import secrets
 import select
 import signal
 import socket
+import struct
 import subprocess
 import sys
 import tempfile
@@ -200,9 +202,18 @@ def parent_socket() -> socket.socket:
 
 
 def yield_to_replies() -> None:
-    """Lets the responder and a local radio take the core from this process at once."""
+    """Lets the responder and a local radio take the core from this process at once.
+
+    Since Linux 6.12, a task that wakes up preempts one with a longer time slice. The idle class
+    would do the same, but on a busy machine it would get no time at all.
+    """
+    niceness, slice_ns = 5, 100_000_000
     with suppress(AttributeError, OSError):
-        os.nice(10)
+        niceness = os.nice(niceness)
+    sched_setattr = {"x86_64": 314, "aarch64": 274}.get(platform.machine())
+    if sys.platform == "linux" and sched_setattr:
+        attributes = struct.pack("IIQiIQQQ", 48, 0, 0, niceness, 0, slice_ns, 0, 0)
+        ctypes.CDLL(None).syscall(sched_setattr, 0, attributes, 0)
 
 
 def keep_freed_memory() -> None:

@@ -253,7 +253,7 @@ class Link:
 
     def is_due(self, every: int) -> bool:
         """Links take turns, so that the work is spread. A large one learns more from each fit."""
-        every *= 1 if self.state.energy.size <= _SMALL or every == 1 else 2
+        every = every if self.state.energy.size <= _SMALL or every == 1 else max(every, 4)
         return self.unfitted >= every or bool(
             self.unfitted and (self.samples + self._turn) % every == 0
         )
@@ -265,7 +265,7 @@ class Link:
         # Directions settle within the first samples, and then drift only as the user moves.
         early = self.samples in ((1, 2, 3, 5, 8) if small else (1, 3, 8))
         if state.left.size and (early or self.samples >= max(self._basis_due, _YOUNG)):
-            every = 8 if small else 64
+            every = 16 if small else 64
             self._basis_due = self.samples + every - (self.samples + self._turn) % every
             self._refit_basis()
         noise = self._estimated_noise() if self._estimates_noise else self._noise
@@ -372,6 +372,10 @@ class Link:
         if time not in self._forecasts:
             self._predict(self._batch(time))
         return self._forecasts[time]
+
+    def lately(self, time: int, stride: int) -> Forecast:
+        """Any recent forecast. The estimate and its error together hardly change with time."""
+        return next(iter(self._forecasts.values())) if self._forecasts else self.at(time, stride)
 
     def _batch(self, time: int) -> list[int]:
         """One pass predicts the next sample, and all that may be asked until after it has come."""

@@ -140,15 +140,20 @@ class Tracker:
                 if link.depth > self._depth:
                     link.keep(self._depth)
 
-    def forecasts(self, users: Sequence[int], time: int, stride: int = 0) -> list[UserForecast]:
-        """`stride` is that of the times that will be asked next, which saves work."""
+    def forecasts(
+        self, users: Sequence[int], time: int, stride: int = 0, rough: Collection[int] = ()
+    ) -> list[UserForecast]:
+        """`stride` is that of the times that will be asked next, which saves work.
+
+        Of the users that are `rough`, only the covariance will be used.
+        """
         found: dict[int, UserForecast] = {}
 
         def predict(name: int) -> None:
             links, parts = self.users[name].links if name in self.users else {}, []
             known = error = size = 0.0
             for part, link in list(links.items()):
-                forecast = link.at(time, stride)
+                forecast = (link.lately if name in rough else link.at)(time, stride)
                 if not math.isfinite(forecast.known + forecast.error):
                     self.faults += 1
                     del links[part]
