@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ddcbf_agent.protocol.sounding import Sounding
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.units import channel_scale
+from ddcbf_agent.tracking.link import Link, Sample
 from ddcbf_datasets import layout
 from ddcbf_datasets.log_pairing import Slot, paired
 from ddcbf_datasets.log_reader import index_logs
@@ -39,7 +41,7 @@ def import_logs(
     partial = max(sum(map(len, each)) for each in runs.values()) - sum(map(len, common))
     entry = drops[0][0][0]
     first, _ = entry.read()
-    errors = [each.place.read().error[each.row] for each in entry.sounded] or [first.csi_error]
+    errors = [_error(each.place.read(), each.row) for each in entry.sounded] or [first.csi_error]
     error = np.median(errors) * channel_scale(first.power_dbm, first.noise_dbm) ** 2
     source = source | {"error_db": float(10 * np.log10(np.clip(error, 1e-10, 1e10)))}
     logged = layout.Header(
@@ -54,6 +56,14 @@ def import_logs(
     elif not first.exact:
         warnings.append("the radio called its CSI old or noisy; the dataset treats it as the truth")
     return warnings
+
+
+def _error(sounding: Sounding, row: int) -> float:
+    """The variance in one user's entries, as the radio said or as the tracker finds it."""
+    values, amplitude, level, error = sounding.scaled()
+    if (said := error[row]) is not None or not level[row]:
+        return said or 0.0
+    return Link(Sample(0, values[row], amplitude[row], level[row], None), 1).noise
 
 
 def _users(slots: list[Slot]) -> set[int]:
@@ -112,7 +122,7 @@ def _write_drop(writer: DatasetWriter, slots: list[Slot], scale: float) -> None:
                 # Scaling keeps each request's own ratio of power to noise.
                 gain = channel_scale(request.power_dbm, request.noise_dbm) / scale
                 h[time, :, bs][:, users, : csi.shape[2], : csi.shape[3]] = csi * gain
-                served = users[np.isin(entry.users, request.roster.serve)]
+                served = users[np.isin(entry.users, request.serve)]
                 require(
                     (serving[time, served] < 0).all(),
                     f"station {entry.file.bs} and another serve one user in slot {request.slot}; "

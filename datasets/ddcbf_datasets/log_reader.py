@@ -12,7 +12,7 @@ import numpy as np
 from ddcbf_agent.protocol import log_format, wire
 from ddcbf_agent.protocol.clock import Cadence, Clock
 from ddcbf_agent.protocol.request import Request, Settings, parse_request
-from ddcbf_agent.protocol.sounding import Sounding, parse_sounding
+from ddcbf_agent.protocol.sounding import Feedback, Shape, Sounding, parse_feedback, parse_sounding
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError, require
 from ddcbf_datasets.hdf5 import reading
@@ -32,8 +32,12 @@ class LogFile:
     clock: Clock
     rate_model: str
 
-    def parse(self, record: dict[str, Any], usual: Request | None = None) -> Request | Sounding:
+    def parse(
+        self, record: dict[str, Any], usual: Request | None = None
+    ) -> Request | Sounding | Feedback:
         fields = wire.unpack_map(record["request"])
+        if fields.get("type") == "feedback":
+            return parse_feedback(fields)
         if fields.get("type") == "sounding":
             return parse_sounding(fields)
         return parse_request(fields, Settings(self.power_dbm, self.noise_dbm), usual)
@@ -55,8 +59,9 @@ class Place(NamedTuple):
 class _Sounded(NamedTuple):
     place: Place
     row: int
+    user: int
     time: int
-    shape: tuple[int, ...]  # ports, subbands, antennas
+    shape: Shape
     request: int  # how many came before it
 
 
@@ -67,7 +72,7 @@ class Entry(NamedTuple):
     time_s: float
     users: tuple[int, ...]
     shape: tuple[int, int, int]  # subbands, ports, antennas
-    sounded: tuple[_Sounded, ...] = ()  # for a request without CSI, each user's latest sounding
+    sounded: tuple[_Sounded, ...] = ()  # for a request without CSI, the latest of each part
 
     @property
     def file(self) -> LogFile:
@@ -79,9 +84,15 @@ class Entry(NamedTuple):
         if request.csi is not None:
             return request, request.csi[:, :, None]
         h = np.zeros((self.shape[0], len(self.users), *self.shape[1:]), np.complex64)
-        soundings = {place: place.read().csi for place in {each.place for each in self.sounded}}
-        for row, each in enumerate(self.sounded):
-            h[:, row, : each.shape[0]] = soundings[each.place][each.row].swapaxes(0, 1)
+        soundings = {place: place.read() for place in {each.place for each in self.sounded}}
+        channels = {place: sounding.csi for place, sounding in soundings.items()}
+        for each in self.sounded:
+            sounding, part = (
+                soundings[each.place],
+                channels[each.place][each.row].transpose(2, 0, 1),
+            )
+            whole = h[sounding.first_subband :, self.users.index(each.user), sounding.first_port :]
+            whole[: part.shape[0], : part.shape[1]] = part
         return request, h
 
 
@@ -110,7 +121,7 @@ def _records(path: Path) -> Iterator[tuple[int, int, Any]]:
         start, summed = 0, False
         for record in unpacker:
             size = unpacker.tell() - start
-            summed = summed or (start == 0 and ("crc32" in record or record["version"] == 2))
+            summed = summed or (start == 0 and ("crc32" in record or record["version"] in (2, 3)))
             if summed and not log_format.is_intact(raw.read(size)):
                 raise ValueError(f"the record at byte {start:,} fails its checksum")
             yield start, size, record
@@ -152,6 +163,8 @@ def _messages(file: LogFile) -> Iterator[tuple[Place, dict[str, Any], Request | 
                 message = file.parse(record, last)
             except RequestError as error:
                 raise ValueError(f"at byte {start}: {error}") from None
+            if isinstance(message, Feedback):
+                continue  # it says nothing of the channels
             last = message if isinstance(message, Request) else last
             yield Place(file, start, size), record | {"time_s": float(record["time_s"])}, message
 
@@ -162,7 +175,7 @@ class _Index:
     def __init__(self) -> None:
         self.runs: list[Run] = []
         self._cadence, self._requests = Cadence(Clock()), 0
-        self._latest: dict[int, _Sounded] = {}
+        self._latest: dict[tuple[int, int, int], _Sounded] = {}  # by user, first port and subband
         self._users: tuple[int, ...] = ()
 
     def add(self, place: Place, record: dict[str, Any], message: Request | Sounding) -> None:
@@ -189,15 +202,13 @@ class _Index:
     def _add_sounding(self, place: Place, sounding: Sounding) -> None:
         time = self._cadence.note_sounding(sounding.slot)
         for row, user in enumerate(sounding.users):
-            known = self._latest.get(user)
+            known = self._latest.get(key := (user, sounding.first_port, sounding.first_subband))
             # An earlier one is late, if a later one came with it; if not, the radio has restarted.
             if known is None or known.time <= time or known.request < self._requests:
-                self._latest[user] = _Sounded(
-                    place, row, time, sounding.shape.shape[1:], self._requests
-                )
+                self._latest[key] = _Sounded(place, row, user, time, sounding.shape, self._requests)
 
     def _keep(self, wanted: Callable[[_Sounded], bool]) -> None:
-        self._latest = {user: each for user, each in self._latest.items() if wanted(each)}
+        self._latest = {key: each for key, each in self._latest.items() if wanted(each)}
 
     def _entry(self, place: Place, time_s: float, request: Request) -> Entry:
         if request.csi is not None:
@@ -205,14 +216,12 @@ class _Index:
             self._users = self._users if users == self._users else users  # one copy for many
             return Entry(place, time_s, self._users, (subbands, 1, antennas))
         newest = max(self._latest.values(), key=lambda each: each.time, default=None)
-        subbands, antennas = newest.shape[1:] if newest else (1, 1)
-        fitting = {
-            u: each for u, each in self._latest.items() if each.shape[1:] == (subbands, antennas)
-        }
-        ports = max((each.shape[0] for each in fitting.values()), default=1)
-        return Entry(
-            place, time_s, tuple(fitting), (subbands, ports, antennas), tuple(fitting.values())
-        )
+        antennas, subbands = newest.shape[1:] if newest else (1, 1)
+        fitting = [each for each in self._latest.values() if each.shape[1:] == (antennas, subbands)]
+        ports = max((each.shape.ports for each in fitting), default=1)
+        users = tuple(dict.fromkeys(each.user for each in fitting))
+        in_order = tuple(sorted(fitting, key=lambda each: each.time))
+        return Entry(place, time_s, users, (subbands, ports, antennas), in_order)
 
 
 def index_logs(paths: Sequence[Path]) -> dict[int, list[Run]]:

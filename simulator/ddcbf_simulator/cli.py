@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 app = command.new_app("Simulate channels, and compare beamformers.", "ddcbf-sim record uma.h5")
 
 DatasetFile = Annotated[Path, Argument(help="A dataset from record or `ddcbf-data import`.")]
-ActorFile = Annotated[Path | None, Option(help="Actor file. Default: the shipped actor.")]
+ActorFile = Annotated[Path | None, Option(help="Actor file, or none. Default: the shipped actor.")]
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with figures.")]
 Skip = Annotated[int, Option(min=0, help="Do not score this many slots at each drop's start.")]
 Every = Annotated[int, Option(min=1, help="Score one slot in this many; WMMSE is slow.")]
@@ -118,7 +118,7 @@ def evaluate(
         str | None,
         Option(
             help="Any of mrt, zf, mslnr, mslnr-predicted, zg, rzf, rzf-predicted, rzf-perfect, "
-            "wmmse, wmmse-random, fp, direct-fp, gradient, actor. Default: mslnr, wmmse and "
+            "wmmse, wmmse-random, fp, direct-fp, gradient, untrained, actor. Default: mslnr, wmmse and "
             "actor, with rzf and a predictor on impaired CSI."
         ),
     ] = None,
@@ -169,9 +169,18 @@ def run(
         str | None, Option(help="Baselines beside the daemons. Default: mslnr, and any rivals.")
     ] = None,
     actor: ActorFile = None,
-    budget_ms: Annotated[float, Option(help="The budget of the daemons that are started.")] = 2.0,
+    budget_ms: Annotated[
+        float, Option(help="The time for a reply, and the budget of daemons that are started.")
+    ] = 2.0,
     lockstep: Annotated[
         bool, Option("--lockstep", help="Start each slot when all messages are in, not on time.")
+    ] = False,
+    in_turn: Annotated[
+        bool,
+        Option(
+            "--in-turn",
+            help="For a small machine: one daemon at a time, beside recorded neighbours.",
+        ),
     ] = False,
     as_json: command.AsJson = False,
     report: Report = None,
@@ -198,6 +207,13 @@ def run(
     width_mhz = _subband_mhz(dataset, link_level, subband_mhz)
     plan = replace(plan, subband_mhz=width_mhz, served_elsewhere=bool(network))
     budget_ms = number_in(budget_ms, "--budget-ms", 1e-6, 1e9)
+    require(not (lockstep and in_turn), "--in-turn runs on the clock; leave out --lockstep")
+    timing = f"on the clock, where a reply counts if it comes within {budget_ms:g} ms"
+    if in_turn or conditions.message_loss or conditions.message_delay:
+        timing += "; one daemon at a time, with its neighbours' messages from a recording"
+    plan = replace(
+        plan, timing="the radio waits for every reply and message" if lockstep else timing
+    )
     keys = [key, *(site.secret_key_file for site in load_network(network).sites.values())]
     with claimed(report, force, inputs=[dataset, actor_path(actor), network, *keys]):
         served = score_daemons(
@@ -207,6 +223,7 @@ def run(
             key_file=key,
             budget_ms=budget_ms,
             lockstep=lockstep,
+            in_turn=in_turn,
         )
         scores = score_methods(dataset, baselines, plan, Workers()) | {"actor": served}
         _present(scores, dataset, plan, as_json, report)
@@ -275,7 +292,9 @@ def _subband_mhz(path: Path, link_level: bool, given: float | None) -> float | N
 
 def _absolute(actor: Path | None) -> Path | None:
     """Workers on other machines have other working folders."""
-    return None if actor is None or str(actor) == "default" else actor.absolute()
+    if actor is None or str(actor) == "default":
+        return None
+    return actor if str(actor) == "none" else actor.absolute()
 
 
 def _present(

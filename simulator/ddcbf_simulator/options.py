@@ -12,8 +12,13 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask 
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="Seed of all random choices.")]
 Neighbours = Annotated[int, Option(min=0, help="How many stations each one listens to.")]
 
-# The fields of `Conditions`: type, default and help.
+# `radio`, and the fields of `Conditions`: type, default and help.
 _CONDITIONS: dict[str, tuple[Any, Any, str]] = {
+    "radio": (
+        str | None,
+        None,
+        "Soundings with the faults of ideal, lab or field. Options add to them.",
+    ),
     "csi_age": (int, 0, "Slots between measuring CSI and transmitting."),
     "csi_error_db": (
         float | None,
@@ -32,13 +37,43 @@ _CONDITIONS: dict[str, tuple[Any, Any, str]] = {
     "heard": (int | None, None, "Each station hears only this many users, the strongest."),
     "message_loss": (float, 0.0, "The share of neighbour messages lost."),
     "message_delay": (int, 0, "Slots by which neighbour messages are late."),
-    "soundings": (bool, False, "CSI comes as a 5G stack's soundings; see the next six options."),
+    "soundings": (bool, False, "CSI comes as a 5G stack's soundings; see the --sounding options."),
     "sounding_period": (int | None, None, "Slots in which each user has one turn. Default: 20 ms."),
     "sounding_delay": (int, 1, "Slots between a sounding and the first request that can use it."),
     "sounding_error_db": (float, 14.0, "Error of each entry, in dB over noise / power."),
     "sounding_timing": (float, 0.04, "The largest timing offset, in turns of phase a subband."),
     "sounding_gain_db": (float, 0.5, "The standard deviation of the reported gain."),
     "sounding_coherent": (bool, False, "Soundings keep their phase; otherwise each has its own."),
+    "sounding_loose_ports": (
+        bool,
+        False,
+        "Each port has its own phase, and further ones are weaker.",
+    ),
+    "sounding_no_snr": (bool, False, "Soundings come without an SNR."),
+    "sounding_power_control": (
+        bool,
+        False,
+        "Strong users sound with less power, and gains are biased.",
+    ),
+    "sounding_reuse_db": (
+        float | None,
+        None,
+        "Cells share resources, and leak into each other by this.",
+    ),
+    "sounding_hops": (int, 1, "A sounding has one of this many parts of the band."),
+    "sounding_switching": (bool, False, "A sounding has one port."),
+    "calibration_error_db": (
+        float | None,
+        None,
+        "The power of each antenna's fixed reciprocity error.",
+    ),
+    "own_only": (bool, False, "A station hears its own users only."),
+    "outside_db": (
+        float | None,
+        None,
+        "Interference from outside, over the noise; users differ by 6 dB.",
+    ),
+    "feedback": (bool, False, "Each served user's SINR is reported every 20 ms, to 1.5 dB."),
     "max_layers": (int | None, None, "The most layers a station. Default: its antennas."),
     "rate_model": (str | None, None, "shannon or nr-256qam. Default: the dataset's."),
 }
@@ -58,7 +93,8 @@ def with_conditions(function: Callable[..., None]) -> Callable[..., None]:
     def command(**arguments: Any) -> None:
         from ddcbf_simulator.radio.conditions import Conditions
 
-        conditions = Conditions(**{name: arguments.pop(name) for name in _CONDITIONS})
+        given = {name: arguments.pop(name) for name in _CONDITIONS}
+        conditions = Conditions.of_radio(given.pop("radio"), **given)
         function(conditions=conditions, **arguments)
 
     command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

@@ -149,6 +149,7 @@ static msgpack_object item(msgpack_object array, unsigned i) {
 
 static int whole(msgpack_object x) {
     if (x.type == MSGPACK_OBJECT_BOOLEAN) return x.via.boolean;
+    if (x.type == MSGPACK_OBJECT_NEGATIVE_INTEGER) return x.via.i64;
     return x.type == MSGPACK_OBJECT_POSITIVE_INTEGER ? x.via.u64 : 0;
 }
 
@@ -192,11 +193,25 @@ ddcbf_status ddcbf_sound(ddcbf *c, const ddcbf_sounding *s, long timeout_us) {
     int64_t deadline_us = now_us() + timeout_us,
             shape[] = {s->n_users, s->ports, s->antennas, s->subbands};
     msgpack_object reply;
-    if (!begin(c, "sounding", s->slot, 4, deadline_us)) return fail(c, DDCBF_TIMEOUT, BUSY);
+    if (!begin(c, "sounding", s->slot, 8, deadline_us)) return fail(c, DDCBF_TIMEOUT, BUSY);
     list(c, "users", s->users, NULL, s->n_users);
     list(c, "gain_db", NULL, s->gain_db, s->n_users),
         list(c, "snr_db", NULL, s->snr_db, s->n_users);
+    unless_zero(c, "first_port", s->first_port);
+    unless_zero(c, "ports", s->all_ports);
+    unless_zero(c, "first_subband", s->first_subband);
+    unless_zero(c, "subbands", s->all_subbands);
     s->cint16 ? csi(c, s->cint16, 4, shape, 4) : csi(c, s->complex64, 8, shape, 4);
+    return exchange(c, deadline_us, timeout_us ? &reply : NULL);
+}
+
+ddcbf_status ddcbf_feedback(ddcbf *c, int64_t slot, int n_users, const int64_t *users,
+                            const double *sinr_db, long timeout_us) {
+    int64_t deadline_us = now_us() + timeout_us;
+    msgpack_object reply;
+    if (!begin(c, "feedback", slot, 2, deadline_us)) return fail(c, DDCBF_TIMEOUT, BUSY);
+    list(c, "users", users, NULL, n_users);
+    list(c, "sinr_db", NULL, sinr_db, n_users);
     return exchange(c, deadline_us, timeout_us ? &reply : NULL);
 }
 
@@ -230,6 +245,7 @@ ddcbf_status ddcbf_beams(ddcbf *c, const ddcbf_request *r, ddcbf_reply *out, lon
         out->layers[i] = r->csi ? 1 : whole(item(get(reply, "layers"), i));
         out->sinr_db[i] = real(item(get(reply, "sinr_db"), i));
     }
+    out->plan_age_slots = whole(get(reply, "plan_age_slots"));
     out->fallback = source.via.str.size != 5 || memcmp(source.via.str.ptr, "actor", 5);
     out->neighbours = whole(get(reply, "neighbours")), out->late = whole(get(reply, "late"));
     return DDCBF_OK;

@@ -38,6 +38,8 @@ typedef struct {
     const int16_t *cint16;
     const float *complex64;
     const double *gain_db, *snr_db; /* [user], or NULL */
+    /* For a part of the channel: where it starts, and how many there are in all. Else zeros. */
+    int first_port, all_ports, first_subband, all_subbands;
 } ddcbf_sounding;
 
 /* Zero or NULL leaves a field out. */
@@ -68,14 +70,17 @@ typedef struct {
     int layers[DDCBF_MAX_SERVE];     /* for each of serve, if decided from the soundings */
     double sinr_db[DDCBF_MAX_SERVE]; /* NaN with no layer */
     int fallback, neighbours, late;
+    int plan_age_slots;
 } ddcbf_reply;
 
 /* NULL if the endpoint, a key or the size is not valid. It does not wait for the agent. */
 ddcbf *ddcbf_open(const ddcbf_options *options);
 void ddcbf_close(ddcbf *client);
 
-/* With a timeout of zero it only sends, and a later call notes a refusal in ddcbf_refusals. */
+/* With a timeout of zero these two only send, and a later call notes a refusal in ddcbf_refusals. */
 ddcbf_status ddcbf_sound(ddcbf *client, const ddcbf_sounding *sounding, long timeout_us);
+ddcbf_status ddcbf_feedback(ddcbf *client, int64_t slot, int n_users, const int64_t *users,
+                            const double *sinr_db, long timeout_us);
 ddcbf_status ddcbf_beams(ddcbf *client, const ddcbf_request *request, ddcbf_reply *reply,
                          long timeout_us);
 

@@ -14,12 +14,14 @@ from ddcbf_agent.support.outputs import claimed, locked
 from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
 from ddcbf_trainer.ddpg.settings import settings_for
-from ddcbf_trainer.runs.run import Run, rank, world_size
+from ddcbf_trainer.runs.run import Run, Settings, rank, world_size
 
 if TYPE_CHECKING:
     from ddcbf_simulator.radio.conditions import Conditions
 
 app = command.new_app("Fit actors, and export them as ONNX.", "ddcbf-train fit uma.h5")
+
+_WORTH_HAVING = 1.002
 
 Out = Annotated[Path, Option(help="The actor file to write.")]
 Device = Annotated[str, Option(help="A torch device, such as cpu or cuda.")]
@@ -99,14 +101,13 @@ def fit(
 
         check_fit(run, init, ddpg.design | design if method == "ddpg" else None)
         from ddcbf_trainer import fitting
-        from ddcbf_trainer.graph.training import GraphSettings
 
         if method == "ddpg":
             result = fitting.fit_ddpg(run, ddpg, **design)
         else:
-            learning_rate = learning_rate or GraphSettings.learning_rate / (4 if init else 1)
+            learning_rate = learning_rate or Settings.learning_rate / (4 if init else 1)
             chosen |= {"learning_rate": learning_rate, "vary": vary, "conditions": conditions}
-            result = fitting.fit_graph(run, GraphSettings(**chosen), init)
+            result = fitting.fit_graph(run, Settings(**chosen), init)
     _print_result(out, result)
 
 
@@ -137,12 +138,18 @@ def pretrain(
         "pretraining"
     ),
     steps: Annotated[int | None, Option(min=1, help="Default: as the shipped actor.")] = None,
-    init: Annotated[str | None, Option(help="Go on from this actor, more gently.")] = None,
+    init: Annotated[str | None, Option(help="Go on from this actor.")] = None,
+    predictor: Annotated[
+        bool,
+        Option(
+            "--predictor", help="Train the predictor afresh, and keep the graph actor of --init."
+        ),
+    ] = False,
     device: Device = "cpu",
     resume: Resume = False,
     force: command.Force = False,
 ) -> None:
-    """Rebuild the shipped actor from simulated data."""
+    """Rebuild a part of the shipped actor from simulated data."""
     require(world_size() == 1, "run pretrain without torchrun")
     run = Run([], out, device, resume, force)
     with run.claimed(init):
@@ -153,10 +160,15 @@ def pretrain(
         from ddcbf_simulator.workers import Workers
         from ddcbf_trainer import fitting, recipe
 
-        run = replace(run, datasets=recipe.record_training_data(data, Workers()))
+        scenarios = recipe.PREDICTOR_SCENARIOS if predictor else recipe.GRAPH_SCENARIOS
+        run = replace(run, datasets=recipe.record_training_data(data, scenarios, Workers()))
         with run.claimed():
-            settings = recipe.FURTHER if init else recipe.SETTINGS
-            result = fitting.fit_graph(run, replace(settings, **command.given(steps=steps)), init)
+            settings = recipe.PREDICTOR if predictor else recipe.GRAPH
+            if init and not predictor:
+                settings = replace(settings, steps=1200, learning_rate=5e-4, seed=1)
+            result = fitting.fit_graph(
+                run, replace(settings, **command.given(steps=steps)), init, predictor
+            )
     _print_result(out, result)
 
 
@@ -205,14 +217,21 @@ def reproduce(
 
 
 def _print_result(out: Path, result: dict[str, Any]) -> None:
-    if rank() == 0:
-        print(
-            f"held-out sum rate in bit/s/Hz: before {result['before']:.2f}, "
-            f"after {result['after']:.2f}, max-SLNR {result['mslnr']:.2f}"
-        )
-        if result.get("best_step") == 0:
-            print("no step did better on the held-out data, so the starting actor is kept")
-        print(f"wrote {out}")
+    if rank():
+        return
+    if result.get("error_before_db") is not None:
+        errors = "before {error_before_db:.2f}, after {error_after_db:.2f}".format(**result)
+        print(f"held-out prediction error in dB: {errors}")
+    elif "error_before_db" in result:
+        print("the held-out drops have under 10 samples of a link, so nothing was trained")
+    rates = "before {before:.2f}, after {after:.2f}".format(**result)
+    rates += f", max-SLNR {result['mslnr']:.2f}" if "mslnr" in result else ""
+    print(f"held-out sum rate in bit/s/Hz: {rates}")
+    if result.get("best_step") == 0:
+        print("no step did better on the held-out data, so the starting actor is kept")
+    elif result["after"] < _WORTH_HAVING * result["before"]:
+        print("the fit gained nothing in throughput; the starting actor would do as well")
+    print(f"wrote {out}")
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ import contextlib
 import json
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,14 @@ from ddcbf_agent.neighbours.context import Context
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import write_whole
 from ddcbf_agent.support.limits import MAX_ACTOR_BYTES
+from ddcbf_agent.tracking.model import BINS, GROUPS
+from ddcbf_agent.tracking.predictor import FACTS, SPECTRA
 from ddcbf_datasets.hdf5 import reading
 from ddcbf_trainer.ddpg.export import ddpg_model
 from ddcbf_trainer.ddpg.learners import actors_for
 from ddcbf_trainer.ddpg.settings import settings_for
 from ddcbf_trainer.graph.network import OUTPUTS, GraphActor, actor_inputs
+from ddcbf_trainer.prediction.network import PredictorNetwork
 from ddcbf_trainer.runs.checkpoint import Checkpoint, Tensors, pack
 
 # (subbands, users, antennas)
@@ -50,11 +53,58 @@ def export_actor(checkpoint: Checkpoint, out: Path) -> None:
 def graph_weights(actor: actor_file.Actor) -> Tensors:
     """The torch parameters of an exported graph actor, for fine-tuning."""
     require(actor.method == "graph", f"{actor.path} is a {actor.method} actor; give a graph actor")
+    return _stored(actor, "weights", GraphActor().load)
+
+
+def predictor_weights(actor: actor_file.Actor) -> Tensors:
+    """The same for its predictor; empty if it has none."""
+    return _stored(actor, "predictor_weights", PredictorNetwork().load_state_dict)
+
+
+def _stored(actor: actor_file.Actor, key: str, check: Callable[[Tensors], object]) -> Tensors:
+    if key not in actor.metadata:
+        return {}
     with reading(actor.path):
-        arrays = stored_parameters(actor.metadata["weights"])
-        weights = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        GraphActor().load(weights)
+        arrays = stored_parameters(actor.metadata[key])
+        check(weights := {name: torch.from_numpy(array) for name, array in arrays.items()})
     return weights
+
+
+def _exported(
+    network: torch.nn.Module, example: Tensors, outputs: Sequence[str], **how: Any
+) -> onnx.ModelProto:
+    with _quiet():
+        program: Any = torch.onnx.export(
+            network,
+            (),
+            input_names=list(example),
+            output_names=outputs,
+            opset_version=18,
+            dynamo=True,
+            external_data=False,
+            verbose=False,
+            **how,
+        )
+    _strip_traces((model := program.model_proto).graph)
+    return model
+
+
+def _predictor_metadata(weights: Tensors) -> dict[str, str]:
+    network, random = PredictorNetwork().eval(), torch.Generator().manual_seed(0)
+    network.load_state_dict(weights)
+
+    def inputs(links: int) -> Tensors:
+        spectra = torch.randn(links, GROUPS, SPECTRA, BINS, generator=random)
+        return {"spectra": spectra, "facts": torch.rand(links, GROUPS, FACTS, generator=random)}
+
+    example, link = inputs(3), torch.export.Dim("link")
+    shapes = {name: {0: link} for name in example}
+    model = _exported(network, example, ["correction"], kwargs=example, dynamic_shapes=shapes)
+    for given in (inputs(1), inputs(5)):
+        with torch.no_grad():
+            _check_against_torch(model, given, [network(**given)], tolerance=1e-3)
+    parts = {"predictor": model.SerializeToString(), "predictor_weights": pack(weights)}
+    return {key: base64.b64encode(data).decode() for key, data in parts.items()}
 
 
 def _graph_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str]]:
@@ -66,27 +116,18 @@ def _graph_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str
         name: {0: station} | {axis: user for axis in (1, 2) if tensor.shape[axis] == 6}
         for name, tensor in example.items()
     }
-    with _quiet():
-        program: Any = torch.onnx.export(
-            network,
-            (),
-            kwargs={"inputs": example},
-            input_names=list(example),
-            output_names=OUTPUTS,
-            dynamic_shapes={"inputs": shapes},
-            opset_version=18,
-            dynamo=True,
-            external_data=False,
-            verbose=False,
-        )
-    model = program.model_proto
-    _strip_traces(model.graph)
+    model = _exported(
+        network, example, OUTPUTS, kwargs={"inputs": example}, dynamic_shapes={"inputs": shapes}
+    )
     for size in _CHECKED_SIZES:
         inputs = _example_inputs(*size)
         with torch.no_grad():
             _check_against_torch(model, inputs, list(network(inputs)))
     # The exporter renames and folds parameters, so fine-tuning and the agent get their own copy.
-    return model, {"weights": base64.b64encode(pack(network.state_dict())).decode()}
+    metadata = {"weights": base64.b64encode(pack(network.state_dict())).decode()}
+    if (predictor := checkpoint.group("predictor")) and predictor["head.weight"].any():
+        metadata |= _predictor_metadata(predictor)
+    return model, metadata
 
 
 def _ddpg_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str]]:
@@ -104,13 +145,13 @@ def _ddpg_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str]
 
 
 def _check_against_torch(
-    model: onnx.ModelProto, inputs: Tensors, wanted: list[torch.Tensor]
+    model: onnx.ModelProto, inputs: Tensors, wanted: list[torch.Tensor], tolerance: float = 1e-6
 ) -> None:
     session = onnxruntime.InferenceSession(model.SerializeToString())
     outputs = session.run(None, {name: tensor.numpy() for name, tensor in inputs.items()})
     for output, expected in zip(outputs, wanted, strict=True):
         require(
-            np.allclose(output, expected.numpy(), rtol=2e-3, atol=1e-6),
+            np.allclose(output, expected.numpy(), rtol=2e-3, atol=tolerance),
             "the exported actor is not finite or differs from the trained one; "
             "fit again with a lower --learning-rate, or upgrade torch and onnxruntime",
         )

@@ -2,30 +2,35 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 
-from ddcbf_agent.actors.actor import announced_actor
+from ddcbf_agent.actors.actor import Actor, announced_actor
+from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
 from ddcbf_agent.support.command import version
 from ddcbf_agent.support.errors import require, warn
 from ddcbf_agent.support.files import sha256_of
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.game.paper_game import design_for
+from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import say_if_static
 from ddcbf_trainer.ddpg.settings import DdpgSettings
 from ddcbf_trainer.ddpg.training import DdpgTraining
-from ddcbf_trainer.export import export_actor, graph_weights
-from ddcbf_trainer.graph.training import GraphSettings, GraphTraining
+from ddcbf_trainer.export import export_actor, graph_weights, predictor_weights
+from ddcbf_trainer.graph.network import GraphActor
+from ddcbf_trainer.graph.training import GraphTraining
+from ddcbf_trainer.prediction.examples import is_logged
+from ddcbf_trainer.prediction.training import PredictorTraining
 from ddcbf_trainer.runs import parallel
 from ddcbf_trainer.runs.checkpoint import (
     Checkpoint,
     load_checkpoint,
     save_checkpoint,
 )
-from ddcbf_trainer.runs.run import Run, rank, world_size
-from ddcbf_trainer.runs.windows import split
+from ddcbf_trainer.runs.run import Run, Settings, rank, world_size
+from ddcbf_trainer.runs.windows import Span, split
 
 
 def _earlier(run: Run, provenance: dict[str, Any]) -> Checkpoint | None:
@@ -74,8 +79,39 @@ def _provenance(method: str, datasets: Sequence[Dataset], settings: Any) -> dict
     return {"method": method, "ddcbf": version(), "datasets": described, **asdict(settings)}
 
 
-def fit_graph(run: Run, settings: GraphSettings, init: str | None = None) -> dict[str, Any]:
-    """Trains the default actor, or fine-tunes `init`. Returns the held-out results."""
+def _is_steered(span: Span, conditions: Conditions) -> bool:
+    """Whether the graph actor would serve it: exact CSI, one port and Shannon's rate."""
+    model = rate_model_named(conditions.rate_model or span.dataset.header.rate_model)
+    simple = conditions.exact_csi and not conditions.max_layers and model is SHANNON
+    return simple and span.dataset[span.drop].ports == 1 and not is_logged(span)
+
+
+def _training(
+    datasets: Sequence[Dataset],
+    settings: Settings,
+    device: torch.device,
+    start: Actor | None,
+    new_predictor: bool,
+) -> GraphTraining | PredictorTraining:
+    graph = graph_weights(start) if start else {}
+    predictor = predictor_weights(start) if start and not new_predictor else {}
+    spans = split(datasets)
+    if all(_is_steered(span, settings.conditions) for span in spans[0]):
+        return GraphTraining(*spans, settings, device, graph, predictor)
+    if (
+        settings.conditions.exact_csi
+    ):  # no network has a part in that, so a stack's soundings are meant
+        settings = replace(settings, conditions=replace(settings.conditions, soundings=True))
+    torch.manual_seed(settings.seed)
+    return PredictorTraining(
+        *spans, settings, device, graph or GraphActor().state_dict(), predictor
+    )
+
+
+def fit_graph(
+    run: Run, settings: Settings, init: str | None = None, new_predictor: bool = False
+) -> dict[str, Any]:
+    """Trains the part of the default actor that serves this data. Returns the held-out results."""
     device, start = parallel.usable_device(run.device), announced_actor(init) if init else None
     # The matrices are too small to share among threads; torchrun shares out the episodes.
     torch.set_num_threads(1)
@@ -83,8 +119,7 @@ def fit_graph(run: Run, settings: GraphSettings, init: str | None = None) -> dic
         provenance = _provenance("graph", datasets, settings)
         provenance |= {"init": start and start.checksum, "processes": world_size()}
         earlier = _earlier(run, provenance)
-        initial = graph_weights(start) if start else None
-        training = GraphTraining(*split(datasets), settings, device, initial)
+        training = _training(datasets, settings, device, start, new_predictor)
         if earlier:
             training.restore(earlier)
         with parallel.process_group(device):

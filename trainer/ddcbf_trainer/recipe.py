@@ -1,4 +1,4 @@
-"""The simulated data behind the actor that ships in the package."""
+"""The simulated data and the settings behind the actor that ships in the package."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,17 +6,15 @@ from pathlib import Path
 from ddcbf_simulator.channels.scenario import Scenario, load_scenario
 from ddcbf_simulator.recording.recorder import record
 from ddcbf_simulator.workers import Workers
-from ddcbf_trainer.graph.training import GraphSettings
+from ddcbf_trainer.runs.run import Settings
 
-SETTINGS = GraphSettings(steps=5000, vary=True)
-FURTHER = GraphSettings(steps=1200, vary=True, learning_rate=5e-4, seed=1)
-
-_BASE = Scenario(users=8, slots=36)
-_NR = load_scenario(None, preset="nr", subbands=4, bandwidth_mhz=5.76, slots=100)
+GRAPH = Settings(steps=5000, vary=True)
+PREDICTOR = Settings(steps=3000, vary=True)
 
 # Training draws a dataset in proportion to its drops. It then varies cells, users, antennas and
 # power itself, so one large size is enough here.
-SCENARIOS = {
+_BASE = Scenario(users=8, slots=36)
+GRAPH_SCENARIOS = {
     "uma": replace(_BASE, drops=170, seed=101),
     "uma-indoor": replace(_BASE, drops=50, indoor=0.8, seed=102),
     "umi": replace(_BASE, drops=12, model="umi", indoor=0.5, seed=103),
@@ -26,21 +24,30 @@ SCENARIOS = {
     "uma-12kmh": replace(_BASE, drops=10, speed_kmh=12, seed=107),
     "uma-30kmh": replace(_BASE, drops=10, speed_kmh=30, seed=108),
     "uma-19-cells": Scenario(cells=19, heard=64, slots=36, drops=24, seed=109),
-    "nr": replace(_NR, drops=24, seed=111),
-    "nr-one-port": replace(_NR, drops=10, ports=1, users=6, seed=112),
-    "nr-four-ports": replace(_NR, drops=8, ports=4, antennas="4x8", seed=113),
-    "nr-crowded": replace(_NR, drops=12, users=10, indoor=0.3, seed=114),
-    "nr-small": replace(_NR, drops=6, antennas="2x4", users=3, model="umi", seed=115),
-    "nr-8kmh": replace(_NR, drops=10, speed_kmh=8, seed=116),
-    "nr-40kmh": replace(_NR, drops=10, speed_kmh=40, seed=117),
+}
+
+# Here it varies the radio, the SNR and the sounding period, from 3 to 8 slots.
+_NR = load_scenario(None, preset="nr", slots=240)
+PREDICTOR_SCENARIOS = {
+    "nr": replace(_NR, drops=10, seed=121),
+    "nr-sparse": replace(_NR, drops=12, slot_ms=10, seed=122),
+    "nr-umi": replace(_NR, drops=5, slot_ms=7, model="umi", indoor=0.3, antennas="2x4", seed=123),
+    "nr-wide": replace(
+        _NR, drops=4, slot_ms=7, subbands=24, bandwidth_mhz=34.56, users=3, seed=124
+    ),
+    "nr-10kmh": replace(_NR, drops=3, speed_kmh=10, seed=125),
+    "nr-40kmh": replace(_NR, drops=3, speed_kmh=40, slots=120, seed=126),
+    "uma-narrow": Scenario(cells=3, antennas="4x8", slots=72, drops=5, slot_ms=15, seed=127),
 }
 
 
-def record_training_data(folder: Path, workers: Workers) -> list[Path]:
+def record_training_data(
+    folder: Path, scenarios: dict[str, Scenario], workers: Workers
+) -> list[Path]:
     """Records those of the datasets that `folder` does not hold yet."""
     folder.mkdir(parents=True, exist_ok=True)
-    paths = [folder / f"{name}.h5" for name in SCENARIOS]
-    for path, scenario in zip(paths, SCENARIOS.values()):
+    paths = [folder / f"{name}.h5" for name in scenarios]
+    for path, scenario in zip(paths, scenarios.values()):
         if not path.exists():
             record(path, scenario, workers=workers)
     return paths

@@ -10,6 +10,7 @@ from collections import deque
 from ddcbf_agent.planning.planner import EFFORTS
 
 _MARGIN, _MARGIN_S = 1.15, 2e-4  # on a job's usual time, for its spread
+_HANDOVER_S = 1e-3  # to wake both processes
 _SILENT_PERIODS = 8  # after which the radio has stopped, and nothing more is planned ahead
 # Periods a plan, beyond which the next lower effort pays. `tools/benchmarks/sectors.py efforts`
 # has what each effort costs, and what the age of a plan costs.
@@ -22,7 +23,7 @@ class Pace:
     def __init__(self, budget_s: float) -> None:
         self._budget_s, self._request_at_s = budget_s, -math.inf
         self._gaps_s: deque[float] = deque(maxlen=32)
-        self._plans_s: deque[float] = deque(maxlen=5)
+        self._plans_s = deque([0.0], maxlen=5)
         self.period_s, self._plan_s = math.inf, 0.0
         self._sounding_s = 0.0  # to track one
         self._soundings = self._usual_soundings = 0
@@ -46,7 +47,7 @@ class Pace:
             self._sounding_s += (1 - 0.85**soundings) * (tracking_s / soundings - self._sounding_s)
         if planning_s is not None:
             self._plans_s.append(planning_s)
-            self._plan_s = statistics.median_low(self._plans_s)
+            self._plan_s = statistics.median_high(self._plans_s)
         self._worked_s += tracking_s + (planning_s or 0)
         if self.patient:
             self.effort = 0
@@ -60,7 +61,8 @@ class Pace:
     @property
     def patient(self) -> bool:
         """Whether the budget has room for a request to wait for a fresh plan."""
-        return self._budget_s > 4 * (self._plan_s + self._sounding_s + 2 * _MARGIN_S)
+        # The first plans of a run are slow, and a machine can stall, so the quickest one counts.
+        return self._budget_s > 4 * (min(self._plans_s) + self._sounding_s + _HANDOVER_S)
 
     def is_behind(self, waiting: int) -> bool:
         """Whether that many soundings would keep the next plan waiting for too long."""

@@ -30,7 +30,7 @@ enum {
 
 typedef struct {
     Size ports, antennas, subbands, slow_axis, count, tracked_count, coherent;
-    double noise, gap, alias_odds;
+    double noise, gap, alias_odds, usual_miss;
     Integers times, places, tracked, classes;
     ComplexFloats history, left, right, fourier;
     ComplexDoubles log_gain;
@@ -78,7 +78,7 @@ typedef struct {
     Size users, own, ports, error_rank, antennas, subbands, priced_antennas, precise;
     ComplexFloats h, error_rows, directions, arrival;
     ComplexDoubles price_root, wideband_cost, receiver_root;
-    Doubles error_price, power_price;
+    Doubles error_price, error_credit, power_price;
 } Precoding;
 
 void precode(const Precoding *work, Size part, Size parts);
@@ -97,7 +97,7 @@ void couple(const Coupling *work);
 typedef struct {
     Size own, ports, subbands, max_layers, fixed, steps;
     double gap, highest_sinr, cap_nats;
-    Floats gain, floor, coupling, cost, start, priority, power, bid, power_price, rate;
+    Floats gain, floor, coupling, cost, priority, power, bid, power_price, rate;
 } Allocation;
 
 void allocate(const Allocation *work);

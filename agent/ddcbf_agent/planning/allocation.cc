@@ -215,22 +215,19 @@ EXPORT void allocate(const Allocation *allocation) {
     Size all_layers = work.own * work.ports;
     auto gain = view(work.gain, all_layers, work.subbands);
     auto power = view(work.power, all_layers, work.subbands);
-    auto start = view(work.start, all_layers);
     Scratch<Size> layers(all_layers);
     Size count = 0;
-    float total = 0;
     for (Size l = 0; l < all_layers && (work.fixed || work.max_layers); l++) {
         bool heard = false;
         for (Size b = 0; b < work.subbands && !heard; b++) heard = gain(l, b) > 0;
         if (!heard || !(view(work.priority, all_layers)(l) > 0)) continue;
         layers(count++) = l;
-        total += start(l);
     }
     if (!count) return;
     Size single = -1;
     double single_utility = -INFINITY;
     for (Size i = 0; i < count; i++) {
-        for (Size b = 0; b < work.subbands; b++) power(layers(i), b) = start(layers(i)) / total;
+        for (Size b = 0; b < work.subbands; b++) power(layers(i), b) = 1.f / count;
         if (work.fixed || layers(i) % work.ports) continue;
         double utility = alone(work, layers(i), nullptr);
         if (!(utility > single_utility)) continue;
@@ -290,8 +287,8 @@ EXPORT void couple(const Coupling *coupling) {
                     floor += passed * outside(k, p);
                     white += passed;
                 }
-                gain = gain > 1e-25f ? gain : V{};
-                V share = 1 / (gain + 1e-30f);
+                gain = gain > 1e-15f ? gain : V{};
+                V share = gain > 0 ? 1 / gain : V{};
                 put(gain, work.gain, l);
                 put(floor * share, work.floor, l);
                 for (Size j = 0; j < layers; j++) {

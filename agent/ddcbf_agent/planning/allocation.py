@@ -24,9 +24,11 @@ from ddcbf_agent.native.library import Structure, kernels
 from ddcbf_agent.planning.coupling import Tables
 from ddcbf_agent.protocol.rate_models import RateModel
 
-STEPS = 4  # before the layers are picked, and half as many after; twice as many gain 0.3%
+# Before the layers are picked, and half as many after. More steps lose 1%: they switch users off
+# before the prices have had their say. From `tools/benchmarks/sectors.py`.
+STEPS = 3
 _BISECTIONS = 8
-_LEAST_POWER_PRICE = 1e-2  # over the highest weight; without one, beams could be endlessly long
+LEAST_POWER_PRICE = 1e-2  # over the highest weight; without one, beams could be endlessly long
 _HEADROOM = 1.2  # over the SINR at which the rate is capped, for what the model misses
 _LEAST_POWER = 1e-15  # a layer can come back from here
 _LEAST_NATS = 0.02  # a layer that carries less is far below the lowest MCS
@@ -44,15 +46,11 @@ class Allocation(NamedTuple):
 def allocation(
     tables: Tables,
     ports: int,
-    start: np.ndarray,
     priority: np.ndarray,
     max_layers: int | None,
     model: RateModel,
 ) -> Structure:
-    """The work for `allocate`. With `max_layers` None, every layer with a `priority` [L] is used.
-
-    `start` [L] is in proportion to the powers to start from.
-    """
+    """The work for `allocate`. With `max_layers` None, every layer with a `priority` [L] is used."""
     layers, subbands = tables.gain.shape
     results = np.zeros((2, layers, subbands), np.float32)
     return Structure(
@@ -70,7 +68,6 @@ def allocation(
         floor=tables.floor,
         coupling=tables.coupling,
         cost=tables.cost,
-        start=start,
         priority=priority,
         power=results[0],
         bid=results[1],
@@ -125,7 +122,7 @@ class _Ascent:
             )
 
         high = worth.sum(0) + 1e-20
-        low = _LEAST_POWER_PRICE * np.minimum(high, self.weight.max())
+        low = LEAST_POWER_PRICE * np.minimum(high, self.weight.max())
         for _ in range(_BISECTIONS):
             middle = np.sqrt(low) * np.sqrt(high)
             over = powers(middle).sum(0) > 1
@@ -168,7 +165,7 @@ def plain_allocate(work: Structure) -> Allocation:
     weight = work.priority * work.gain.any(1) * (work.fixed or work.max_layers > 0)
     if not weight.any():
         return Allocation(work.power, work.bid, work.power_price, work.rate)
-    start = work.start * (weight > 0)
+    start = weight > 0
     state = _Ascent(work, weight, np.outer(start / start.sum(), np.ones(work.subbands)))
     for _ in range(work.steps):
         state.step()

@@ -38,7 +38,6 @@ class Prices(NamedTuple):
     users: list[int]
     price: np.ndarray  # [K, P, P]
     interference: np.ndarray  # [K, P, P]: from the own cell
-    share: np.ndarray  # [K, P]: of the power
     power_price: np.ndarray  # [B]
     antenna_weight: np.ndarray | None  # [M, B]: on that price, under an antenna limit
 
@@ -78,7 +77,6 @@ class Plan:
     neighbours: int
     directions: np.ndarray  # [B, L, M]
     tables: Tables
-    start: np.ndarray  # [L]: for the power allocation
     # For the next prices and the message, on the subbands `sampled`:
     sampled: slice
     arrival: np.ndarray  # [U P, L, subband]
@@ -86,3 +84,8 @@ class Plan:
     diffuse: np.ndarray  # [user, L]
     prices: Prices  # that it was made with
     level: np.ndarray  # [K]: the power of an entry of the channel
+
+    @property
+    def layers_each(self) -> int:
+        """P."""
+        return len(self.tables.gain) // len(self.own)

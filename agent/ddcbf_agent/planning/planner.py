@@ -26,10 +26,9 @@ from ddcbf_agent.tracking.tracker import Channels, Tracker
 
 _MOST_PROTECTED = 64  # users of other cells
 _SAMPLED_SUBBANDS = 8  # for a mean over the band
-# The next three were tuned on the throughput of `tools/benchmarks/sectors.py`.
+# The next two were tuned on the throughput of `tools/benchmarks/sectors.py`.
 _SETTLING_ROUNDS = 3  # at the start of a run
 _OWN_ERROR_DISCOUNT = 0.6  # a user's own beams also pay for what its error rows leave out
-_FRESH_START = 0.3  # the share of the power that an allocation first spreads evenly
 
 
 class Effort(NamedTuple):
@@ -40,10 +39,11 @@ class Effort(NamedTuple):
     # a random beam more than this share of all users' errors and the power. Else it is wideband.
     least_share: float
     wideband_every: int = 1  # of its samples, for a user that is wideband
+    learned: bool = False  # whether the predictor's network runs
 
 
 # The full one first.
-EFFORTS = (Effort(2, 0.1), Effort(4, 0.3), Effort(4, 1, 4), Effort(4, math.inf, 8))
+EFFORTS = (Effort(2, 0.1, learned=True), Effort(4, 0.3), Effort(4, 1, 4), Effort(4, math.inf, 8))
 
 
 class Planner:
@@ -60,7 +60,9 @@ class Planner:
                 for user in self._wideband.keys() & item.users:
                     self._wideband[user] += 1
                     skipped |= {user} if self._wideband[user] % effort.wideband_every else set()
-            self.tracker.refit(self.tracker.take([item], skipped), effort.refit_every)
+            self.tracker.refit(
+                self.tracker.take([item], skipped), effort.refit_every, effort.learned
+            )
 
     def plan(self, problem: Problem, effort: Effort = EFFORTS[0]) -> Plan | None:
         """None if none of the own users is tracked."""
@@ -133,9 +135,7 @@ def solve(
     for _ in range(0 if settled else _SETTLING_ROUNDS):
         priority = np.array([user.priority * (not user.absent) for user in problem.own])
         weights = layer_weights(plan, priority.tolist(), plan.ports, problem.model.efficiency)
-        work = allocation.allocation(
-            plan.tables, ports, plan.start, weights, problem.max_layers, problem.model
-        )
+        work = allocation.allocation(plan.tables, ports, weights, problem.max_layers, problem.model)
         allocated = allocation.allocate(work)
         prices = outcome_of(plan, allocated, allocated.power, priority > 0, MEMORY / 2).prices
         plan = _plan(problem, users, channels, prices, foreign, shaping, outside, threads)
@@ -146,7 +146,7 @@ def layer_weights(
     plan: Plan, priority: list[float], layers: list[int], efficiency: float
 ) -> np.ndarray:
     """[L]: each own user's priority on its first `layers`."""
-    ports = plan.prices.share.shape[1]
+    ports = plan.layers_each
     weights = [
         efficiency * weight * (i < count)
         for weight, count in zip(priority, layers)
@@ -199,9 +199,6 @@ def _plan(
     if not math.isfinite(tables.gain.sum() + tables.coupling.sum() + tables.cost.sum()):
         raise FloatingPointError("the plan is not finite")
     arrival = np.ascontiguousarray(work.arrival[..., sampled])
-    start = (1 - _FRESH_START) * prices.share / (
-        prices.share.sum() + 1e-30
-    ) + _FRESH_START / prices.share.size
     return Plan(
         time=problem.time,
         terms=problem.terms,
@@ -211,7 +208,6 @@ def _plan(
         neighbours=len(problem.messages),
         directions=work.directions,
         tables=tables,
-        start=start.astype(np.float32).ravel(),
         sampled=sampled,
         arrival=arrival,
         sensitivity=coupling.sensitivities(arrival, diffuse, inverse),

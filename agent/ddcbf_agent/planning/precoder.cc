@@ -187,7 +187,7 @@ template <class T> class Solve {
         auto root = view(work.receiver_root, layers, ports).some_rows(k * ports, ports);
         double trace = 0;
         for (Size i = 0; i < ports * ports; i++) trace += power(root.at[i]);
-        set_adjoint(receiver, root, sqrt(trace));
+        set_adjoint(receiver, root, sqrt(trace * view(work.error_credit, work.own)(k)));
         set_adjoint(price, view(work.price_root, rows, ports).some_rows(k * ports, ports),
                     sqrt(view(work.error_price, work.own)(k)));
         multiply<CONJUGATE>(gram, y, y);

@@ -31,6 +31,7 @@ from ddcbf_agent.native.library import Structure, kernels
 from ddcbf_agent.native.threads import Threads
 
 _ERROR_RANK = 2  # twice as many rows gain 0.3% at 30 km/h
+_WHITE_MARGIN = 1.1  # twenty samples of a white error show a flatness of 0.9, and not 1
 _SAMPLED_SUBBANDS = 3  # for the usual cost of a beam
 # Single precision serves while the cost's trace is within this of its smallest eigenvalue.
 _SINGLE_RANGE = 1e6
@@ -88,6 +89,13 @@ def plain_find_error_rows(work: Structure) -> None:
         work.error_rows[k] = np.linalg.solve(np.linalg.cholesky(gram), rows)
 
 
+def _error_credit(error: np.ndarray) -> np.ndarray:
+    """[K]: how far a beam should seek a user's error. Any beam meets a white one."""
+    trace = np.einsum("kmm->k", error, dtype=float)
+    flatness = trace**2 / error.shape[1] / (np.square(error, dtype=float).sum((1, 2)) + 1e-300)
+    return (1 - _WHITE_MARGIN * flatness).clip(0.02)
+
+
 def precoding(
     h: np.ndarray,
     error: np.ndarray | None,
@@ -108,6 +116,7 @@ def precoding(
     loading = 1e-9 * price.trace(0, 1, 2).real[:, None, None] + 1e-60
     root = np.linalg.cholesky(price + loading * unit)
     wideband, rows = white_cost * np.eye(antennas) + 0j, np.zeros((own, 0, antennas), np.complex64)
+    credit = np.zeros(own)
     some = h[..., :: -(-subbands // _SAMPLED_SUBBANDS)]
     priced = root.conj().mT.astype(np.complex64) @ some.reshape(users, ports, -1)
     priced = priced.reshape(users, ports, antennas, -1).mT.reshape(users, -1, antennas)
@@ -121,7 +130,7 @@ def precoding(
             error, error_price, priced[:own], usual, min(antennas, max(_ERROR_RANK, ports))
         )
         kernels.find_error_rows(search.pointer)
-        rows = search.error_rows
+        rows, credit = search.error_rows, _error_credit(error[:own])
     trace = wideband.trace().real
     least = power_price.min() + white_cost + 0.02 * trace / antennas
     return Structure(
@@ -138,6 +147,7 @@ def precoding(
         error_rows=rows,
         price_root=root,
         error_price=error_price,
+        error_credit=credit,
         wideband_cost=wideband,
         power_price=power_price,
         receiver_root=np.linalg.cholesky(inverse_interference),
@@ -162,7 +172,9 @@ def plain_precode(work: Structure) -> None:
         rows = np.concatenate([h[:, k], extra], 1)
         price = _bordered(work.price_root[k], work.error_price[k], work.error_rank)
         receiver = work.receiver_root[k]
-        receiver = _bordered(receiver, power(receiver).sum(), work.error_rank)
+        receiver = _bordered(
+            receiver, work.error_credit[k] * power(receiver).sum(), work.error_rank
+        )
         own = price.conj().T @ rows
         wanted = receiver.conj().T @ rows
         solved = np.linalg.solve(cost - own.conj().mT @ own, wanted.conj().mT)

@@ -7,7 +7,7 @@ import numpy as np
 from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.neighbours.context import HOLD_REQUESTS, Entry
 from ddcbf_agent.neighbours.message import MAX_POWER, Message
-from ddcbf_agent.planning.allocation import Allocation
+from ddcbf_agent.planning.allocation import LEAST_POWER_PRICE, Allocation
 from ddcbf_agent.planning.plan import Plan, Prices, Problem
 from ddcbf_agent.support.ids import locate
 
@@ -77,15 +77,14 @@ def starting_prices(problem: Problem, guess: np.ndarray, ports: int) -> tuple[Pr
     users, (antennas, subbands) = [user.id for user in problem.own], problem.terms.width
     last = problem.prices
     if last and last.users == users and last.price.shape[1] == ports:
-        price, interference, share, known = last.price, last.interference, last.share, True
+        price, interference, known = last.price, last.interference, True
     else:
-        price, share = guess[:, None, None] * np.eye(ports) + 0j, np.ones((len(users), ports))
-        interference, share, known = 0 * price, share / share.size, False
+        price = guess[:, None, None] * np.eye(ports) + 0j
+        interference, known = 0 * price, False
         for row, user in enumerate(users):
             if last and user in last.users and last.price.shape[1] == ports:
                 old, known = last.users.index(user), True
                 price[row], interference[row] = last.price[old], last.interference[old]
-                share[row] = last.share[old]
     power_price = np.full(subbands, sum(user.priority for user in problem.own) or 1.0)
     if last and known and len(last.power_price) == subbands:
         power_price = last.power_price
@@ -94,7 +93,7 @@ def starting_prices(problem: Problem, guess: np.ndarray, ports: int) -> tuple[Pr
         weight = None
     elif weight is None or weight.shape != (antennas, subbands):
         weight = np.ones((antennas, subbands))
-    return Prices(users, price, interference, share, power_price, weight), known
+    return Prices(users, price, interference, power_price, weight), known
 
 
 def antenna_load(plan: Plan, shares: np.ndarray) -> np.ndarray:
@@ -118,7 +117,7 @@ def outcome_of(
     memory: float = MEMORY,
 ) -> Outcome:
     """`sent` [L, B] are the powers on the air, and `offered` [K] says who was."""
-    old, (own, ports) = plan.prices, plan.prices.share.shape
+    old, own, ports = plan.prices, len(plan.own), plan.layers_each
     shares, mine = sent.mean(1), np.arange(own)
     powers = sent[:, plan.sampled]
     arrival = plan.arrival * np.sqrt(powers / powers.shape[1])
@@ -137,16 +136,15 @@ def outcome_of(
     bids = allocation.bid[:, plan.sampled].reshape(own, 1, -1) / powers.shape[1]
     fair = (bids @ plan.sensitivity.reshape(own, -1, ports * ports)).reshape(old.price.shape)
     price = old.price + ((1 - memory) * offered)[:, None, None] * (fair - old.price)
-    share = np.where(offered[:, None], shares.reshape(own, ports), old.share)
-    power_price = np.sqrt(
-        old.power_price * np.maximum(allocation.power_price, 1e-6 * old.power_price)
-    )
+    # Where a subband is idle, its power would become free and its beams endlessly long.
+    least = LEAST_POWER_PRICE * max(1e-12, *(user.priority for user in plan.own))
+    power_price = np.sqrt(old.power_price * allocation.power_price.clip(least))
     weight = old.antenna_weight
     if weight is not None and plan.terms.antenna_limit:
         load = antenna_load(plan, allocation.power) / plan.terms.antenna_limit
         weight = weight * load.clip(0.3) ** _ANTENNA_STEP
         weight = (weight / weight.min(0).clip(1)).clip(1, _HIGHEST_ANTENNA_WEIGHT)
-    prices = Prices(old.users, price, covariance[:own], share, power_price.clip(1e-20), weight)
+    prices = Prices(old.users, price, covariance[:own], power_price, weight)
     return Outcome(signal, covariance.diagonal(0, 1, 2).real, prices)
 
 

@@ -8,7 +8,7 @@ import msgpack
 from ddcbf_agent.protocol.network import Network
 
 FORMAT = "ddcbf-log"
-VERSION = 2
+VERSION = 3
 SUFFIX = ".ddlog"
 
 

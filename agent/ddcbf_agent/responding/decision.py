@@ -99,7 +99,7 @@ def nobody_served(request: Request, width: tuple[int, int], failure: str = "") -
 
 def allocated(request: Request, plan: Plan, source: Source = "actor") -> Decision:
     """Picks the request's layers among the plan's, and shares out the power."""
-    model, ports, antennas = request.rate_model, plan.prices.share.shape[1], plan.terms.width[0]
+    model, ports, antennas = request.rate_model, plan.layers_each, plan.terms.width[0]
     row_of = {user.id: row for row, user in enumerate(plan.own)}
     rows = [row_of.get(user) for user in request.serve]
     priority, counts = [0.0] * len(row_of), [0] * len(row_of)
@@ -114,7 +114,7 @@ def allocated(request: Request, plan: Plan, source: Source = "actor") -> Decisio
     most = antennas if request.max_layers is None else request.max_layers
     weights = layer_weights(plan, priority, counts, model.efficiency)
     shared = allocate(
-        allocation(plan.tables, ports, plan.start, weights, None if request.layers else most, model)
+        allocation(plan.tables, ports, weights, None if request.layers else most, model)
     )
     sent = shared.power
     if request.antenna_limit is not None:

@@ -282,6 +282,13 @@ class Responder:
                 *(self._offered.get(user.id, (0.0, _LATELY)) for user in plan.own)
             )
             outcome = outcome_of(plan, basis.allocation, basis.sent, np.array(absent) == 0)
+            if not np.isfinite(
+                outcome.prices.price.sum()
+                + outcome.prices.power_price.sum()
+                + outcome.interference.sum()
+            ):
+                self._prices = None  # the next plan starts afresh
+                return _silence(self.bs, request.slot)
             self._prices = outcome.prices
             self._settled = (
                 plan,

@@ -35,9 +35,12 @@ _SHRINKAGE = 1.0  # * witnesses
 _SLOW_DOPPLER = 0.2  # * turns a gap: the corner of the prior
 _STEADY = 0.8  # * the length of the mean phase step, from which a radio may be coherent
 _WORTH_CALIBRATING = 0.15  # * nats
+_SLOW = 0.75  # * the correlation of the strongest group over four gaps
+_NO_BETTER = 1.4  # * the latest sample's miss over the prediction's; steady noise would give 2
 _SMALL = 1024  # entries, up to which a link is cheap enough for more care
 _MEMORY = 0.15  # * the weight of a new sample in the record of errors
 
+_FOUR_GAPS = np.exp(8j * np.pi * DOPPLER)
 _SLOW_PRIOR = (1 / (1 + (DOPPLER / _SLOW_DOPPLER) ** 8)).astype(np.float32)
 _SLOW_PRIOR /= _SLOW_PRIOR.sum()
 
@@ -106,6 +109,7 @@ class Link:
             coherent=False,
             gap=1.0,
             alias_odds=0.0,
+            usual_miss=1.0,
             times=np.zeros(DEPTH, np.int64),
             places=np.zeros(DEPTH, np.int64),
             log_gain=np.zeros((DEPTH, ports), complex),
@@ -142,11 +146,12 @@ class Link:
         self._places: list[int] = []
         self.gap = 0  # the usual slots between samples; 0 while there is only one
         self.samples = self.unfitted = self.checks = 0
-        self.corrected_at = 0  # in samples
+        self._corrected = False
         self._strays = self._calibrate_until = self._basis_due = 0
         # Shares of recent samples' energy: what the prediction missed, what the model expected it
         # to miss, and what the sample before would have missed.
         self.missed = self.claimed = self.missed_by_latest = 0.0
+        self._log_missed = 0.0  # a mean that bursts hardly move
         self._phase_step, self._step_length = 0j, 0.0
         self._unit = math.sqrt(sample.level)  # the history's amplitude of one
         self._level = 1.0  # in units, as is the next
@@ -245,6 +250,7 @@ class Link:
         self.checks += 1
         weight = max(_MEMORY, 1 / self.checks)
         self.missed += weight * (seen.missed - self.missed)
+        self._log_missed += weight * (math.log(seen.missed + 1e-9) - self._log_missed)
         self.claimed += weight * (seen.claimed - self.claimed)
         self.missed_by_latest += weight * (seen.missed_by_latest - self.missed_by_latest)
         weight = max(1 / DEPTH, 1 / self.checks)
@@ -288,6 +294,9 @@ class Link:
             worth = self._steps.fit_spectra(state, rounds, forgetting, _SHRINKAGE)
             if state.coherent and count > 4 and worth > _WORTH_CALIBRATING:
                 self._calibrate_until = self.samples + 2 * DEPTH
+        slow = self.checks >= 3 and abs(np.exp(state.log_spectrum[0]) @ _FOUR_GAPS) > _SLOW
+        slow = slow and self.missed_by_latest < _NO_BETTER * self.missed
+        state.set(usual_miss=math.exp(self._log_missed) if slow else 1.0)
         self._forecasts, self._designed_for = {}, []
 
     def _choose_coherence(self) -> int:
@@ -339,6 +348,11 @@ class Link:
         state.left[:] = left @ state.left
         state.right[:] = right @ state.right
 
+    @property
+    def noise(self) -> float:
+        """The variance of a sample's error."""
+        return float(self.state.noise) * self._unit**2
+
     def keep(self, depth: int) -> None:
         """Makes room for `depth` samples, and keeps the newest."""
         while len(self.times) > depth:
@@ -352,9 +366,9 @@ class Link:
 
     def correct(self, correction: np.ndarray | None) -> None:
         """Takes the learned predictor's output, or does without."""
-        self.state.correction[:] = 0 if correction is None else correction
-        self.corrected_at = 0 if correction is None else self.samples
-        self._forecasts, self._designed_for = {}, []
+        if correction is not None or self._corrected:
+            self.state.correction[:] = 0 if correction is None else correction
+            self._corrected, self._forecasts, self._designed_for = correction is not None, {}, []
 
     def lag(self, time: int) -> float:
         """In gaps. One sample cannot tell what is slow, so then any wait counts as half a gap."""

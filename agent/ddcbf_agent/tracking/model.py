@@ -36,7 +36,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddcbf_agent.beams.algebra import Tensor, like, namespace, power
+from ddcbf_agent.beams.algebra import Tensor, identity, like, namespace, power
 from ddcbf_agent.native.library import Structure, kernels
 
 DEPTH: int = kernels.DEPTH  # samples kept
@@ -119,9 +119,9 @@ def store_sample(
         x = x * np.exp(-2j * np.pi * timing_offset(overlap, link.coherent) * offsets)
     z = (x @ link.fourier.conj()).reshape(link.ports, -1)
     latest = link.history[link.places[max(link.count - 1, 0)]].astype(complex)
-    link.energy[:] = (link.energy + (power(z) - power(link.history[place])).sum(0)).clip(0)
-    link.history[place], link.log_gain[place] = z, 0
+    link.log_gain[place] = 0
     if not expected:
+        _replace(link, place, z)
         return Comparison(1, 0, 1, 0j)
     tracked, gain, classes = _tracked(link)
     predicted = _predicted(link, expected, index).reshape(z.shape)
@@ -137,7 +137,19 @@ def store_sample(
         )
     error = (unknown.sum() + link.untracked_gain.sum() + z.shape[1]) * link.noise * link.ports
     claimed = min(error / (power(z).sum() + 1e-30), 1)
-    return Comparison(_missed(predicted, z), claimed, _missed(latest, z), np.vdot(latest, z))
+    seen = Comparison(_missed(predicted, z), claimed, _missed(latest, z), np.vdot(latest, z))
+    # On a slow link a surprise is more likely a burst of interference than a change, so the sample
+    # is drawn towards its prediction until it misses by no more than usual (Huber's weights).
+    kept = min(max(link.usual_miss, claimed) / (seen.missed + 1e-300), 1) ** 0.5
+    overlap = np.vecdot(predicted, z)[:, None]
+    along = np.exp(1j * np.angle(overlap)) * abs(overlap).sum() / (power(predicted).sum() + 1e-300)
+    _replace(link, place, kept * z + (1 - kept) * along * predicted)
+    return seen
+
+
+def _replace(link: Structure, place: int, z: np.ndarray) -> None:
+    link.energy[:] = (link.energy + (power(z) - power(link.history[place])).sum(0)).clip(0)
+    link.history[place] = z
 
 
 def _tracked(link: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -291,6 +303,10 @@ def _calibration_step(form: np.ndarray, log_gain: np.ndarray) -> tuple[np.ndarra
     return limited[: len(form)] + 1j * limited[len(form) :], float(step @ gradient)
 
 
+def _real_like(array: np.ndarray, model: Tensor) -> Tensor:
+    return like(array.astype(np.float32 if model.itemsize == 4 else float), model)
+
+
 def wiener_filter(
     a: Tensor, log_spectrum: Tensor, correction: Tensor, odds: Tensor, gain: Tensor, lags: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -309,17 +325,19 @@ def wiener_filter(
     """
     xp, count = namespace(a), a.shape[-2]
     spectrum = normalised(log_spectrum + correction[..., 0, :])
-    usual = odds[..., None] * like(np.where(np.arange(GROUPS), 1, 0.01), odds)
+    usual = odds[..., None] * _real_like(np.where(np.arange(GROUPS), 1, 0.01), odds)
     shares = usual[..., None, None] * xp.exp(correction[..., 1:, :])
     shares = shares / (1 + shares.sum(-2)[..., None, :])
     turn = xp.exp(2j * np.pi * lags)[..., None, None, :]
     below, above = shares[..., 0, :, None], shares[..., 1, :, None]
-    wave = xp.exp(2j * np.pi * like(DOPPLER, lags)[:, None] * lags[..., None, :])[..., None, :, :]
+    wave = xp.exp(2j * np.pi * _real_like(DOPPLER, lags)[:, None] * lags[..., None, :])[
+        ..., None, :, :
+    ]
     wave = wave * (1 + below * (turn.conj() - 1) + above * (turn - 1))
     weighted = a[..., None, :, :] * spectrum[..., None, :]
     signal = (weighted @ a.conj().mT[..., None, :, :])[..., None, :, :]
     cross = (weighted @ wave.conj())[..., None, :, :] + 0 * gain[..., None, None]
-    taps = xp.linalg.solve(signal + like(np.eye(count), gain) / gain[..., None, None], cross)
+    taps = xp.linalg.solve(signal + identity(count, gain) / gain[..., None, None], cross)
     unknown = (1 - (cross.conj() * taps).sum(-2).real).clip(0, 1)
     classes = (*gain.shape[:-2], GROUPS * GRADES)
     return taps.conj().reshape(*classes, count, -1), unknown.reshape(*classes, -1)

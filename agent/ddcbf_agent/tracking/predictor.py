@@ -15,7 +15,6 @@ from ddcbf_agent.tracking.model import BINS, DEPTH, GRADES, GROUPS
 
 SPECTRA, FACTS = 3, 7
 LEAST_SAMPLES = 4
-_EVERY = 2  # samples; a spectrum changes over seconds
 # Links that are predicted better than this gain nothing that a rate shows, and are left alone.
 _WORTH_CORRECTING = 0.02
 
@@ -49,10 +48,12 @@ class Predictor:
     def __reduce__(self) -> tuple[type, tuple[bytes]]:
         return Predictor, (self.model,)
 
+    def infer(self, spectra: np.ndarray, facts: np.ndarray) -> np.ndarray:
+        return np.asarray(self._session.run(None, {"spectra": spectra, "facts": facts})[0])
+
     def run(self, spectra: np.ndarray, facts: np.ndarray) -> np.ndarray:
         """[link, GROUPS, 3, BINS]. Whatever a network does, the filters stay finite."""
-        (correction,) = self._session.run(None, {"spectra": spectra, "facts": facts})
-        return np.nan_to_num(correction).clip(-12, 12)
+        return np.nan_to_num(self.infer(spectra, facts)).clip(-12, 12)
 
     def check(self) -> None:
         """Raises unless the model has a predictor's inputs and output."""
@@ -66,12 +67,12 @@ class Predictor:
             raise ValueError("its predictor's output has the wrong shape")
 
     def correct(self, links: Sequence[Link]) -> None:
+        """For links that have just been fitted."""
         due = []
         for link in links:
             if link.missed <= _WORTH_CORRECTING or len(link.times) < LEAST_SAMPLES:
-                if link.corrected_at:
-                    link.correct(None)
-            elif link.samples - link.corrected_at >= _EVERY:
+                link.correct(None)
+            else:
                 due.append(link)
         if due:
             for link, correction in zip(due, self.run(*map(np.stack, zip(*map(features, due))))):

@@ -169,19 +169,13 @@ struct Sums {
     Complex<double> step = {};
 };
 
-// Replaces a port's stored coefficients by z.
-void replace(const LinkState &link, const Complex64 *z, Complex64 *stored, const Complex64 *latest, Sums &sums) {
-    Size entries = link.antennas * link.subbands;
-    float *energy = view(link.energy, entries).at;
+void measure(Size entries, const Complex64 *z, const Complex64 *latest, Sums &sums) {
     Floats8 total = {};
     Floats8 latest_total = {};
     Vector step = {};
     for (Size i = 0, left = entries; left > 0; i += 8, left -= 8) {
         Vector fresh = load<Floats8>(z + i, left);
         Vector before = load<Floats8>(latest + i, left);
-        Floats8 changed = load(energy + i, left) - power(load<Floats8>(stored + i, left)) + power(fresh);
-        store(larger(changed, Floats8{}), energy + i, left);
-        store(fresh, stored + i, left);
         total += power(fresh);
         latest_total += power(before);
         accumulate<CONJUGATE>(step, fresh, before);
@@ -193,10 +187,32 @@ void replace(const LinkState &link, const Complex64 *z, Complex64 *stored, const
     sums.step = sums.step + whole_step;
 }
 
-// Returns -log c of one port. `weight` is for each tracked coefficient.
-Complex128 compare(const LinkState &link, const Complex64 *z, const Complex64 *predicted, Matrix<float> weight, Sums &sums) {
+// z becomes kept z + along predicted.
+void draw_in(const LinkState &link, Complex64 *z, float kept, const Complex64 *predicted, Complex<double> along) {
     auto tracked = view(link.tracked, link.tracked_count);
-    Complex<double> overlap = {};
+    for (Size i = 0; i < link.antennas * link.subbands; i++) z[i] = {kept * z[i].re, kept * z[i].im};
+    for (Size i = 0; i < tracked.rows; i++) {
+        Complex<double> added = along * as<double>(predicted[i]);
+        z[tracked(i)].re += added.re;
+        z[tracked(i)].im += added.im;
+    }
+}
+
+// Replaces a port's stored coefficients by z.
+void replace(const LinkState &link, const Complex64 *z, Complex64 *stored) {
+    Size entries = link.antennas * link.subbands;
+    float *energy = view(link.energy, entries).at;
+    for (Size i = 0, left = entries; left > 0; i += 8, left -= 8) {
+        Floats8 change = power(load<Floats8>(z + i, left)) - power(load<Floats8>(stored + i, left));
+        store(larger(load(energy + i, left) + change, Floats8{}), energy + i, left);
+    }
+    memcpy(stored, z, entries * sizeof *z);
+}
+
+// Returns -log c of one port. `weight` is for each tracked coefficient.
+Complex128 compare(const LinkState &link, const Complex64 *z, const Complex64 *predicted, Matrix<float> weight, Sums &sums, Complex<double> &overlap) {
+    auto tracked = view(link.tracked, link.tracked_count);
+    overlap = {};
     Complex<double> weighted = {};
     double certainty = 0;
     for (Size i = 0; i < tracked.rows; i++) {
@@ -311,16 +327,27 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
     Scratch<float> weight(expected ? link.tracked_count : 0);
     double claimed = expected ? link.ports * weigh(link, *expected, index, weight) : 0;
     Sums sums;
+    Scratch<Complex<double>> overlaps(link.ports);
     for (Size p = 0; p < link.ports; p++) {
         const Complex64 *z = flat.at + p * entries;
-        replace(link, z, history.row(place * link.ports + p), history.row(latest * link.ports + p), sums);
         Complex128 log_gain = {};
-        if (expected) log_gain = compare(link, z, predicted_row(link, *expected, index, p), weight, sums);
+        if (expected) log_gain = compare(link, z, predicted_row(link, *expected, index, p), weight, sums, overlaps(p));
         view(link.log_gain, DEPTH, link.ports).row(place)[p] = link.coherent ? Complex128{} : log_gain;
+        measure(entries, z, history.row(latest * link.ports + p), sums);
     }
     auto missed = [&](double overlap, double energy) {
         return larger(1 - overlap * overlap / (energy * sums.energy + 1e-300), 0.0);
     };
+    double usual = larger(link.usual_miss, claimed / sums.energy);
+    float kept = expected ? sqrt(smaller(usual / (missed(sums.overlap, sums.foreseen) + 1e-300), 1.0)) : 1;
+    for (Size p = 0; p < link.ports; p++) {
+        Complex64 *z = flat.at + p * entries;
+        if (kept < 1) {
+            double size = sums.overlap / (sums.foreseen * sqrt(power(overlaps(p))) + 1e-300);
+            draw_in(link, z, kept, predicted_row(link, *expected, index, p), scaled(overlaps(p), (1 - kept) * size));
+        }
+        replace(link, z, history.row(place * link.ports + p));
+    }
     return {missed(sums.overlap, sums.foreseen), smaller(claimed / sums.energy, 1.0),
             missed(sums.latest_overlap, sums.latest_energy), sums.step.re, sums.step.im};
 }

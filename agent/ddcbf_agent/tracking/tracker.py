@@ -80,11 +80,15 @@ class Tracker:
                 links += self._add(item, skipped)
         return links
 
-    def refit(self, links: Sequence[Link], every: int = 1) -> None:
+    def refit(self, links: Sequence[Link], every: int = 1, learned: bool = True) -> None:
         """Those of `links` whose turn it is, at one fit in `every` samples."""
         self._threads.each(Link.refit, [link for link in links if link.is_due(every)])
-        if self.predictor:
-            self.predictor.correct([link for link in links if not link.unfitted])
+        fitted = [link for link in links if not link.unfitted]
+        if self.predictor and learned:
+            self.predictor.correct(fitted)
+        else:
+            for link in fitted:
+                link.correct(None)
 
     def _add(self, sounding: Sounding, skipped: Collection[int]) -> list[Link]:
         values, amplitude, level, error = sounding.scaled()

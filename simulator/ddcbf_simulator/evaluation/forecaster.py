@@ -34,18 +34,15 @@ class LinearForecaster:
 
     def _aligned(self, sample: np.ndarray, previous: np.ndarray) -> np.ndarray:
         """Where samples share no phase or timing, the predictor gets those of the one before."""
-        overlap = (previous.conj() * sample).sum((3, 4)).reshape(len(sample), -1).T
-        turn = np.ones(overlap.shape, complex)
-        if self._measuring.timing_turns and len(sample) > 1:
-            size = 256 * len(sample)
-            match = abs(np.fft.fft(overlap, size))
-            offsets = np.fft.fftfreq(size)
-            best = match.argmax(1)
-            turn *= np.exp(
-                -2j
-                * np.pi
-                * np.outer(offsets[best], np.arange(len(sample)) - (len(sample) - 1) / 2)
-            )
-        if not self._measuring.coherent:
-            turn *= np.exp(-1j * np.angle((overlap * turn).sum(1, keepdims=True)))
-        return sample * turn.T.reshape(*sample.shape[:3], 1, 1)
+        overlap, subbands = (previous.conj() * sample).sum(4), len(sample)
+        if not self._measuring.loose_ports:
+            overlap = overlap.sum(3, keepdims=True)
+        turn = np.ones((*overlap.shape[:3], 1), complex)
+        if self._measuring.timing_turns and subbands > 1:
+            size = 256 * subbands
+            offset = np.fft.fftfreq(size)[abs(np.fft.fft(overlap, size, 0)).sum(3).argmax(0)]
+            centred = np.arange(subbands) - (subbands - 1) / 2
+            turn = np.exp(-2j * np.pi * np.multiply.outer(centred, offset))[..., None]
+        if not self._measuring.coherent or self._measuring.loose_ports:
+            turn = turn * np.exp(-1j * np.angle((overlap * turn).sum(0)))
+        return sample * turn[..., None]

@@ -13,8 +13,9 @@ from ddcbf_simulator.radio.conditions import Conditions
 LOCAL = ["mrt", "zf", "mslnr", "mslnr-predicted", "zg"]
 CENTRAL = ["wmmse", "wmmse-random", "fp", "direct-fp", "gradient"]
 RZF = ["rzf", "rzf-predicted", "rzf-perfect"]
-METHODS = [*LOCAL, *RZF, *CENTRAL, "actor"]
-WITH_LAYERS = ["mslnr", "mslnr-predicted", *RZF, "wmmse", "gradient", "actor"]
+AGENTS = ["untrained", "actor"]  # the first is `--actor none`
+METHODS = [*LOCAL, *RZF, *CENTRAL, *AGENTS]
+WITH_LAYERS = ["mslnr", "mslnr-predicted", *RZF, "wmmse", "gradient", *AGENTS]
 
 
 def methods_for(text: str | None, usual: str, ports: int, conditions: Conditions) -> list[str]:
@@ -22,7 +23,7 @@ def methods_for(text: str | None, usual: str, ports: int, conditions: Conditions
     if text is None and conditions.exact_csi:
         text = usual if ports == 1 else usual.replace("mslnr", "rzf")
     elif text is None:
-        text = f"{usual},rzf,mslnr-predicted" if ports == 1 else ",".join([*RZF, "actor"])
+        text = f"{usual},rzf,mslnr-predicted" if ports == 1 else ",".join([*RZF, *AGENTS])
     names = parse_methods(text)
     for name in [name for name in names if name not in WITH_LAYERS]:
         require(

@@ -2,17 +2,23 @@
 
 import time
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ddcbf_agent import Actor, Decision, Message, Station
+from ddcbf_agent import Actor, Message, Station
 from ddcbf_agent.protocol.network import Network
-from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_agent.support.errors import require
 from ddcbf_simulator.radio.backhaul import Backhaul
 from ddcbf_simulator.radio.playback import Playback, Slot
-from ddcbf_simulator.radio.traffic import forecasts_db, stacked, traffic
+from ddcbf_simulator.radio.traffic import (
+    Keywords,
+    Traffic,
+    feedback,
+    forecasts_db,
+    stacked,
+    traffic,
+)
 
 
 @dataclass
@@ -23,6 +29,16 @@ class Timings:
     round_trip_s: list[float] = field(default_factory=list)
     fallback: list[bool] = field(default_factory=list)
     late: list[bool] = field(default_factory=list)
+    plan_age_slots: list[int] = field(default_factory=list)
+
+
+class Period(NamedTuple):
+    """All that the stations were sent in one slot. The dictionaries are by station."""
+
+    index: int  # type: ignore[assignment]
+    traffic: dict[int, Traffic]
+    feedback: dict[int, list[tuple[int, Keywords]]]  # each with the slot that it is about
+    messages: list[tuple[int, int, Message]]  # receiver, sender and message, after the requests
 
 
 class Player(Protocol):
@@ -47,37 +63,43 @@ def check_stations(playback: Playback, network: Network) -> list[int]:
 
 
 class StationsInProcess:
-    """The objects that daemons wrap, called directly."""
+    """The objects that daemons wrap, called directly. It adds each slot to any `tape`."""
 
-    def __init__(self, playback: Playback, network: Network, actor: Actor) -> None:
+    def __init__(
+        self, playback: Playback, network: Network, actor: Actor, tape: list[Period] | None = None
+    ) -> None:
         self._playback, self.timings = playback, Timings()
         self.forecasts_db: dict[int, np.ndarray] = {}
         ids = check_stations(playback, network)
         actor.require_stations(ids)
         self.stations = {bs: Station(bs, actor, rate_model=playback.rate_model.name) for bs in ids}
         self._backhaul = Backhaul[Message](network, playback.conditions, playback.random(3))
+        self._tape, self._reported = tape, dict[int, list[tuple[int, Keywords]]]()
 
     def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
-        power_dbm = self._playback.header.power_dbm
-        beams = [stacked(self.step(s, weights), s.serves, s.truth.shape, power_dbm) for s in slots]
+        beams = [self._step(slot, weights) for slot in slots]
         return [w for w, wanted in zip(beams, scored) if wanted]
 
-    def step(self, slot: Slot, weights: np.ndarray) -> list[Decision]:
-        decisions, self.sent = [], {}
-        asked = traffic(self._playback, slot, weights)
-        for (bs, station), (sounding, request) in zip(self.stations.items(), asked):
-            if sounding:
-                station.sound(slot.index - self._playback.measuring.delay, **sounding)
-            fields = slot_fields(slot.index, **request)
-            station.prepare()
+    def _step(self, slot: Slot, weights: np.ndarray) -> np.ndarray:
+        playback, decisions, sent = self._playback, [], {}
+        asked = dict(zip(self.stations, traffic(playback, slot, weights)))
+        for bs, station in self.stations.items():
+            for then, report in self._reported.get(bs, []):
+                station.feedback(then, **report)
+            for then, sounding in asked[bs].soundings:
+                station.sound(then, **sounding)
             start_s = time.perf_counter()
-            decision = station.answer(station.parse(fields))
+            decision, sent[bs] = station.decide(slot.index, **asked[bs].request)
             self.timings.decision_s.append(time.perf_counter() - start_s)
             self.timings.fallback.append(decision.source == "fallback")
-            self.sent[bs] = station.commit(decision)
             decisions.append(decision)
-        for receiver, _, message in self._backhaul.carry(self.sent):
-            if receiver in self.stations:
-                self.stations[receiver].receive(message)
+        arrived = [each for each in self._backhaul.carry(sent) if each[0] in self.stations]
+        for receiver, _, message in arrived:
+            self.stations[receiver].receive(message)
+        if self._tape is not None:
+            self._tape.append(Period(slot.index, asked, self._reported, arrived))
         self.forecasts_db[slot.index] = forecasts_db(decisions, slot.serves)
-        return decisions
+        w = stacked(decisions, slot.serves, slot.truth.shape, playback.header.power_dbm)
+        reports = zip(self.stations, feedback(playback, slot, w))
+        self._reported = {bs: [(slot.index, report)] for bs, report in reports if report}
+        return w

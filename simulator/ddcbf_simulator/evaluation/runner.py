@@ -10,7 +10,7 @@ from ddcbf_agent.actors.actor import announced_actor
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.methods import Effort
+from ddcbf_simulator.evaluation.methods import AGENTS, Effort
 from ddcbf_simulator.evaluation.players import Player, StationsInProcess
 from ddcbf_simulator.evaluation.rivals import players_of
 from ddcbf_simulator.evaluation.scores import Score, Scorer
@@ -37,6 +37,7 @@ class Plan:
     neighbours: int = NEIGHBOURS
     subband_mhz: float | None = None  # for the link level
     served_elsewhere: bool = False  # by daemons that were already running
+    timing: str = ""  # of a run over sockets, in words
 
     def scores(self, slot: int) -> bool:
         return slot >= self.skip and (slot - self.skip) % self.every == 0
@@ -85,10 +86,9 @@ def score_drop(playback: Playback, players: Sequence[Player], plan: Plan) -> Sco
 def _score_job(path: Path, index: int, method: str, plan: Plan, network: Network) -> Score:
     with Dataset(path) as dataset:
         playback = Playback(dataset, index, plan.conditions, plan.seed, settle=True)
-        if method == "actor":
-            return score_drop(
-                playback, [StationsInProcess(playback, network, Actor(plan.actor))], plan
-            )
+        if method in AGENTS:
+            actor = Actor(plan.actor if method == "actor" else "none")
+            return score_drop(playback, [StationsInProcess(playback, network, actor)], plan)
         return score_drop(playback, players_of(method, playback, plan.effort), plan)
 
 

@@ -136,4 +136,6 @@ def summarise(scores: list[Score]) -> dict[str, object]:
         median, p99 = 1e3 * np.percentile(trips, [50, 99])
         summary |= {"round_trip_ms": float(median), "round_trip_p99_ms": float(p99)}
         summary["missed_budgets"] = int(sum(every("late")))
+    if ages := every("plan_age_slots"):
+        summary["plan_age_slots"] = float(np.mean(np.abs(ages)))
     return summary

@@ -10,65 +10,80 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from ddcbf_agent import Client
+from ddcbf_agent import Actor, Client
 from ddcbf_agent.actors.actor import announced_actor
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_agent.support.errors import require, warn
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.players import Timings, check_stations
+from ddcbf_simulator.evaluation.players import (
+    Period,
+    Player,
+    StationsInProcess,
+    Timings,
+    check_stations,
+)
 from ddcbf_simulator.evaluation.runner import Plan, score_drop
 from ddcbf_simulator.evaluation.scores import Score
 from ddcbf_simulator.live.daemons import Deployment, own_daemons
+from ddcbf_simulator.live.real_time import RealTimePlayer
 from ddcbf_simulator.radio.backhaul import Backhaul
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
-from ddcbf_simulator.radio.traffic import forecasts_db, stacked, traffic
+from ddcbf_simulator.radio.traffic import feedback, forecasts_db, stacked, traffic
 
 _GAP_SLOTS = 100_000  # a jump after which no earlier CSI counts
+_LEAD_SLOTS = 2
 _LOCKSTEP_TIMEOUT_S = 30.0
 
 
-class StationsOverSockets:
-    """Asks the stations in turn, at the dataset's slot rate or, in `lockstep`, when all is in."""
+class SlotNumbers:
+    """A drop starts before the agents' last slot where it can, which makes it a new run."""
 
-    def __init__(self, playback: Playback, deployment: Deployment, lockstep: bool) -> None:
-        self._playback, self._deployment, self._lockstep = playback, deployment, lockstep
+    def __init__(self, deployment: Deployment) -> None:
+        self._clock = deployment.network.clock
+        statuses = [client.status() for client in deployment.clients.values()]
+        self._served = [status["slot"] for status in statuses if status["slot"] is not None]
+        self._first: int | None = None
+
+    def __call__(self, index: int) -> int:
+        if self._first is None:
+            self._first = min(self._served, default=0) - _LEAD_SLOTS - index
+            if self._first < 0 and not self._clock.slot_wrap:
+                self._first = max(self._served, default=0) + _GAP_SLOTS
+        return self._clock.slot_at(self._first + index)
+
+
+class StationsInLockstep:
+    """Waits for every reply and every message."""
+
+    def __init__(self, playback: Playback, deployment: Deployment) -> None:
+        self._playback, self._deployment, self._number = (
+            playback,
+            deployment,
+            SlotNumbers(deployment),
+        )
         self._clients = {
             bs: deployment.clients[bs] for bs in check_stations(playback, deployment.network)
         }
-        statuses = {bs: client.status() for bs, client in self._clients.items()}
-        self._served = [s["slot"] for s in statuses.values() if s["slot"] is not None]
-        self._first_slot: int | None = None
-        self._messages_due = Counter({bs: status["messages"] for bs, status in statuses.items()})
+        self._messages_due = Counter(
+            {bs: client.status()["messages"] for bs, client in self._clients.items()}
+        )
         self._backhaul = Backhaul[bytes](
             deployment.network, playback.conditions, playback.random(3)
         )
-        self._next_at, self.timings = 0.0, Timings()
+        self.timings = Timings()
         self.forecasts_db: dict[int, np.ndarray] = {}
 
     def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
         beams = [self._step(slot, weights) for slot in slots]
         return [w for w, wanted in zip(beams, scored) if wanted]
 
-    def _slot_number(self, index: int) -> int:
-        """A drop starts before the agents' last slot where it can, which makes it a new run."""
-        clock = self._deployment.network.clock
-        if self._first_slot is None:
-            self._first_slot = min(self._served, default=0) - 1 - index
-            if self._first_slot < 0 and not clock.slot_wrap:
-                self._first_slot = max(self._served, default=0) + _GAP_SLOTS
-        return clock.slot_at(self._first_slot + index)
-
     def _step(self, slot: Slot, weights: np.ndarray) -> np.ndarray:
-        playback, replies = self._playback, []
-        header, number = playback.header, self._slot_number(slot.index)
+        playback, replies, number = self._playback, [], self._number(slot.index)
         asked = list(zip(self._clients.values(), traffic(playback, slot, weights)))
-        for client, (sounding, _) in asked:
-            if sounding:
-                client.sound(self._slot_number(slot.index - playback.measuring.delay), **sounding)
-        if not self._lockstep:
-            time.sleep(max(0, self._next_at - time.monotonic()))
-            self._next_at = time.monotonic() + header.slot_ms / 1e3
+        for client, (soundings, _) in asked:
+            for then, sounding in soundings:
+                client.sound(self._number(then), **sounding)
         for client, (_, request) in asked:
             start_s = time.perf_counter()
             reply = client.beams(number, **request)
@@ -79,7 +94,11 @@ class StationsOverSockets:
             replies.append(reply)
         self._pass_messages()
         self.forecasts_db[slot.index] = forecasts_db(replies, slot.serves)
-        return stacked(replies, slot.serves, slot.truth.shape, header.power_dbm)
+        w = stacked(replies, slot.serves, slot.truth.shape, playback.header.power_dbm)
+        for client, report in zip(self._clients.values(), feedback(playback, slot, w)):
+            if report:
+                client.feedback(number, **report)
+        return w
 
     def _pass_messages(self) -> None:
         relay, senders = self._deployment.relay, list(self._clients)
@@ -90,7 +109,7 @@ class StationsOverSockets:
                 relay.forward(receiver, sender, payload)
         deadline = time.monotonic() + _LOCKSTEP_TIMEOUT_S
         for bs, client in self._clients.items():
-            while self._lockstep and client.status()["messages"] < self._messages_due[bs]:
+            while client.status()["messages"] < self._messages_due[bs]:
                 require(
                     time.monotonic() < deadline,
                     f"station {bs} misses a neighbour's messages; see `ddcbf-agent status`",
@@ -112,6 +131,21 @@ def _running_daemons(path: Path, key_file: Path | None) -> Iterator[Deployment]:
         yield Deployment(network, clients)
 
 
+def _tape(
+    playback: Playback, deployment: Deployment, plan: Plan, with_messages: bool
+) -> list[Period]:
+    ids, tape = check_stations(playback, deployment.network), list[Period]()
+    if with_messages or plan.conditions.feedback or plan.conditions.fair:
+        player = StationsInProcess(playback, deployment.network, Actor(plan.actor), tape)
+        score_drop(playback, [player], replace(plan, subband_mhz=None))
+        return tape
+    return [
+        Period(slot.index, dict(zip(ids, traffic(playback, slot, playback.weights))), {}, [])
+        for block in playback.blocks()
+        for slot in block
+    ]
+
+
 def score_daemons(
     path: Path,
     plan: Plan,
@@ -120,12 +154,13 @@ def score_daemons(
     key_file: Path | None = None,
     budget_ms: float = 2.0,
     lockstep: bool = False,
+    in_turn: bool = False,
 ) -> list[Score]:
     """Scores the daemons of `network_file`, or daemons started for the purpose."""
-    relayed = bool(plan.conditions.message_loss or plan.conditions.message_delay)
+    relayed = in_turn or bool(plan.conditions.message_loss or plan.conditions.message_delay)
     require(
         not network_file or not (relayed or plan.actor),
-        "--actor, --message-loss and --message-delay need daemons of this run; leave out --network",
+        "--actor, --in-turn, --message-loss and --message-delay need daemons of this run; leave out --network",
     )
     with Dataset(path) as dataset:
         plan.check(dataset)
@@ -145,6 +180,16 @@ def score_daemons(
             scores = []
             for index in tqdm(range(len(dataset)), "run", leave=False, disable=None):
                 playback = Playback(dataset, index, plan.conditions, plan.seed, settle=True)
-                player = StationsOverSockets(playback, deployment, lockstep)
+                player: Player
+                if lockstep:
+                    player = StationsInLockstep(playback, deployment)
+                else:
+                    tape, number = (
+                        _tape(playback, deployment, plan, relayed),
+                        SlotNumbers(deployment),
+                    )
+                    player = RealTimePlayer(
+                        playback, deployment, tape, number, budget_ms / 1e3, relayed
+                    )
                 scores.append(score_drop(playback, [player], plan))
             return scores

@@ -1,13 +1,14 @@
 """How a real radio falls short of the paper's assumptions, and what more it asks for."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_agent.support import limits
-from ddcbf_agent.support.errors import require
-from ddcbf_agent.support.toml_file import number_in
+from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.toml_file import number_in, suggestion
 from ddcbf_simulator.radio.measuring import Measuring
 
 _SOUNDING_PERIOD_MS = 20
@@ -26,7 +27,22 @@ _RANGES = {
     "sounding_error_db": (-100.0, 100.0),
     "sounding_timing": (0.0, 0.5),
     "sounding_gain_db": (0.0, 10.0),
+    "sounding_reuse_db": (-60.0, 0.0),
+    "sounding_hops": (1, 64),
+    "calibration_error_db": (-60.0, 0.0),
+    "outside_db": (-30.0, 60.0),
     "max_layers": (1, limits.MAX_ANTENNAS),
+}
+
+# What `--radio` sets. docs/stack.md says which stacks have these faults.
+_HARDWARE = {"soundings": True, "calibration_error_db": -20.0, "feedback": True}
+_HARDWARE |= dict.fromkeys(
+    ["sounding_loose_ports", "sounding_no_snr", "sounding_power_control"], True
+)
+RADIOS: dict[str, dict[str, Any]] = {
+    "ideal": {"soundings": True},
+    "lab": _HARDWARE | {"own_only": True},
+    "field": _HARDWARE | {"sounding_reuse_db": -12.0, "outside_db": 15.0},
 }
 
 
@@ -51,6 +67,16 @@ class Conditions:
     sounding_timing: float = 0.04
     sounding_gain_db: float = 0.5
     sounding_coherent: bool = False
+    sounding_loose_ports: bool = False
+    sounding_no_snr: bool = False
+    sounding_power_control: bool = False
+    sounding_reuse_db: float | None = None
+    sounding_hops: int = 1
+    sounding_switching: bool = False
+    calibration_error_db: float | None = None
+    own_only: bool = False
+    outside_db: float | None = None
+    feedback: bool = False
     max_layers: int | None = None
     rate_model: str | None = None
     measured: bool = False  # the channels are soundings, with that error in them; no option
@@ -72,12 +98,20 @@ class Conditions:
                 "--" + field.name.replace("_", "-"),
                 getattr(self, field.name) != field.default,
             )
-            if changed and field.name.startswith("sounding_"):
+            if changed and field.name.startswith(("sounding_", "feedback")):
                 require(self.soundings, f"{option} needs --soundings")
             if changed and field.name.startswith("csi_"):
                 require(
                     not self.soundings, f"with --soundings, use the --sounding options for {option}"
                 )
+
+    @classmethod
+    def of_radio(cls, name: str | None, **given: Any) -> "Conditions":
+        """Those of one of `RADIOS`, under the `given` ones that are not at their defaults."""
+        if name is not None and (name := name.strip().lower()) not in RADIOS:
+            raise UserError(f"unknown radio {name!r}; {suggestion(name, RADIOS)}")
+        changed = {key: value for key, value in given.items() if value != getattr(cls, key)}
+        return cls(**(RADIOS[name] if name else {}) | changed)
 
     @property
     def exact_csi(self) -> bool:
@@ -96,6 +130,11 @@ class Conditions:
             timing_turns=self.sounding_timing,
             gain_error_db=self.sounding_gain_db,
             adds_error=not self.measured,
+            loose_ports=self.sounding_loose_ports,
+            power_control=self.sounding_power_control,
+            reuse_db=self.sounding_reuse_db,
+            hops=self.sounding_hops,
+            switching=self.sounding_switching,
         )
 
     def antenna_limit(self, antennas: int) -> float | None:
@@ -125,4 +164,4 @@ def strongest(gain: np.ndarray, own: np.ndarray, count: int) -> np.ndarray:
 
 def listening(gain: np.ndarray, own: np.ndarray, conditions: Conditions) -> np.ndarray:
     """[..., bs, user]: whom each station hears, by `gain` of that shape."""
-    return strongest(gain, own, conditions.heard or gain.shape[-1])
+    return own if conditions.own_only else strongest(gain, own, conditions.heard or gain.shape[-1])

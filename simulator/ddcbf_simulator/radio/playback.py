@@ -10,9 +10,11 @@ from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_datasets import layout
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.radio.conditions import Conditions, draw_schedule, draw_weights, listening
+from ddcbf_simulator.radio.measuring import Measured, Turn
 from ddcbf_simulator.radio.rates import selection, serves_of
 
 SETTLING_SLOTS = 20  # for which a static drop is held before its own slots
+_OUTSIDE_SPREAD_DB = 6
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,11 @@ class Slot:
     """Channels are [subband, bs, user, port, antenna], at unit power and noise."""
 
     index: int
-    truth: np.ndarray
+    truth: np.ndarray  # of the downlink, where interference from outside counts as noise
     csi: np.ndarray  # each user's latest measurement, on every stored link; zero before its first
     csi_age: np.ndarray  # [user], in slots
-    fresh: np.ndarray  # [user]: whose measurement has just come
-    gain: np.ndarray  # [bs, user]: the power gain reported with it
+    fresh: np.ndarray  # [user]: whose first port and subband have just come
+    sounded: list[tuple[Turn, Measured]]  # what has just come
     scheduled: np.ndarray  # [user]
     serves: np.ndarray  # [bs, user]
     audible: np.ndarray  # [bs, user]: the links that are measured
@@ -59,8 +61,22 @@ class Playback:
         self.by_soundings = (
             conditions.soundings or self.drop.ports > 1 or bool(conditions.max_layers)
         )
-        self.unheard_gain = self.drop.unheard_gain() * self.scale**2
+        self._downlink, noise = self._faults()
+        self.unheard_gain = self.drop.unheard_gain() * self.scale**2 / noise
         self.weights = draw_weights(conditions, (self.drop.users,), self.random(0))
+
+    def _faults(self) -> tuple[np.ndarray, np.ndarray]:
+        """The downlink over the uplink, [bs, user, 1, antenna], and each user's noise."""
+        drop, conditions, rng = self.drop, self.conditions, self.random(5)
+        error, noise = (
+            rng.normal(size=(drop.stations, 1, 1, 2 * drop.antennas)).view(complex),
+            np.ones(drop.users),
+        )
+        error_db = conditions.calibration_error_db
+        error *= 0 if error_db is None else (10 ** (error_db / 10) / 2) ** 0.5
+        if conditions.outside_db is not None:
+            noise += 10 ** (rng.normal(conditions.outside_db, _OUTSIDE_SPREAD_DB, drop.users) / 10)
+        return np.exp(error) / np.sqrt(noise)[:, None, None], noise
 
     def random(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([*self._seed, *purpose])
@@ -82,8 +98,11 @@ class Playback:
         """Every slot of `span` for which there is CSI, a few megabytes at a time."""
         drop, conditions, measuring = self.drop, self.conditions, self.measuring
         span, schedule_rng = span or range(self.settling + drop.slots), self.random(1)
-        own = serves_of(drop.serving(slice(0, 1))[0], drop.stations)
-        audible = listening(drop.first_gain(), own, conditions)
+        cell, first_gain = drop.serving(slice(0, 1))[0], drop.first_gain()
+        own = serves_of(cell, drop.stations)
+        audible = listening(first_gain, own, conditions)
+        own_gain = (first_gain * own).sum(0) * self.scale**2
+        handsets = measuring.handsets(own_gain, cell, drop.ports, self.random(6))
         shape = (drop.subbands, drop.stations, drop.users, drop.ports, drop.antennas)
         csi, gain, measured = (
             np.zeros(shape, complex),
@@ -97,25 +116,33 @@ class Playback:
                 scheduled = draw_schedule(conditions, serving.shape, schedule_rng)
                 if (then := index - measuring.delay) < span.start:
                     continue
-                if (due := measuring.due(then - span.start, drop.users)).any():
+                fresh, sounded, rng = np.zeros(drop.users, bool), [], self.random(2, then)
+                if turns := list(
+                    measuring.turns(then - span.start, cell, drop.ports, drop.subbands)
+                ):
                     past = truth if then == index else self._channels(slice(then, then + 1))[0]
-                    csi, gain, measured[due] = csi.copy(), gain.copy(), then
-                    csi[:, :, due], gain[:, due] = measuring.measure(
-                        past[:, :, due], self.random(2, then)
+                    csi = csi.copy()
+                for turn in turns:
+                    users, ports, subbands = turn
+                    found = measuring.measure(
+                        past[subbands, :, :, ports][:, :, users], handsets.of(users), ports, rng
                     )
+                    csi[subbands, :, :, ports][:, :, users], gain[:, users] = found[:2]
+                    fresh[users] |= ports.start == subbands.start == 0
+                    sounded.append((turn, found))
+                measured[fresh] = then
                 serves = serves_of(serving, drop.stations)
-                heard = (audible | serves) & (gain > 0)
                 slots.append(
                     Slot(
-                        index,
-                        truth,
-                        csi,
-                        index - measured,
-                        due,
-                        gain,
-                        scheduled,
-                        serves & scheduled,
-                        heard,
+                        index=index,
+                        truth=truth * self._downlink,
+                        csi=csi,
+                        csi_age=index - measured,
+                        fresh=fresh,
+                        sounded=sounded,
+                        scheduled=scheduled,
+                        serves=serves & scheduled,
+                        audible=(audible | serves) & (gain > 0),
                     )
                 )
             if slots:

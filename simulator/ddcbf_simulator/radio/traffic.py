@@ -6,18 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddcbf_agent.support.units import watts
+from ddcbf_simulator.radio.measuring import Measured, Turn
 from ddcbf_simulator.radio.playback import Playback, Slot
+from ddcbf_simulator.radio.rates import throughput
+
+_FEEDBACK_MS, _FEEDBACK_ERROR_DB = 20, 1.5
+_LOWEST_FEEDBACK_DB = -10  # below the lowest MCS
 
 Keywords = dict[str, Any]  # of `sound` or `decide`, and of the client's `sound` or `beams`
 
 
 class Traffic(NamedTuple):
-    sounding: Keywords | None  # measured `playback.measuring.delay` slots ago
+    soundings: list[tuple[int, Keywords]]  # each with the slot in which it was measured
     request: Keywords
 
 
 def traffic(playback: Playback, slot: Slot, weights: np.ndarray) -> Iterator[Traffic]:
-    """For each station, without the slot numbers."""
+    """For each station. A request has no slot number yet."""
     conditions, header, measuring = playback.conditions, playback.header, playback.measuring
     shared: Keywords = {"power_dbm": header.power_dbm, "noise_dbm": header.noise_dbm}
     if limit := conditions.antenna_limit(playback.drop.antennas):
@@ -27,31 +32,52 @@ def traffic(playback: Playback, slot: Slot, weights: np.ndarray) -> Iterator[Tra
         if (weights != 1).any():
             request["weights"] = weights[serves]
         if playback.by_soundings:
-            yield Traffic(
-                _sounding(playback, slot, bs), request | {"max_layers": conditions.max_layers}
-            )
+            soundings = (_sounding(playback, slot, bs, *each) for each in slot.sounded)
+            stamped = [(slot.index - measuring.delay, each) for each in soundings if each]
+            yield Traffic(stamped, request | {"max_layers": conditions.max_layers})
             continue
         csi = (slot.csi[:, bs, hears, 0] / playback.scale).astype(np.complex64)
         request |= {"csi": csi if len(csi) > 1 else csi[0], "users": np.flatnonzero(hears)}
         if not measuring.exact:
             request["csi_age"] = slot.csi_age[0]
             request["csi_error"] = measuring.error_variance / playback.scale**2
-        yield Traffic(None, request)
+        yield Traffic([], request)
 
 
-def _sounding(playback: Playback, slot: Slot, bs: int) -> Keywords | None:
-    if not (users := np.flatnonzero(slot.fresh & slot.audible[bs])).size:
+def _sounding(
+    playback: Playback, slot: Slot, bs: int, turn: Turn, measured: Measured
+) -> Keywords | None:
+    if not (heard := slot.audible[bs, turn.users]).any():
         return None
-    csi, gain = slot.csi[:, bs, users].transpose(1, 2, 3, 0), slot.gain[bs, users]
-    sounding = {"users": users, "csi": (csi / playback.scale).astype(np.complex64)}
-    if error := playback.measuring.error_variance:
-        sounding["snr_db"] = (10 * np.log10(gain / error)).clip(-100, 200)
+    csi, gain = measured.csi[:, bs, heard].transpose(1, 2, 3, 0), measured.gain[bs, heard]
+    sounding = {"users": turn.users[heard], "csi": (csi / playback.scale).astype(np.complex64)}
+    if csi.shape[1] < playback.drop.ports:
+        sounding |= {"first_port": turn.ports.start, "ports": playback.drop.ports}
+    if csi.shape[3] < playback.drop.subbands:
+        sounding |= {"first_subband": turn.subbands.start, "subbands": playback.drop.subbands}
+    if playback.measuring.error_variance and not playback.conditions.sounding_no_snr:
+        sounding["snr_db"] = (10 * np.log10(measured.snr[bs, heard])).clip(-100, 200)
     if playback.conditions.soundings:
         # As a stack reports it: whole numbers, normalised to each user's peak.
         whole = np.round(csi * 32767 / abs(csi).max((1, 2, 3), keepdims=True))
         sounding["csi"] = np.stack([whole.real, whole.imag], -1).astype(np.int16)
         sounding["gain_db"] = (10 * np.log10(gain / playback.scale**2)).clip(-400, 200)
     return sounding
+
+
+def feedback(playback: Playback, slot: Slot, w: np.ndarray) -> list[Keywords | None]:
+    """For each station, what link adaptation reports of the beams of `stacked`."""
+    if not playback.conditions.feedback:
+        return [None] * len(slot.serves)
+    model, users = playback.rate_model, np.arange(playback.drop.users)
+    layers = np.einsum("nku,nk->u", slot.select.real, w.any((0, -1)).sum(-1))
+    rates = throughput(slot.truth, slot.select, w, model, playback.unheard_gain).mean(0)
+    sinr_db = 10 * np.log10(model.sinr(rates / layers.clip(1)).clip(1e-9))
+    sinr_db += playback.random(7, slot.index).normal(0, _FEEDBACK_ERROR_DB, len(users))
+    period = max(1, round(_FEEDBACK_MS / playback.header.slot_ms))
+    due = slot.serves & (layers > 0) & ((slot.index - users) % period == 0)
+    reported = sinr_db.clip(_LOWEST_FEEDBACK_DB)
+    return [{"users": users[own], "sinr_db": reported[own]} if own.any() else None for own in due]
 
 
 def stacked(

@@ -8,6 +8,7 @@ from ddcbf_agent import Actor, Message, Station
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.beams import algebra
 from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
+from ddcbf_agent.responding.decision import Steered
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets.layout import Header
 from ddcbf_simulator.baselines.mimo import Eigenmodes, RzfSettings
@@ -113,7 +114,7 @@ class RecordingPolicy:
             for bs, station in enumerate(self._stations)
         ]
         self._exchange([message for _, message in decided], algebra.power(h).mean((0, -1)))
-        actions = [decision.action for decision, _ in decided]
+        actions = [each.basis.action for each, _ in decided if isinstance(each.basis, Steered)]
         arrays = {
             name: np.stack([getattr(a, name) for a in actions], 1)
             for name in ("w", "leakage_weight")

@@ -79,6 +79,7 @@ def _facts(dataset: Dataset, plan: Plan) -> dict[str, str]:
         "Actor": "those that the running daemons serve" if plan.served_elsewhere else actor,
         "Conditions": f"{', '.join(changed) or 'fresh, exact CSI'}. Power {header.power_dbm:g} "
         f"dBm, noise {header.noise_dbm:g} dBm, {conditions.rate_model or header.rate_model} rates.",
+        "Timing": plan.timing or "in one process, with no deadline",
         "Scored": f"from slot {plan.skip} in steps of {plan.every}, with seed {plan.seed}",
         "Release": f"ddcbf {version()}",
     }

@@ -56,6 +56,11 @@ def notes(summaries: Summaries) -> list[str]:
                 f"{name} over sockets: round trip {summary['round_trip_ms']:.2f} ms "
                 f"(p99 {summary['round_trip_p99_ms']:.2f}); {summary['missed_budgets']} of "
                 f"{summary['decisions']} replies missed the budget."
+                + (
+                    f" A plan was {age:.1f} slots off, on average."
+                    if (age := summary.get("plan_age_slots")) is not None
+                    else ""
+                )
             )
         if summary.get("fallbacks"):
             count, total = summary["fallbacks"], summary["decisions"]

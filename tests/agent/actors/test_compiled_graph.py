@@ -6,6 +6,7 @@ import numpy as np
 import onnx
 import pytest
 import torch
+from ddcbf_agent.beams.native import VARIANTS
 from helpers import gaussian
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,7 +14,6 @@ from hypothesis import strategies as st
 from ddcbf_agent import Actor, Station, UserError
 from ddcbf_agent.actors.actor import SHIPPED, sealed
 from ddcbf_agent.actors.compiled_graph import CompiledGraph, flat_weights, stored_parameters
-from ddcbf_agent.beams.native import VARIANTS
 from ddcbf_agent.neighbours.context import Context
 from ddcbf_trainer.export import graph_weights
 from ddcbf_trainer.graph.network import OUTPUTS, GraphActor, actor_inputs

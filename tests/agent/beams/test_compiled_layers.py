@@ -8,11 +8,11 @@ import sys
 import numpy as np
 import pytest
 from compilers import SOURCES, build
+from ddcbf_agent.beams.native import VARIANTS
 from helpers import ROOT, gaussian
 from numpy.testing import assert_allclose
 
 from ddcbf_agent.beams import compiled_layers, layers
-from ddcbf_agent.beams.native import VARIANTS
 from ddcbf_agent.protocol.rate_models import NR_256QAM, SHANNON
 
 SIZES = [(1, 1, 1, 1), (3, 4, 1, 7), (5, 3, 2, 13), (2, 7, 3, 5), (4, 9, 2, 64), (2, 2, 4, 33)]

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from ddcbf_agent.beams.kernel import VARIANTS, Kernel
 from helpers import gaussian
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ddcbf_agent.beams import algebra
-from ddcbf_agent.beams.kernel import VARIANTS, Kernel
 from ddcbf_agent.neighbours.context import Context
 from ddcbf_trainer.graph.network import actor_inputs
 

@@ -4,12 +4,12 @@ import math
 
 import msgpack
 import numpy as np
+from ddcbf_agent.daemon.intake import Intake
+from ddcbf_agent.daemon.timetable import Timetable
 from helpers import as_sounded, ray_channels
 
 from ddcbf_agent import Station
-from ddcbf_agent.daemon.intake import Intake
 from ddcbf_agent.daemon.radio_port import Arrival
-from ddcbf_agent.daemon.timetable import Timetable
 from ddcbf_agent.protocol.sounding import sounding_fields
 
 SENT = 1e-5 * as_sounded(ray_channels(0, 8, users=6, ports=2, subbands=17, antennas=64), 1)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from compilers import ZIG, build
+from ddcbf_agent.beams.native import VARIANTS
 from helpers import gaussian
 from numpy.testing import assert_allclose
 
-from ddcbf_agent.beams.native import VARIANTS
 from ddcbf_agent.tracking.link import DEPTH, fourier_tables, squarest_factors
 
 CPUS = {"portable": "baseline", "avx2": "baseline+avx2+fma", "avx512": "x86_64_v4"}

@@ -1,6 +1,6 @@
 """The default actor: one network for every station, with a token for each heard user.
 
-The agent's compiled_graph.c is the same network; a change here needs the same change there.
+The agent's compiled_graph.cc is the same network; a change here needs the same change there.
 """
 
 from collections.abc import Mapping
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from ddcbf_agent.actors import graph_inputs
-from ddcbf_agent.actors.graph_inputs import FACTOR_RANGE, FACTORS, LATE_SCALES
+from ddcbf_agent.actors.graph_inputs import LATE_SCALES
 from ddcbf_agent.beams import algebra
 
-OUTPUTS = ("leakage_weight", "power_share", "factors")
+OUTPUTS = ("leakage_weight", "power_share")
 
 WIDTH, HIDDEN, BLOCKS = 48, 64, 3
 _VIEWS = 4  # a token itself, its spatial neighbours, its leakage partners, the served users
@@ -66,18 +66,15 @@ class GraphActor(nn.Module):
         # The outputs are offsets from max-SLNR, so training starts at that baseline.
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
-        # And these are offsets from the prices as the messages give them.
-        self.advice = nn.Linear(WIDTH, FACTORS)
-        nn.init.zeros_(self.advice.weight)
-        nn.init.zeros_(self.advice.bias)
 
     def load(self, weights: Mapping[str, Tensor]) -> None:
-        """Takes stored parameters. Those of version 1 give no advice."""
-        silent = {f"advice.{name}": 0 * value for name, value in self.advice.state_dict().items()}
-        self.load_state_dict(silent | dict(weights))
+        """Takes stored parameters. Version 2 had further outputs, which nothing uses."""
+        self.load_state_dict(
+            {name: value for name, value in weights.items() if not name.startswith("advice.")}
+        )
 
-    def forward(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """Leakage weights and power shares, each [station, 1, U], and factors [station, 3, U].
+    def forward(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Leakage weights and power shares, each [station, 1, U].
 
         A user with a zero channel gets no power, and changes no other user's output.
         """
@@ -96,12 +93,7 @@ class GraphActor(nn.Module):
         share = share * inputs["serve"] * inputs["gain"].sign()
         # A share of the power may stay unused; 1% does at the start.
         total = (share @ (1 + 0.01 * idle).mT).clamp(min=1e-20)
-        factors = self.advice(tokens).clamp(-FACTOR_RANGE, FACTOR_RANGE).exp()
-        return (
-            leakage / inputs["beams"],
-            share / total,
-            factors.reshape(mixing.shape[0], -1, FACTORS).mT,
-        )
+        return leakage / inputs["beams"], share / total
 
 
 def _describe(

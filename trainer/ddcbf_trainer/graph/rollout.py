@@ -69,7 +69,7 @@ class Rollout:
         now.append(ones * antenna_budget(self._episode.antenna_limit, antennas))
         context = torch.cat([self._pooled(), torch.stack(now, -1)], -1)
         inputs = actor_inputs(*(x.flatten(0, 1) for x in (csi, 0 * serve, context)))
-        leakage_weight, share = (x.reshape(serve.shape).double() for x in actor(inputs)[:2])
+        leakage_weight, share = (x.reshape(serve.shape).double() for x in actor(inputs))
         return leakage_weight, (select.real * share[..., None, :]).sum(-1)
 
     def _by_user(self, by_row: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,19 @@ import torch
 from tqdm import tqdm
 
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_trainer.graph.curriculum import Curriculum
-from ddcbf_trainer.graph.episodes import SLOTS
+from ddcbf_trainer.graph import variation
+from ddcbf_trainer.graph.episodes import SLOTS, draw_episode, held_out_episode
 from ddcbf_trainer.graph.network import GraphActor
+from ddcbf_trainer.graph.rollout import Rollout
 from ddcbf_trainer.runs import parallel
-from ddcbf_trainer.runs.checkpoint import Checkpoint, optimiser_tensors, prefixed, save_checkpoint
-from ddcbf_trainer.runs.run import rank, world_size
+from ddcbf_trainer.runs.checkpoint import (
+    Checkpoint,
+    Tensors,
+    optimiser_tensors,
+    prefixed,
+    save_checkpoint,
+)
+from ddcbf_trainer.runs.run import Settings, rank, world_size
 from ddcbf_trainer.runs.windows import Span
 
 _UNROLLED_SLOTS = 3
@@ -27,15 +34,6 @@ _STEPS_PER_ROUND = SLOTS // _UNROLLED_SLOTS
 _EPISODES_PER_ROUND = 3  # in each process
 _VALIDATIONS = 10
 _CHECKPOINT_EVERY_S = 20.0
-
-
-@dataclass(frozen=True)
-class GraphSettings:
-    steps: int = 1000
-    seed: int = 0
-    learning_rate: float = 2e-3
-    vary: bool = False  # draw random sizes, powers and conditions, for an actor that goes anywhere
-    conditions: Conditions = field(default_factory=Conditions)
 
 
 @dataclass
@@ -50,18 +48,18 @@ class Progress:
 
 
 class GraphTraining:
+    """`predictor` are the weights of the actor's other network, which stay as they are."""
+
     def __init__(
         self,
         training: Sequence[Span],
         held_out: Sequence[Span],
-        settings: GraphSettings,
+        settings: Settings,
         device: torch.device,
-        initial: dict[str, torch.Tensor] | None = None,
+        initial: Tensors,
+        predictor: Tensors,
     ) -> None:
-        self._held_out = held_out
-        self._curriculum = Curriculum(
-            training, settings.conditions, settings.vary, settings.seed, device
-        )
+        self._training, self._held_out, self._predictor = training, held_out, predictor
         self._settings, self._device = settings, device
         torch.manual_seed(settings.seed)
         self.actor = GraphActor().to(device)
@@ -97,13 +95,22 @@ class GraphTraining:
                     save_checkpoint(path, self.checkpoint(provenance))
                     saved_at = time.monotonic()
 
+    def _drawn(self, rng: np.random.Generator) -> Rollout:
+        vary, conditions = self._settings.vary, self._settings.conditions
+        # An actor that had only seen an ideal radio would ignore the protocol's optional keys.
+        if vary or (conditions == Conditions() and rng.random() < 0.5):
+            conditions = variation.draw_requests(rng)
+        return Rollout(
+            draw_episode(self._training, conditions, vary, rng), self.actor, self._device
+        )
+
     def _train_round(self) -> None:
         """Plays fresh episodes to their end, with an update every few slots."""
         settings, rollouts = self._settings, []
         for index in range(_EPISODES_PER_ROUND):
             # Seeding by the step makes a resumed run repeat an unbroken one.
             rng = np.random.default_rng([settings.seed, self.progress.step, rank(), index])
-            rollouts.append(self._curriculum.draw(self.actor, self.progress.step, rng))
+            rollouts.append(self._drawn(rng))
         parameters = list(self.actor.parameters())
         for _ in range(min(_STEPS_PER_ROUND, settings.steps - self.progress.step)):
             total = [torch.zeros_like(p) for p in parameters]
@@ -126,12 +133,8 @@ class GraphTraining:
             self._update()
 
     def _update(self) -> None:
-        step, steps = self.progress.step, self._settings.steps
-        warm_up, cool_down = (step + 1) / 20, (steps - step) / (0.7 * steps)
         for optimiser in self._optimisers.values():
-            optimiser.param_groups[0]["lr"] = self._settings.learning_rate * min(
-                1, warm_up, cool_down
-            )
+            optimiser.param_groups[0]["lr"] = self._settings.rate_at(self.progress.step)
             optimiser.step()
         self.progress.step += 1
 
@@ -147,7 +150,10 @@ class GraphTraining:
     def _held_out_rate(self, actor: GraphActor | None) -> float:
         total = torch.zeros(1, dtype=torch.float64, device=self._device)
         for index in range(rank(), len(self._held_out), world_size()):
-            rollout = self._curriculum.held_out(self._held_out[index], index, actor)
+            episode = held_out_episode(
+                self._held_out[index], self._settings.conditions, np.random.default_rng(index)
+            )
+            rollout = Rollout(episode, actor, self._device)
             rates, span = torch.stack([rollout.step() for _ in range(SLOTS)]), self._held_out[index]
             total += rates[-1 if span.dataset[span.drop].is_static() else 0 :].mean()
         parallel.sum_over_processes([total])
@@ -157,6 +163,7 @@ class GraphTraining:
         tensors = prefixed("actor", self.actor.state_dict()) | prefixed(
             "best", self.best.state_dict()
         )
+        tensors |= prefixed("predictor", self._predictor)
         for name, optimiser in self._optimisers.items():
             tensors |= optimiser_tensors(name, optimiser)
         return Checkpoint(provenance, asdict(self.progress), tensors)

@@ -11,7 +11,6 @@ from typing import TypeVar
 import numpy as np
 
 from ddcbf_agent.neighbours.context import MAX_MESSAGE_AGE
-from ddcbf_agent.support import limits
 from ddcbf_datasets.writer import hear_everyone
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_trainer.runs.windows import Window
@@ -103,22 +102,3 @@ def draw_requests(rng: np.random.Generator) -> Conditions:
         message_loss=float(rng.choice([0.1, 0.3, 0.5, 1])) if rng.random() < 0.12 else 0.0,
         message_delay=int(rng.integers(1, MAX_MESSAGE_AGE)) if rng.random() < 0.05 else 0,
     )
-
-
-def draw_measuring(
-    conditions: Conditions, by_soundings: bool, rng: np.random.Generator
-) -> Conditions:
-    """`conditions` with a random way of measuring."""
-    if not by_soundings:
-        return replace(
-            conditions,
-            csi_age=int(rng.choice([0, 1, 2, 4], p=[0.08, 0.72, 0.14, 0.06])),
-            csi_error_db=0.0 if rng.random() < 0.5 else float(rng.uniform(-20, 15)),
-            csi_period=1 if rng.random() < 0.93 else 2,
-        )
-    conditions = replace(
-        conditions, max_layers=_draw({limits.MAX_ANTENNAS: 0.5, 16: 0.35, 8: 0.15}, rng)
-    )
-    if rng.random() < 0.15:
-        return conditions  # exact soundings
-    return replace(conditions, soundings=True, sounding_error_db=float(rng.uniform(0, 20)))

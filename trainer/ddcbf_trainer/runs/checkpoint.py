@@ -18,7 +18,7 @@ from ddcbf_datasets.hdf5 import reading
 from ddcbf_simulator.radio.conditions import Conditions
 
 FORMAT = "ddcbf-checkpoint"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 4 << 30
 
 Tensors = dict[str, torch.Tensor]
@@ -40,7 +40,10 @@ class Checkpoint:
         state: dict[int, Tensors] = {}
         for name, tensor in self.group(prefix).items():
             index, key = name.split("/")
-            state.setdefault(int(index), {})[key] = tensor
+            if int(index) < sum(
+                len(group["params"]) for group in optimiser.param_groups
+            ):  # version 2 had more
+                state.setdefault(int(index), {})[key] = tensor
         optimiser.load_state_dict(optimiser.state_dict() | {"state": state})
 
     def require_same_run(self, path: Path, provenance: Mapping[str, Any]) -> None:

@@ -3,11 +3,38 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.outputs import claimed
+
+if TYPE_CHECKING:
+    from ddcbf_simulator.radio.conditions import Conditions
+
+
+def _ideal() -> "Conditions":
+    from ddcbf_simulator.radio.conditions import Conditions
+
+    return Conditions()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Of a fit of the graph actor or of its predictor."""
+
+    steps: int = 1000
+    seed: int = 0
+    learning_rate: float = 2e-3
+    vary: bool = False  # draw random sizes, powers and conditions, for an actor that goes anywhere
+    conditions: "Conditions" = field(default_factory=_ideal)
+
+    def rate_at(self, step: int) -> float:
+        """It rises over 20 steps, and falls to zero over the last 70%."""
+        return self.learning_rate * min(
+            1, (step + 1) / 20, (self.steps - step) / (0.7 * self.steps)
+        )
 
 
 def rank() -> int:

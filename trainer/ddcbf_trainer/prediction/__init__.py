@@ -1,0 +1,1 @@
+"""Trains the predictor through the tracker's own filter."""

@@ -1,0 +1,183 @@
+"""Trains the predictor on the log of the prediction's error."""
+
+import copy
+import sys
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from ddcbf_agent import Actor
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.tracking.model import DEPTH
+from ddcbf_datasets.dataset import Dataset
+from ddcbf_simulator.evaluation.assessment import prepared
+from ddcbf_simulator.evaluation.players import StationsInProcess
+from ddcbf_simulator.evaluation.runner import Plan, score_drop
+from ddcbf_simulator.radio.conditions import Conditions
+from ddcbf_simulator.radio.playback import Playback
+from ddcbf_simulator.radio.topology import network_for
+from ddcbf_trainer.prediction.examples import Examples, collected, is_logged
+from ddcbf_trainer.prediction.network import PredictorNetwork, TorchPredictor
+from ddcbf_trainer.runs import parallel
+from ddcbf_trainer.runs.checkpoint import (
+    Checkpoint,
+    Tensors,
+    optimiser_tensors,
+    prefixed,
+    save_checkpoint,
+)
+from ddcbf_trainer.runs.run import Settings, rank
+from ddcbf_trainer.runs.windows import Span, split
+
+_BATCH = 32
+_STEPS_PER_ROUND = 250  # after which the examples are made again, with the network as it is then
+_USES = 4  # of an example, on average
+_HELD_OUT_EXAMPLES = 800
+_RATE_FACTOR = 4  # this network takes larger steps than the graph actor
+_SCORED_DROPS = 3
+
+
+@dataclass
+class Progress:
+    """On held-out data, at the start and for the best network. Rates are in bit/s/Hz."""
+
+    step: int = 0
+    best_step: int = 0
+    error_before_db: float | None = None  # None if the drops are too short to tell
+    error_after_db: float | None = None
+    before: float = 0.0
+    after: float = 0.0
+
+
+class PredictorTraining:
+    """`graph` are the weights of the actor's other network, which stay as they are."""
+
+    def __init__(
+        self,
+        training: list[Span],
+        held_out: list[Span],
+        settings: Settings,
+        device: torch.device,
+        graph: Tensors,
+        initial: Tensors,
+    ) -> None:
+        self._training, self._held_out, self._settings = training, held_out, settings
+        self._device, self._graph = device, graph
+        self._conditions = None if settings.vary else settings.conditions
+        torch.manual_seed(settings.seed)
+        self.network = PredictorNetwork().to(device)
+        if initial:
+            self.network.load_state_dict(initial)
+        self.best, self._first, self.progress = (
+            copy.deepcopy(self.network),
+            copy.deepcopy(self.network),
+            Progress(),
+        )
+        self._optimiser = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99))
+
+    def run(self, path: Path, provenance: dict[str, Any]) -> None:
+        """Trains up to the last step, keeping a checkpoint at `path`."""
+        steps, progress, lead = self._settings.steps, self.progress, rank() == 0
+        wanted = min(_HELD_OUT_EXAMPLES, _BATCH * steps)
+        held_out = collected(
+            self._held_out, self._conditions, None, wanted, np.random.default_rng(0)
+        )
+        if progress.step == 0 and held_out:
+            progress.error_before_db = progress.error_after_db = self._error_db(held_out)
+        with tqdm(None, "fit", steps, initial=progress.step, disable=None if lead else True) as bar:
+            while progress.step < steps:
+                bar.update(self._train_round() if held_out else steps)
+                if not held_out:
+                    progress.step = steps
+                elif (error_db := self._error_db(held_out)) < (progress.error_after_db or 0):
+                    progress.error_after_db, progress.best_step = error_db, progress.step
+                    self.best.load_state_dict(self.network.state_dict())
+                if lead and held_out:
+                    bar.write(
+                        f"step {progress.step}/{steps}: held-out error {error_db:.2f} dB",
+                        sys.stderr,
+                    )
+                if lead:
+                    save_checkpoint(path, self.checkpoint(provenance))
+        if lead:
+            progress.before = self._throughput(self._first)
+            progress.after = self._throughput(self.best) if progress.best_step else progress.before
+            save_checkpoint(path, self.checkpoint(provenance))
+
+    def _train_round(self) -> int:
+        """Returns its steps."""
+        settings, progress = self._settings, self.progress
+        count = min(_STEPS_PER_ROUND, settings.steps - progress.step)
+        # Seeding by the step makes a resumed run repeat an unbroken one.
+        rng = np.random.default_rng([settings.seed, progress.step, rank()])
+        wanted = max(_BATCH, count * _BATCH // _USES)
+        examples = collected(
+            self._training, self._conditions, TorchPredictor(self.network), wanted, rng
+        )
+        require(examples, "no link of the training drops has 10 samples; record for longer")
+        assert examples
+        parameters = list(self.network.parameters())
+        for _ in range(count):
+            batch = examples.at(
+                torch.from_numpy(rng.integers(len(examples.odds), size=_BATCH)), self._device
+            )
+            loss = batch.loss(self.network(batch.spectra, batch.facts).clamp(-12, 12))
+            gradients = [each.nan_to_num(0, 0, 0) for each in torch.autograd.grad(loss, parameters)]
+            parallel.sum_over_processes(gradients)
+            for parameter, gradient in zip(parameters, gradients):
+                parameter.grad = gradient
+            torch.nn.utils.clip_grad_norm_(parameters, 0.5)
+            self._optimiser.param_groups[0]["lr"] = _RATE_FACTOR * settings.rate_at(progress.step)
+            self._optimiser.step()
+            progress.step += 1
+        return count
+
+    @torch.no_grad()
+    def _error_db(self, examples: Examples) -> float:
+        """The mean over the examples, in dB, of the share of a channel that is missed."""
+        missed = []
+        for first in range(0, len(examples.odds), 4 * _BATCH):
+            batch = examples.at(slice(first, first + 4 * _BATCH), self._device)
+            missed.append(
+                batch.errors(self.network(batch.spectra, batch.facts).clamp(-12, 12))[0].mean(1)
+            )
+        return float(10 * (torch.cat(missed) + 1e-6).log10().mean())
+
+    def _throughput(self, network: PredictorNetwork) -> float:
+        """Of stations on some held-out drops, from when their histories are full."""
+        actor, rates = Actor("none"), []
+        actor.predictor = TorchPredictor(network)
+        for span in self._held_out[:_SCORED_DROPS]:
+            if is_logged(span):
+                with prepared(span.dataset.path) as (path, plan, _), Dataset(path) as rounds:
+                    return _rate(split([rounds])[1][-1], plan.conditions, actor)
+            rates.append(_rate(span, self._conditions or Conditions(soundings=True), actor))
+        return float(np.mean(rates))
+
+    def checkpoint(self, provenance: dict[str, Any]) -> Checkpoint:
+        tensors = prefixed("best", self._graph) | prefixed("predictor", self.best.state_dict())
+        tensors |= prefixed("learner", self.network.state_dict()) | optimiser_tensors(
+            "adam", self._optimiser
+        )
+        return Checkpoint(provenance, asdict(self.progress), tensors)
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        self._graph = checkpoint.group("best")
+        if not checkpoint.group("learner"):
+            return  # before version 3 such a fit trained the graph actor, and that is kept
+        self.network.load_state_dict(checkpoint.group("learner"))
+        self.best.load_state_dict(checkpoint.group("predictor"))
+        checkpoint.restore_optimiser("adam", self._optimiser)
+        self.progress = Progress(**checkpoint.progress)
+
+
+def _rate(span: Span, conditions: Conditions, actor: Actor) -> float:
+    playback = Playback(span.dataset, span.drop, conditions, 0, settle=True)
+    player = StationsInProcess(playback, network_for(span.dataset, first=span.drop), actor)
+    skip = max(span.slots.start, min(DEPTH * playback.measuring.period, 2 * len(span.slots) // 3))
+    rates = score_drop(playback, [player], Plan(conditions, skip=skip)).weighted_sum_rates
+    return float(np.mean(rates)) if rates else 0.0
