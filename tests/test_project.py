@@ -15,7 +15,7 @@ from helpers import PACKAGES, ROOT, cell_channels, cli, shell
 from ddcbf_agent import Client
 
 ORDER = list(PACKAGES.values())
-AGENT_NEEDS = {"msgpack", "numpy", "onnxruntime", "prometheus_client", "typer", "zmq"}
+AGENT_NEEDS = {"cffi", "msgpack", "numpy", "onnxruntime", "prometheus_client", "typer", "zmq"}
 
 
 def imported_by(package):

@@ -18,7 +18,7 @@ ARM_LIBRARIES = Path("/usr/aarch64-linux-gnu")
 WITHOUT_POSIX = """
 import mmap, os, select, signal, socket, sys
 for module, names in [
-    (os, "sched_getaffinity sched_setaffinity fork killpg"),
+    (os, "sched_getaffinity sched_setaffinity memfd_create nice fork killpg"),
     (signal, "SIGHUP SIGKILL pthread_sigmask"),
     (select, "poll epoll"),
     (socket, "AF_UNIX"),
@@ -62,9 +62,8 @@ def test_the_kernels_compile_for(name, tmp_path):
     reason="needs qemu-user and libc6-arm64-cross",
 )
 def test_the_arm_kernels_give_the_same_results(tmp_path):
-    sources = [Path(__file__).with_name("tour.c")]
-    sources += [each for each in SOURCES if each.name not in ("layers.c", "forecast.c")]
-    own = build(["gcc"], tmp_path / "own", *sources)
+    sources = [Path(__file__).with_name("tour.cc"), *SOURCES]
+    own = build(["g++"], tmp_path / "own", *sources)
     target = hatch_build.TARGETS["linux-arm64"].triple
     arm = build(ZIG, tmp_path / "arm", "-O1", "-target", target, *sources)
     emulator = ["qemu-aarch64", "-L", ARM_LIBRARIES]

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from ddcbf_agent import Actor, Message, RequestError, Station
 from ddcbf_agent.protocol import wire
-from ddcbf_agent.protocol.request import slot_fields
 
 ACTOR = Actor()
 UNIT = {"power_dbm": 30, "noise_dbm": 30}
@@ -118,17 +117,14 @@ def test_under_a_cap_a_strong_user_gets_only_the_power_that_it_can_use():
     assert power[0] < 1e-3 and power[1] > 0.99
 
 
-@pytest.mark.parametrize("in_time", [True, False])
-def test_layers_are_limited_given_or_none_and_users_of_any_ports_mix(in_time):
+def test_layers_are_limited_given_or_none_and_users_of_any_ports_mix():
     station = Station(0, ACTOR, **UNIT)
     for user, ports in enumerate([1, 2, 4]):
         station.sound(5, 10 * gaussian(user, 1, ports, 16, 3), [user])
 
     def decide(serve=(2, 9, 0, 1), **options):
-        decision = station.answer(
-            station.parse(slot_fields(5, serve=serve, **options)), lambda: in_time
-        )
-        assert decision.source == ("actor" if in_time else "fallback")
+        decision, _ = station.decide(5, serve=serve, **options)
+        assert decision.source == "actor"
         assert (decision.w.shape, decision.w.dtype) == ((3, sum(decision.layers), 16), np.complex64)
         assert [x is None for x in decision.sinr_db] == [not count for count in decision.layers]
         assert decision.w.any(-1).all()
@@ -143,6 +139,23 @@ def test_layers_are_limited_given_or_none_and_users_of_any_ports_mix(in_time):
     assert (abs(decide(antenna_power_dbm=17).w) ** 2).sum(1).max() <= 10**-1.3 * 1.0001
     with pytest.raises(RequestError, match="it has 2 ports"):
         decide(layers=[1, 1, 1, 3])
+
+
+def test_layers_past_the_antennas_are_refused_whether_or_not_the_limit_is_written_out():
+    for options in ({}, {"max_layers": 3}):
+        with pytest.raises(RequestError, match="more than 3"):
+            one_station(9 * gaussian(0, 2, 2, 3, 1)).decide(
+                5, serve=[0, 1], layers=[2, 2], **options
+            )
+
+
+def test_a_user_gets_no_power_where_it_has_never_been_sounded():
+    station, csi = Station(0, ACTOR, **UNIT), 9 * gaussian(0, 2, 1, 8, 2)
+    station.sound(5, csi[:1], [0], snr_db=[10], first_subband=1, subbands=4, first_port=0, ports=2)
+    station.sound(5, csi[1:], [1], snr_db=[10], first_subband=2, subbands=4)
+    decision, _ = station.decide(6, serve=[0, 1])
+    assert decision.layers == [1, 1]
+    assert decision.w.any(2).T.tolist() == [[0, 1, 1, 0], [0, 0, 1, 1]]
 
 
 def test_an_antenna_limit_costs_less_than_scaling_down():
@@ -175,13 +188,14 @@ def test_a_new_run_keeps_only_the_soundings_sent_for_it():
         assert layer_rates(new[None], [again.w], [[2, 2]]).sum() > 15
 
 
-def test_preparing_changes_nothing():
+def test_planning_ahead_changes_nothing():
     h, stations = network(4, 40), [Station(0, ACTOR, **UNIT) for _ in range(2)]
     for slot, sent in enumerate(as_sounded(h, 4, 0)[:, 0]):
         serve = np.random.default_rng(slot).permutation(4)[:3]
         for station in stations:
             station.sound(slot, sent[slot % 2 :: 2], range(slot % 2, 6, 2), snr_db=[25] * 3)
-        stations[0].prepare()
+        if problem := stations[0].responder.expected_problem(slot + slot % 3):
+            stations[0].planner.plan(problem)
         one, other = (s.decide(slot + 1, serve=serve, weights=1 + serve)[0].w for s in stations)
         np.testing.assert_array_equal(one, other)
 
@@ -221,12 +235,18 @@ GOOD = sounding_message(9 * gaussian(0, 2, 2, 4, 3))
         (sounding_message(np.ones((2, 1, 257, 1))), "csi.shape"),
         (sounding_message(np.ones((2, 0, 4, 3))), "csi.shape"),
         ({"gain_db": [1]}, "gain_db"),
+        ({"first_port": 1}, "ports"),
+        ({"first_port": 1, "ports": 2}, "first_port"),
+        ({"ports": 9}, "ports"),
+        ({"subbands": 2}, "subbands"),
+        ({"first_subband": -1, "subbands": 9}, "first_subband"),
+        ({"first_subband": 0, "subbands": 10**9}, "subbands"),
         ({"snr_db": [1, float("nan")]}, "snr_db"),
     ],
 )
 def test_a_bad_sounding_names_its_field(change, field):
     with pytest.raises(RequestError) as refused:
-        Station(0, ACTOR, slot_wrap=20480).parse_sounding(GOOD | change)
+        Station(0, ACTOR, slot_wrap=20480).responder.take_sounding(GOOD | change)
     assert refused.value.field == field
 
 
@@ -250,7 +270,6 @@ def test_beams_are_valid_for_any_run_of_valid_soundings_and_requests(data):
         decision, message = station.decide(
             slot, serve=serve, weights=weights, antenna_power_dbm=limit_dbm, max_layers=most
         )
-        station.prepare()
         assert decision.source == "actor", decision.failure
         assert decision.w.shape[1] == sum(decision.layers) <= most
         per_antenna = (abs(decision.w) ** 2).sum(1)

@@ -48,9 +48,16 @@ def test_a_user_that_was_switched_off_in_a_fade_comes_back(seed, stride):
 
 def test_the_fallback_is_max_slnr():
     station = Station(0, ACTOR)
-    decision = station.answer(station.parse(slot_fields(0, H[0, 0], USERS, [1, 0])), lambda: False)
+    request = station.responder.parse(slot_fields(0, H[0, 0], USERS, [1, 0]))
+    decision = station.responder.with_csi(request, in_time=False)
     assert decision.source == "fallback"
     np.testing.assert_allclose(decision.w, textbook_max_slnr(H[0, 0], [1, 0]), atol=1e-8)
+
+
+def test_no_actor_at_all_is_max_slnr_on_exact_csi():
+    decision, _ = Station(0, "none").decide(0, H[0, 0], USERS, [1, 0])
+    assert decision.source == "actor"
+    np.testing.assert_allclose(decision.w, textbook_max_slnr(H[0, 0], [1, 0]), rtol=0.01)
 
 
 def test_beams_do_not_depend_on_row_order_ids_or_silent_users():
@@ -144,7 +151,7 @@ def test_a_refused_request_and_preparing_change_nothing():
         options = {"csi_age": 1 + slot % 3 // 2, "csi_error": 1e-14}
         with pytest.raises(RequestError):
             disturbed.decide(0, h * np.nan, USERS, [0, 1], **options)
-        disturbed.prepare()
+        disturbed.responder.prepare()
         one, other = (
             s.decide(5 + slot, h, USERS, [0, 1], **options)[0].w for s in (plain, disturbed)
         )
@@ -172,7 +179,7 @@ def test_beams_are_valid_for_any_run_of_valid_requests(data):
             "csi_error": draw(st.sampled_from([0, 1e-14, 1e9])),
         }
         decision, message = station.decide(slot, csi, users, serve, **options)
-        station.prepare()
+        station.responder.prepare()
         assert decision.source == "actor", decision.failure
         per_antenna = (abs(decision.w) ** 2).sum(1)
         assert decision.w.shape == (subbands, len(serve), antennas)

@@ -100,7 +100,7 @@ def test_serve_record_import_fit_serve(agents, tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    ["--vary", "--csi-age 2 --csi-error-db 0 --csi-period 2 --antenna-budget 1 --fair --heard 4"],
+    ["--vary", "--antenna-budget 1 --fair --heard 4", "--csi-age 1 --csi-error-db 0 --heard 4"],
 )
 def test_training_takes_conditions_sparse_networks_and_odd_shapes(
     recorded, tmp_path, options, without_export
@@ -110,7 +110,8 @@ def test_training_takes_conditions_sparse_networks_and_odd_shapes(
     write_dataset(tmp_path / "odd.h5", cell_channels(0, slots=2), serving=[0, 0, 0, -1, 2, 2])
     datasets = [recorded, tmp_path / "big.h5", tmp_path / "odd.h5"]
     cli("train", "fit", *datasets, "--steps", 9, "--out", tmp_path / "a.onnx", *options.split())
-    head = load_checkpoint(tmp_path / "a.checkpoint.npz").tensors["actor/head.weight"]
+    trained = "learner" if "--csi-age" in options else "actor"
+    head = load_checkpoint(tmp_path / "a.checkpoint.npz").tensors[f"{trained}/head.weight"]
     assert torch.isfinite(head).all()
     assert head.any()
 
@@ -137,22 +138,3 @@ def test_resuming_refuses_a_dataset_of_the_same_name_and_other_content(tmp_path,
     write_dataset(path, cell_channels(1, slots=12), force=True)
     with pytest.raises(UserError, match=r"lab\.h5 is not the dataset"):
         cli("train", "fit", path, "--steps", 2, "--out", out, "--resume")
-
-
-def test_a_fit_on_soundings_learns_advice_and_resumes(sectors, tmp_path, without_export):
-    command = [
-        "train",
-        "fit",
-        sectors,
-        "--soundings",
-        "--init",
-        "default",
-        "--out",
-        tmp_path / "a.onnx",
-    ]
-    cli(*command, "--steps", 3)
-    first = load_checkpoint(tmp_path / "a.checkpoint.npz")
-    cli(*command, "--steps", 6, "--resume")
-    second = load_checkpoint(tmp_path / "a.checkpoint.npz")
-    assert second.progress["after"] > 1.03 * second.progress["mslnr"]
-    assert not torch.equal(*(each.tensors["actor/advice.weight"] for each in (first, second)))

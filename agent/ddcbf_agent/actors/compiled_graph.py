@@ -3,7 +3,6 @@
 import base64
 import io
 import zipfile
-from typing import Any
 
 import numpy as np
 
@@ -51,12 +50,10 @@ def neutral_weights() -> np.ndarray:
 class CompiledGraph:
     """For one set of contiguous float32 `tensors`, each [subband, row, user]."""
 
-    def __init__(
-        self, weights: np.ndarray, tensors: dict[str, np.ndarray], library: Any = kernels
-    ) -> None:
+    def __init__(self, weights: np.ndarray, tensors: dict[str, np.ndarray]) -> None:
         subbands, _, users = tensors["gain"].shape
         context = np.zeros((subbands, users, len(Context)), np.float32)
-        self._library, self._work = library, Structure("GraphRun", subbands=subbands, users=users)
+        self._work = Structure("GraphRun", subbands=subbands, users=users)
         self._work.set(weights=weights, context=context, **tensors)
 
     def set_context(self, context: np.ndarray) -> None:
@@ -65,4 +62,4 @@ class CompiledGraph:
 
     def run(self) -> None:
         """Fills the output tensors from the inputs."""
-        self._library.run_graph(self._work.pointer)
+        kernels.run_graph(self._work.pointer)

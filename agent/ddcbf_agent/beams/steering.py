@@ -1,7 +1,5 @@
 """Calls steering.cc, on arrays that are allocated once."""
 
-from typing import Any
-
 import numpy as np
 
 from ddcbf_agent.native.library import Structure, kernels
@@ -12,8 +10,8 @@ _ROWS = ("gain", "kept", "explained", "length", "leakage_weight", "power_share")
 class Steering:
     """For one size of request. `tensors` are the graph's, each [subband, 1 or user, user]."""
 
-    def __init__(self, subbands: int, users: int, antennas: int, library: Any = kernels) -> None:
-        self.shape, self._library = (subbands, users, antennas), library
+    def __init__(self, subbands: int, users: int, antennas: int) -> None:
+        self.shape = (subbands, users, antennas)
         self.tensors = {name: np.zeros((subbands, 1, users), np.float32) for name in _ROWS}
         self.tensors["coupling"] = np.zeros((subbands, users, users), np.float32)
         arrays = {name: np.zeros(self.shape, complex) for name in ("h", "w")} | self.tensors
@@ -33,9 +31,9 @@ class Steering:
         """Fills the graph's inputs from h [subband, user, antenna], which `scale` normalises."""
         self._work.h[...] = h
         self._work.pointer.scale = scale
-        self._library.describe_channels(self._work.pointer)
+        kernels.describe_channels(self._work.pointer)
 
     def steer(self) -> np.ndarray:
         """Beams [subband, beam, antenna] for the described channels and the graph's outputs."""
-        self._library.steer_beams(self._work.pointer)
+        kernels.steer_beams(self._work.pointer)
         return self._w.copy()

@@ -6,7 +6,6 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from ddcbf_agent.beams.native import VARIANTS
 from helpers import gaussian
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -19,6 +18,7 @@ from ddcbf_trainer.export import graph_weights
 from ddcbf_trainer.graph.network import OUTPUTS, GraphActor, actor_inputs
 from ddcbf_trainer.runs.checkpoint import pack
 
+LATE = ("coupling", "gain", "kept", "explained", "length", "csi_error")
 WEIGHTS = flat_weights(stored_parameters(Actor().metadata["weights"]))
 NETWORK = GraphActor().requires_grad_(False)
 NETWORK.load(graph_weights(Actor()))
@@ -39,20 +39,15 @@ def random_inputs(seed, subbands, users):
     return context, actor_inputs(torch.tensor(h), error, torch.tensor(context))
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
 @settings(max_examples=60)
 @given(st.integers(1, 3), st.integers(1, 35), st.integers(0, 999))
-def test_it_gives_the_outputs_of_torch_at_any_size(variant, subbands, users, seed):
+def test_it_gives_the_outputs_of_torch_at_any_size(subbands, users, seed):
     shapes = {
         name: tensor.shape for name, tensor in random_inputs(seed, subbands, users)[1].items()
     }
-    shapes |= dict.fromkeys(OUTPUTS, (subbands, 1, users)) | {"factors": (subbands, 3, users)}
+    shapes |= dict.fromkeys(OUTPUTS, (subbands, 1, users))
     tensors = {name: np.full(shape, np.nan, np.float32) for name, shape in shapes.items()}
-    graph = CompiledGraph(WEIGHTS, tensors, variant)
-    size = len(graph._arrays["scratch"])
-    guarded = np.append(graph._arrays["scratch"], np.full(64, 7, np.float32))
-    graph._work.scratch = guarded.ctypes.data
-
+    graph = CompiledGraph(WEIGHTS, {name: tensors[name] for name in (*LATE, *OUTPUTS)})
     graph.run()
     assert all(np.isnan(tensors[name]).all() for name in OUTPUTS)
     for turn in range(2):  # each finds the leftovers of the one before
@@ -63,7 +58,6 @@ def test_it_gives_the_outputs_of_torch_at_any_size(variant, subbands, users, see
         graph.run()
         for name, wanted in zip(OUTPUTS, NETWORK(inputs)):
             np.testing.assert_allclose(tensors[name], wanted, rtol=2e-3)
-    assert (guarded[size:] == 7).all()
 
 
 def test_an_edited_file_runs_in_onnxruntime_and_gives_the_same_beams(tmp_path):

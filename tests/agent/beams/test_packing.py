@@ -10,8 +10,18 @@ import pytest
 from helpers import gaussian
 
 from ddcbf_agent import RequestError, Station
-from ddcbf_agent.beams.packing import packed
+from ddcbf_agent.beams import packing
 from ddcbf_agent.protocol.weights import block_bytes, unpacked
+
+
+def packed(w, bits, power_w, antenna_power_w):
+    """For w [subband, layer, antenna] in watts."""
+    norm = np.linalg.norm(w, axis=2)
+    directions, shares = w / (norm[..., None] + 1e-30), (norm.T**2 / power_w).astype("f", order="C")
+    sent = packing.packed(
+        directions.astype("F"), shares, np.arange(w.shape[1]), bits, power_w, antenna_power_w
+    )
+    return sent | {"data": bytes(sent["data"])}
 
 
 @pytest.mark.parametrize("bits", range(2, 17))

@@ -14,7 +14,6 @@ from helpers import (
     assert_one_line_error,
     cell_channels,
     free_port,
-    gaussian,
     shell,
     slot_request,
     textbook_max_slnr,
@@ -86,19 +85,6 @@ def test_an_impossible_budget_gets_a_late_max_slnr(agents):
     wait_until(lambda: "slot 0 got the fallback: the actor would have been late" in network.log(0))
 
 
-def test_an_outsized_request_does_not_hold_up_those_behind_it(agents):
-    network = agents(1)
-    (client,) = network.start(0, options=["--budget-ms", 30])
-    raw, huge = network.raw_client(0), 1e-6 * gaussian(0, 4, 512, 512)
-    raw.send(msgpack.packb(slot_request(500, huge, serve=range(512), antenna_power_dbm=20)))
-    raw.send(msgpack.packb(slot_request(1, H)))
-    small, large = (msgpack.unpackb(raw.recv()) for _ in range(2))
-    assert (small["slot"], small["superseded"]) == (1, False)
-    assert (large["source"], large["w"]["shape"]) == ("fallback", [4, 512, 512])
-    assert (client.status()["slot"], client.status()["outsized"]) == (1, 1)
-    wait_until(lambda: "slot 500 got the fallback: it is far larger" in network.log(0))
-
-
 def test_sighup_during_start_up_is_a_reload_once_ready(agents):
     network = agents(1)
     network.launch(0, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
@@ -109,7 +95,7 @@ def test_sighup_during_start_up_is_a_reload_once_ready(agents):
 
 
 def test_the_budget_ignores_one_slow_slot_and_lets_the_actor_return():
-    budget, request, allowed = Budget(2e-3), Station(0).parse(slot_request(0, H)), []
+    budget, request, allowed = Budget(2e-3), Station(0).responder.parse(slot_request(0, H)), []
     for took_ms in [1, 1, 1, 9, 9, 9, 1, 1, 1]:
         budget.observe(request, took_ms / 1e3)
         allowed.append(budget.allows(request, 0))

@@ -1,5 +1,6 @@
 """Each mistake of a radio's glue gets its warning, and a healthy network gets none."""
 
+import shutil
 import signal
 import subprocess
 import urllib.request
@@ -11,6 +12,7 @@ from helpers import as_sounded, cell_channels, free_port, program, ray_channels,
 
 from ddcbf_agent import Station
 from ddcbf_agent.daemon.watch import Watch
+from ddcbf_agent.protocol.sounding import sounding_fields
 
 H = cell_channels(0)[0]
 
@@ -18,7 +20,7 @@ H = cell_channels(0)[0]
 def played(numbers, offset=0, second=(2, 3), scale=1, heard=lambda count: True, **clock):
     """The kinds of station 0's warnings after each request."""
     stations, kinds = [Station(bs, **clock) for bs in (0, 1)], []
-    watch, wrap = Watch(stations[0], [1]), clock.get("slot_wrap", 1 << 40)
+    watch, wrap = Watch(stations[0].responder, [1]), clock.get("slot_wrap", 1 << 40)
     for count, slot in enumerate(numbers):
         watch.note(stations[0].decide(slot % wrap, H[0] * scale, range(6), [0, 1])[0])
         if heard(count):
@@ -52,6 +54,52 @@ def test_a_healthy_network_has_none_at_any_cadence(gaps):
     numbers = np.cumsum(np.resize(gaps, 150)).tolist()
     assert not any(played(numbers, slot_wrap=1024))
     assert not any(played(numbers, heard=lambda count: count % 3 == 0))
+
+
+def sounded(
+    stamp=lambda slot: slot - 8, ids=(0, 1, 2), subbands=2, full_scale=32767, sinr_db=None, every=4
+):
+    """The kinds of warnings in 100 requests. The third user has `subbands`."""
+    station, seen = Station(0, "none"), set()
+    watch, h = Watch(station.responder, []), ray_channels(0, 1, 3, 1, 2, 64)[0]
+    whole = (h[..., None].view(float) * full_scale / abs(h).max()).clip(-32767, 32767).astype("i2")
+    for count, slot in enumerate(range(1000, 2000, 10)):
+        for user in range(3):
+            if (count + user) % every == 0:
+                csi = whole[user : user + 1, :, :, : subbands if user == 2 else 2]
+                fields = sounding_fields(stamp(slot), csi, ids[user], gain_db=-110, snr_db=30)
+                watch.note_sounding(station.responder.take_sounding(fields))
+        decision, _ = station.decide(slot, serve=range(3))
+        assert count < every or len(decision.w) == 2
+        station.feedback(slot, range(3), sinr_db or [each or 0 for each in decision.sinr_db])
+        watch.note(decision)
+        seen |= {kind for kind, _ in watch.warnings()}
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("mistake", "kinds"),
+    [
+        ({}, set()),
+        ({"every": 32}, set()),
+        ({"stamp": lambda slot: slot + 400}, {"sounding-clock"}),
+        ({"stamp": lambda slot: 990}, {"sounding-clock"}),
+        ({"stamp": lambda slot: 990, "every": 16}, {"sounding-clock"}),
+        ({"ids": (0, 1, 70002)}, {"unsounded"}),
+        ({"subbands": 1}, {"mixed-shapes"}),
+        ({"full_scale": 1e5}, {"clipped"}),
+        ({"sinr_db": [-9] * 3}, {"forecast-off"}),
+    ],
+)
+def test_a_mistake_of_sounding_glue_is_named_within_a_hundred_requests(mistake, kinds):
+    assert sounded(**mistake) == kinds
+
+
+def test_a_record_folder_that_has_gone_is_named(agents, tmp_path):
+    (client,) = agents(1).start(0, options=["--record", tmp_path / "logs"])
+    assert client.status()["warnings"] == []
+    shutil.rmtree(tmp_path / "logs")
+    assert [warning["kind"] for warning in client.status()["warnings"]] == ["record-gone"]
 
 
 def test_a_warning_ends_with_its_cause():

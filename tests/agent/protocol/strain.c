@@ -32,6 +32,14 @@ int main(int argc, char **argv) {
     request.serve = &nobody, request.n_serve = 1;
     printf("\n%d ", ddcbf_beams(agent, &request, &reply, 20000000) == DDCBF_REFUSED);
     printf("%ld %s\n", ddcbf_refusals(agent), ddcbf_error(agent));
+    ddcbf_sounding part = large;
+    const double sinr_db = 3;
+    part.antennas = 8, part.subbands = 1;
+    part.first_port = 1, part.all_ports = 2, part.first_subband = 2, part.all_subbands = 5;
+    ddcbf_request sounded = {.slot = 1, .n_serve = 1, .serve = users};
+    if (ddcbf_sound(agent, &part, 20000000) || ddcbf_beams(agent, &sounded, &reply, 20000000) ||
+        reply.subbands != 5 || ddcbf_feedback(agent, 1, 1, users, &sinr_db, 20000000))
+        return 1;
     large.ports = 4;
     printf("%d\n", ddcbf_sound(agent, &large, 20000000) == DDCBF_TOO_LARGE);
     large.ports = 1;

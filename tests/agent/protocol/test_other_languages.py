@@ -79,7 +79,7 @@ def test_the_matlab_client_under_octave(agents):
     if not succeeds("octave-cli", "--eval", "pkg load zeromq"):
         pytest.skip("needs octave and octave-zeromq")
     network = agents(1, tcp=True)
-    network.start(0)
+    (client,) = network.start(0)
     script = f"""
         addpath('{CLIENTS}'); at = '{network.radio[0]}';
         csi = 1e-5 * [0.6+0.8i; -0.8+0.6i; -1i] .^ (0:7);
@@ -95,6 +95,7 @@ def test_the_matlab_client_under_octave(agents):
                                  'noise_dbm', -95);
         printf('%d %d %.1f %g\\n', reply.layers(1:2), reply.sinr_db(1:2));
         printf('%.9g %.9g\\n', [real(w(:)) imag(w(:))].');
+        ddcbf_feedback(at, 80000, 17, 15);
         try, ddcbf_sound(at, 0, ones(300, 4, 64, 68), 1:300); catch e, disp(e.message); end
     """
     lines = subprocess.check_output(
@@ -106,3 +107,4 @@ def test_the_matlab_client_under_octave(agents):
     assert lines[9] == "1 0 21.0 NaN"
     check_known_answer((np.loadtxt(lines[10:18]) @ [1, 1j]).reshape(4, 2).T)
     assert "the limit is 17 MiB" in lines[18]
+    assert client.status()["outside_db"] > 1

@@ -2,36 +2,47 @@ import numpy as np
 import pytest
 from helpers import as_sounded, gaussian, ray_channels
 
-from ddcbf_agent.protocol.sounding import Sounding
+from ddcbf_agent.protocol.sounding import Shape, Sounding
 from ddcbf_agent.support import limits
 from ddcbf_agent.tracking import tracker
-from ddcbf_agent.tracking.link import DEPTH, forecast
+from ddcbf_agent.tracking.directory import Directory
+from ddcbf_agent.tracking.model import DEPTH
 from ddcbf_agent.tracking.tracker import Tracker
 
 
-def sounding(time, csi, users=None, snr_db=30):
+def sounding(time, csi, users=None, snr_db=30, whole=None, **part):
+    """With `snr_db` None, the tracker is to find it."""
     users = list(range(len(csi))) if users is None else list(users)
-    return Sounding.of(time, time, users, csi, 10 ** (-snr_db / 10))
+    said = {"snr_db": [None] * len(csi)} if snr_db is None else {"error": 10 ** (-snr_db / 10)}
+    return Sounding(time, time, users, csi, Shape(*(whole or csi.shape[1:])), **said, **part)
+
+
+def add(links, *news):
+    links.refit(links.take(news))
+
+
+def link_of(links, user=0):
+    (link,) = links.users[user].links.values()
+    return link
 
 
 def missed(guess, h):
-    """The share of h [user, port, antenna, subband] that no gain and delay of `guess` explains."""
-    overlap = abs(np.fft.fft((guess.conj() * h).sum((1, 2)), 4096)).max(1) ** 2
+    """The share of h [user, port, antenna, subband] that no gain, delay and phases of `guess` explains."""
+    overlap = abs(np.fft.fft((guess.conj() * h).sum(2), 4096)).sum(1).max(1) ** 2
     energy = [(abs(x) ** 2).sum((1, 2, 3)) for x in (guess, h)]
     return (1 - overlap / (energy[0] * energy[1] + 1e-300)).mean()
 
 
-def predicted(links, time, h, fresh=None):
-    each = [links.links[user] for user in range(len(h))]
-    guess, error = forecast(each, h.shape[:1:-1], time, 1.0, links.threads, fresh)
-    return guess.transpose(1, 2, 3, 0), error.variance.mean()
+def predicted(links, time, h):
+    channels = links.channels(links.forecasts(range(len(h)), time), len(h), h.shape[2:], 1.0)
+    return channels.h, channels.covariance.diagonal(0, 1, 2).mean()
 
 
 def track(h, sent, times, ahead, snr_db=30):
     """What the prediction and the latest sample miss at the end, and the claimed error."""
     links, results = Tracker(), []
     for time in times:
-        links.add(sounding(time, sent[time], snr_db=snr_db))
+        add(links, sounding(time, sent[time], snr_db=snr_db))
         if time in times[-6:]:
             guess, claimed = predicted(links, time + ahead, h[0])
             results.append(
@@ -77,18 +88,18 @@ def test_a_link_that_changes_abruptly_is_followed_at_once():
     h = np.concatenate([ray_channels(6, 20, doppler=0.01), ray_channels(7, 9, doppler=0.01)])
     links = Tracker()
     for time, sent in enumerate(as_sounded(h, 8)[:21]):
-        links.add(sounding(time, sent))
+        add(links, sounding(time, sent))
     assert missed(predicted(links, 21, h[0])[0], h[21]) < 0.02
 
 
-def test_a_requests_own_csi_counts_almost_as_if_it_had_been_stored():
+def test_a_sample_counts_almost_fully_before_the_refit():
     h, links = ray_channels(9, 26, users=16), Tracker()
     sent = as_sounded(h, 9, gain_db=1)
     for time in range(24):
-        links.add(sounding(time, sent[time]))
-    newest = sounding(24, sent[24])
-    quick = predicted(links, 25, h[0], newest)[0]
-    links.add(newest)
+        add(links, sounding(time, sent[time]))
+    taken = links.take([sounding(24, sent[24])])
+    quick = predicted(links, 25, h[0])[0]
+    links.refit(taken)
     assert (
         missed(quick, h[25])
         < 2 * missed(predicted(links, 25, h[0])[0], h[25])
@@ -100,36 +111,86 @@ def test_a_coherent_radio_whose_phase_slips_once_is_still_predicted():
     h, links = ray_channels(2, 32, doppler=0.05), Tracker()
     sent = h + gaussian(0, *h.shape) * 10**-1.5
     for time in range(30):
-        links.add(sounding(time, sent[time]))
-    assert any(link.state.coherent for link in links.links.values())
-    slipped = predicted(links, 31, h[0], sounding(30, 1j * sent[30]))[0]
+        add(links, sounding(time, sent[time]))
+    assert any(link_of(links, user).state.coherent for user in range(4))
+    links.take([sounding(30, 1j * sent[30])])
+    slipped = predicted(links, 31, h[0])[0]
     assert missed(slipped, h[31]) < missed(sent[30], h[31]) / 5
 
 
 def test_one_sounding_with_a_wild_slot_number_does_not_blind_the_tracker():
     h, links = ray_channels(1, 14, doppler=0), Tracker()
     for time in [0, 1, 2, 3, 10**6, *range(4, 12)]:
-        links.add(sounding(time, h[0]))
-    assert links.links[0].state.newest == 11
+        add(links, sounding(time, h[0]))
+    assert link_of(links).times[-1] == 11
 
 
 def test_memory_is_bounded_however_ids_come_and_go(monkeypatch):
     monkeypatch.setattr(limits, "MAX_TRACKED_USERS", 30)
-    monkeypatch.setattr(tracker, "_HISTORY_ENTRIES", 4 * 30 * 5)
-    links = Tracker()
+    monkeypatch.setattr(tracker, "_HISTORY_ENTRIES", 4 * 33 * 5)
+    links, directory = Tracker(), Directory()
     for time in range(2 * DEPTH):
-        links.add(
-            sounding(time, gaussian(time, 4, 1, 4, 1), [0, *range(100 + 3 * time, 103 + 3 * time)])
-        )
-    assert len(links.links) == 30
-    assert (links.links[0].state.count, links.links[0].state.newest) == (4, 2 * DEPTH - 1)
+        users = [0, *range(100 + 3 * time, 103 + 3 * time)]
+        add(links, *directory.add(sounding(time, gaussian(time, 4, 1, 4, 1), users)))
+    assert len(links.users) == 30
+    assert (len(link_of(links).times), link_of(links).times[-1]) == (4, 2 * DEPTH - 1)
 
 
 @pytest.mark.parametrize(("slot_ms", "requests"), [(None, 401), (0.5, 41)])
 def test_a_user_that_is_no_longer_sounded_is_forgotten(slot_ms, requests):
-    links = Tracker(slot_ms)
-    links.add(sounding(0, gaussian(0, 1, 1, 4, 1)))
+    links, directory = Tracker(), Directory(slot_ms)
+    add(links, *directory.add(sounding(0, gaussian(0, 1, 1, 4, 1))))
     for count in range(1, requests + 1):
-        assert links.links
-        links.after_request(100 * count)
-    assert not links.links
+        assert links.users
+        add(links, *directory.after_request(100 * count))
+    assert not links.users
+
+
+@pytest.mark.parametrize("snr_db", [-5, 10, 25])
+def test_it_finds_the_noise_and_each_ports_phase_and_loses_little(snr_db):
+    h = ray_channels(1, 130, ports=2, subbands=16, doppler=0.1 / 4)
+    sent, times = as_sounded(h, 2, snr_db), range(0, 120, 4)
+    loose = sent * np.exp(2j * np.pi * np.random.default_rng(0).random((130, 4, 2, 1, 1)))
+    assert track(h, loose, times, 3, None)[0] < 1.4 * track(h, sent, times, 3, snr_db)[0]
+    links = Tracker()
+    for time in times:
+        add(links, sounding(time, loose[time], snr_db=None))
+    found_db = np.mean([-10 * np.log10(link_of(links, user).noise) for user in range(4)])
+    assert found_db == pytest.approx(snr_db, abs=2)
+
+
+def test_parts_of_the_ports_and_of_the_band_are_tracked_and_the_rest_stays_zero():
+    h, links = ray_channels(2, 130, ports=2, subbands=12, doppler=0.1 / 4), Tracker()
+    sent = as_sounded(h, 3)
+    for time in range(120):
+        port, first = time % 2, time // 2 % 2 * 4
+        part = sent[time, :, port : port + 1, :, first : first + 4]
+        add(links, sounding(time, part, whole=(2, 16, 12), first_port=port, first_subband=first))
+    guess, _ = predicted(links, 122, h[0])
+    assert not guess[..., 8:].any()
+    for port, first in np.ndindex(2, 2):
+        part = np.s_[:, port : port + 1, :, 4 * first : 4 * first + 4]
+        assert missed(guess[part], h[122][part]) < 0.05
+
+
+@pytest.mark.parametrize("said", [True, False])
+def test_links_under_the_noise_stay_finite_for_a_long_time(said):
+    h, links = ray_channels(3, 700, 3, 2, 4, doppler=0.2), Tracker()
+    h *= 10 ** (np.array([-9, -14, -25]) / 20)[:, None, None, None]
+    for time, sent in enumerate(as_sounded(h, 4, 0)):
+        add(links, sounding(time, sent, snr_db=0 if said else None))
+        guess, claimed = predicted(links, time + 1, h[0])
+        assert np.isfinite(guess).all() and 0 < claimed < 2
+    assert links.faults == 0 and link_of(links).samples > 600
+
+
+def test_a_fault_in_one_link_costs_only_its_own_history():
+    h, links = ray_channels(1, 14, doppler=0), Tracker()
+    for time in range(12):
+        add(links, sounding(time, h[time]))
+        if time == 9:
+            link_of(links, 2).state.history[:] = np.nan
+            link_of(links, 2).refit()
+            assert np.isfinite(predicted(links, 10, h[0])[0]).all()
+    assert [link_of(links, user).samples for user in range(4)] == [12, 12, 2, 12]
+    assert links.faults == 1

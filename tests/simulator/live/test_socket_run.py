@@ -10,8 +10,10 @@ from helpers import cli, program, wait_until
 from ddcbf_agent import Actor
 from ddcbf_datasets import Dataset
 from ddcbf_simulator.evaluation.players import StationsInProcess
+from ddcbf_simulator.evaluation.runner import Plan
 from ddcbf_simulator.live.daemons import own_daemons
-from ddcbf_simulator.live.socket_run import StationsOverSockets
+from ddcbf_simulator.live.real_time import RealTimePlayer
+from ddcbf_simulator.live.socket_run import SlotNumbers, StationsInLockstep, _running_daemons, _tape
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.topology import network_for
@@ -35,6 +37,7 @@ EVERYTHING = Conditions(
         (Conditions(), "--subbands 1"),
         (EVERYTHING, "--subbands 2"),
         (Conditions(soundings=True, churn=0.2), "--preset nr"),
+        (Conditions.of_radio("field", sounding_hops=2, sounding_switching=True), "--preset nr"),
     ],
 )
 def test_daemons_give_the_beams_of_the_in_process_run(tmp_path, conditions, options):
@@ -63,7 +66,7 @@ def test_daemons_give_the_beams_of_the_in_process_run(tmp_path, conditions, opti
                 (slots,) = playback.blocks()
                 players = (
                     StationsInProcess(playback, network, Actor()),
-                    StationsOverSockets(playback, daemons, True),
+                    StationsInLockstep(playback, daemons),
                 )
                 direct, served = (
                     p.play(slots, playback.weights, [True] * len(slots)) for p in players
@@ -78,18 +81,54 @@ def test_daemons_give_the_beams_of_the_in_process_run(tmp_path, conditions, opti
 def test_run_uses_the_daemons_of_a_network_file_and_counts_missed_budgets(agents, recorded):
     network = agents(3)
     clients = network.start(0, 1, 2, options=["--budget-ms", 0.001])
-    result = json.loads(cli("sim", "run", recorded, "--network", network.file, "--json"))
+    result = json.loads(
+        cli("sim", "run", recorded, "--network", network.file, "--json", "--budget-ms", 1e5)
+    )
     assert result["actor"]["missed_budgets"] == result["actor"]["fallbacks"] == 3 * 4 * 24
     assert result["actor"]["sum_rate"] == pytest.approx(result["mslnr"]["sum_rate"], rel=1e-4)
     assert result["actor"]["round_trip_ms"] > result["actor"]["decision_ms"]
     assert clients[1].status()["slots"] == 4 * 24
 
 
+def test_a_late_reply_leaves_the_last_weights_on_the_air(agents, recorded):
+    network = agents(3)
+    network.start(0, 1, 2, options=["--budget-ms", 0.001])
+    with Dataset(recorded) as dataset, _running_daemons(network.file, None) as daemons:
+        playback = Playback(dataset, 0, Conditions(), 0)
+        (slots,), tape = playback.blocks(), _tape(playback, daemons, Plan(), False)
+        player = RealTimePlayer(playback, daemons, tape, SlotNumbers(daemons), 1, False)
+        for replies in player._replies.values():
+            replies[:] = [
+                r._replace(asked_s=10 * t, came_s=10 * t + 2 * (t in (0, 5)))
+                for t, r in enumerate(replies)
+            ]
+        w = player.play(slots, playback.weights, [True] * len(slots))
+    assert not w[0].any() and not np.array_equal(w[5], w[6])
+    np.testing.assert_array_equal(w[5], w[4])
+
+
+def test_in_turn_with_all_the_time_comes_near_the_stations_in_process(sectors):
+    options = [
+        "--radio",
+        "field",
+        "--method",
+        "untrained",
+        "--actor",
+        "none",
+        "--skip",
+        60,
+        "--json",
+    ]
+    result = json.loads(cli("sim", "run", sectors, "--in-turn", "--budget-ms", 1e5, *options))
+    assert result["actor"]["sum_rate"] == pytest.approx(result["untrained"]["sum_rate"], rel=0.25)
+    assert result["actor"]["plan_age_slots"] == result["actor"]["fallbacks"] == 0
+
+
 @pytest.mark.parametrize("stop", [None, signal.SIGTERM, signal.SIGKILL])
 def test_run_leaves_no_process_behind(recorded, stop):
     run = psutil.Popen([program("sim"), "run", recorded], stdout=subprocess.DEVNULL)
     wait_until(lambda: sum("serve" in child.cmdline() for child in run.children()) == 3)
-    daemons = run.children()
+    daemons = run.children(recursive=True)
     if stop:
         run.send_signal(stop)
     assert (run.wait(120) == 0) == (stop is None)

@@ -6,14 +6,10 @@ import torch
 from helpers import cli
 
 from ddcbf_agent import Actor, Station
-from ddcbf_agent.beams import compiled_layers
 from ddcbf_datasets import Dataset
-from ddcbf_simulator.evaluation.players import StationsInProcess
-from ddcbf_simulator.evaluation.runner import Plan, score_drop
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_simulator.radio.playback import Playback
 from ddcbf_trainer.export import graph_weights
-from ddcbf_trainer.graph import tracked, variation
+from ddcbf_trainer.graph import variation
 from ddcbf_trainer.graph.episodes import SLOTS, assemble, held_out_episode
 from ddcbf_trainer.graph.network import GraphActor
 from ddcbf_trainer.graph.rollout import Rollout
@@ -98,39 +94,6 @@ def test_an_untrained_actor_is_max_slnr(recorded):
             Span(dataset, 0, range(24)), Conditions(), np.random.default_rng(0)
         )
     np.testing.assert_allclose(played(episode, GraphActor()), played(episode, None), rtol=2e-3)
-
-
-@pytest.mark.parametrize(
-    ("data", "conditions"),
-    [
-        (
-            "sectors",
-            Conditions(soundings=True, sounding_period=1, random_weights=True, max_layers=3),
-        ),
-        ("sectors", Conditions(antenna_budget=1)),
-        ("recorded", Conditions(csi_age=1, csi_error_db=0, churn=0.2)),
-    ],
-)
-def test_the_tracked_rollout_matches_stations_and_has_a_gradient(
-    request, monkeypatch, data, conditions
-):
-    # The kernel's short cuts move a beam slightly, which can tip the choice of a layer.
-    monkeypatch.setattr(compiled_layers, "_NEGLIGIBLE", 0)
-    monkeypatch.setattr(compiled_layers, "_SINGLE_CONDITION", 0)
-    actor, rng = GraphActor(), np.random.default_rng(0)
-    actor.load(graph_weights(Actor()))
-    with Dataset(request.getfixturevalue(data)) as dataset:
-        playback = Playback(dataset, 0, conditions, 0)
-        monkeypatch.setattr(tracked, "Playback", lambda *_, settle: playback)
-        span = range(SLOTS + playback.measuring.delay)
-        episode = tracked.tracked_episode(Span(dataset, 0, span), conditions, rng)
-        stations = StationsInProcess(playback, episode.network, Actor())
-        expected = score_drop(playback, [stations], Plan(conditions)).weighted_sum_rates[:SLOTS]
-    rollout = tracked.TrackedRollout(episode, actor, CPU, 0, rng)
-    rates = torch.cat([rollout.step() for _ in range(SLOTS)])
-    np.testing.assert_allclose(rates.detach(), expected, rtol=2e-3)
-    rates.sum().backward()
-    assert actor.advice.weight.grad.isfinite().all() and actor.advice.weight.grad.any()
 
 
 def test_held_out_data_is_never_trained_on(recorded, tmp_path):

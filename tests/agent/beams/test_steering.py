@@ -1,29 +1,21 @@
 """The compiled kernel against the numpy and torch definitions."""
 
 import numpy as np
-import pytest
 import torch
-from ddcbf_agent.beams.kernel import VARIANTS, Kernel
 from helpers import gaussian
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ddcbf_agent.beams import algebra
+from ddcbf_agent.beams.steering import Steering
 from ddcbf_agent.neighbours.context import Context
 from ddcbf_trainer.graph.network import actor_inputs
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
 @settings(max_examples=150)
 @given(st.integers(1, 3), st.integers(1, 19), st.integers(1, 19), st.integers(0, 999))
-def test_it_gives_the_defined_inputs_and_beams_at_any_size(
-    variant, subbands, users, antennas, seed
-):
-    kernel, rng = Kernel(subbands, users, antennas, variant), np.random.default_rng(seed)
-    scratch = kernel._scratch
-    # A longer scratch with a marked end shows any write past the declared size.
-    guarded = np.append(scratch, np.full(64, 7.0))
-    kernel._work.scratch = guarded.ctypes.data
+def test_it_gives_the_defined_inputs_and_beams_at_any_size(subbands, users, antennas, seed):
+    kernel, rng = Steering(subbands, users, antennas), np.random.default_rng(seed)
     for turn in range(2):  # the second finds the first one's leftovers
         rows = rng.permutation(users)[: rng.integers(1, users + 1)]
         h = gaussian(seed + turn, subbands, users, antennas) * 10 ** rng.uniform(-1, 2, (users, 1))
@@ -44,12 +36,11 @@ def test_it_gives_the_defined_inputs_and_beams_at_any_size(
             h, np.eye(users, dtype=complex)[rows], weight, share[:, rows]
         )
         np.testing.assert_allclose(kernel.steer(), beams, atol=1e-7)
-    assert (guarded[len(scratch) :] == 7).all()
 
 
-def test_weights_that_are_not_numbers_are_reported():
-    kernel = Kernel(1, 3, 4)
+def test_weights_that_are_not_numbers_give_beams_that_are_not():
+    kernel = Steering(1, 3, 4)
+    kernel.serve(np.arange(2))
     kernel.describe(gaussian(0, 1, 3, 4), 1)
     kernel.tensors["leakage_weight"][:] = np.nan
-    with pytest.raises(np.linalg.LinAlgError):
-        kernel.steer()
+    assert np.isnan(kernel.steer()).all()

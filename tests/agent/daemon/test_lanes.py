@@ -1,0 +1,116 @@
+"""The planner's process: load, faults and pace."""
+
+import math
+import signal
+
+import msgpack
+import numpy as np
+import psutil
+import pytest
+from helpers import as_sounded, ray_channels, wait_until
+
+from ddcbf_agent import Station
+from ddcbf_agent.daemon.pace import Pace
+from ddcbf_agent.planning.planner import EFFORTS
+from ddcbf_agent.protocol.sounding import sounding_fields
+
+SENT = 1e-5 * as_sounded(ray_channels(0, 16, users=6, ports=2, subbands=17, antennas=64), 1)
+
+
+def slot(radio, number, **options):
+    """For a `Client` or a `Station`."""
+    radio.sound(2 * number, SENT[number % 16], range(6), snr_db=[30] * 6)
+    ask = getattr(radio, "beams", None) or (lambda *a, **k: radio.decide(*a, **k)[0])
+    reply = ask(2 * number + 1 + (number == 7), serve=[0, 1, 2][number % 2 :], **options)
+    radio.feedback(2 * number + 1, [1], [12])
+    return reply
+
+
+def test_with_a_long_budget_neither_the_lanes_nor_threads_change_the_beams(agents):
+    (client,) = agents(1).start(0, options=["--threads", 2])
+    radios = Station(0), Station(0, threads=3), client
+    for number in range(16):
+        plain, *others = (slot(radio, number, w_bits=[9, None][number % 2]) for radio in radios)
+        for other in others:
+            np.testing.assert_array_equal(other.w, plain.w)
+            assert (other.sinr_db, other.plan_age_slots, other.source) == (
+                plain.sinr_db,
+                0,
+                "actor",
+            )
+    assert client.status()["feedbacks"] == 16
+
+
+def test_a_flood_of_soundings_is_thinned_out_and_never_refused(agents):
+    network = agents(1)
+    (client,), raw = network.start(0, options=["--budget-ms", 2]), network.raw_client(0)
+    slot(client, 0)
+    planner = psutil.Process(client.status()["planner_pid"])
+    planner.suspend()
+    for number in range(2, 300):
+        fields = sounding_fields(number, SENT[number % 16].astype("F"), range(6), snr_db=[30] * 6)
+        raw.send(msgpack.packb(fields))
+        assert msgpack.unpackb(raw.recv())["type"] == "stored"
+    status = client.status()
+    assert status["skipped_soundings"] > 0 and status["soundings"] == 299
+    assert "overloaded" in [warning["kind"] for warning in status["warnings"]]
+    assert client.beams(300, serve=[0, 1]).w.any()
+
+
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_planner_that_dies_or_hangs_is_replaced_while_beams_keep_coming(agents, fault):
+    network, numbers = agents(1), iter(range(10**6))
+    (client,) = network.start(0, options=["--budget-ms", 2])
+    wait_until(lambda: slot(client, number := next(numbers)).source == "actor" and number > 20)
+    old = psutil.Process(client.status()["planner_pid"])
+    old.send_signal(fault)
+    ages = []
+
+    def recovered():
+        reply = slot(client, next(numbers))
+        assert reply.w.any() and np.isfinite(reply.w).all()
+        ages.append(reply.plan_age_slots)
+        return (
+            client.status()["planner_pid"] != old.pid
+            and reply.source == "actor"
+            and max(ages) > ages[-1] + 14
+        )
+
+    wait_until(recovered)
+    assert client.status()["planner_restarts"] >= 1 and not old.is_running()
+    wait_until(lambda: "and is replaced" in network.log(0))
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_the_planner_does_not_outlive_the_agent_even_if_it_is_stopped(agents, stop):
+    network = agents(1)
+    planner = psutil.Process(network.start(0)[0].status()["planner_pid"])
+    planner.suspend()
+    network.processes[0].send_signal(stop)
+    wait_until(lambda: not planner.is_running() or planner.status() == "zombie", 20)
+
+
+def paced(plan_s, budget_s=0.1):
+    """A request every second, with one sounding in between."""
+    pace = Pace(budget_s)
+    for second in range(60):
+        pace.note_sounding()
+        pace.note_request(second)
+        pace.note_job(1, 0.1, plan_s)
+    return pace
+
+
+def test_a_quick_plan_waits_for_the_usual_news_while_there_is_time():
+    pace = paced(0.2)
+    assert pace.next_plan(59.1, 0, True) == (1, pytest.approx(59.77, abs=0.01))
+    pace.note_sounding()
+    assert pace.next_plan(59.5, 1, False)[1] > 59.6
+    assert pace.next_plan(59.5, 1, True) == (1, 59.5)
+    assert pace.next_plan(59.9, 1, True)[0] == 2
+    assert (pace.effort, pace.next_plan(99, 0, True)[1]) == (0, math.inf)
+
+
+def test_a_slow_plan_starts_at_once_for_the_middle_of_its_use_with_less_effort():
+    assert paced(2.6).next_plan(59.1, 0, False) == (4, 59.1)
+    assert (paced(1.5).effort, paced(9).effort) == (1, len(EFFORTS) - 1)
+    assert paced(9, budget_s=100).effort == 0

@@ -1,0 +1,64 @@
+"""The kernels on each processor's variant and under sanitizers, and what the loader refuses."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from compilers import SOURCES, build
+from helpers import ROOT
+
+from ddcbf_agent.native.library import VARIANTS, Structure
+
+KERNEL_TESTS = ["beams/test_steering.py", "planning/test_kernels.py", "tracking/test_model.py"]
+
+
+def run_kernel_tests(**environment):
+    command = [sys.executable, "-m", "pytest", "-xqs", "-k", "not tshark and not large"]
+    command += [
+        ROOT / "tests" / "agent" / name for name in [*KERNEL_TESTS, "beams/test_packing.py"]
+    ]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+
+
+@pytest.mark.parametrize("variant", VARIANTS[1:])
+def test_the_library_for_an_older_processor(variant):
+    run_kernel_tests(DDCBF_KERNELS=variant)
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
+def test_a_library_with_sanitizers_and_every_element_checked(tmp_path):
+    checks = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-DCHECK_ELEMENTS"]
+    library = build(["g++"], tmp_path / "checked.so", "-shared", "-fPIC", *checks, *SOURCES)
+    runtimes = [
+        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    run_kernel_tests(
+        DDCBF_KERNELS=str(library), LD_PRELOAD=" ".join(runtimes), ASAN_OPTIONS="detect_leaks=0"
+    )
+
+
+def script(text, **environment):
+    command = [sys.executable, "-c", f"from ddcbf_agent.native.library import *; {text}"]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+
+
+def test_a_missing_variant_falls_back_to_the_portable_one():
+    assert script("print(VARIANTS)", DDCBF_KERNELS="avx512").stdout == "['portable']\n"
+
+
+def test_an_array_that_is_too_short_stops_a_kernel_before_it_is_read():
+    work = "Structure('Coupling', users=1, own=1, ports=1, subbands=9, arrival=np.zeros(8, 'F'))"
+    assert script(f"kernels.couple((work := {work}).pointer)").returncode == -signal.SIGABRT
+
+
+def test_an_array_of_the_wrong_kind_is_refused():
+    with pytest.raises(TypeError):
+        Structure("Coupling", gain=np.zeros(4))
+    with pytest.raises(ValueError, match="contiguous"):
+        Structure("Coupling", gain=np.zeros(4, np.float32)[::2])

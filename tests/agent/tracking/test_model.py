@@ -1,0 +1,125 @@
+"""The tracker's equations against the textbook, and its kernels against the equations."""
+
+import numpy as np
+import pytest
+from helpers import as_sounded, gaussian, ray_channels
+from numpy.testing import assert_allclose
+
+from ddcbf_agent.native.library import Structure
+from ddcbf_agent.planning.precoder import hermitian
+from ddcbf_agent.tracking import compiled, model
+from ddcbf_agent.tracking.link import Link, Part, Sample
+from ddcbf_agent.tracking.model import BINS, DOPPLER, GRADES, GROUPS
+
+
+def twin(structure, name):
+    fields = {key: value for key, value in vars(structure).items() if key != "pointer"}
+    return Structure(
+        name, **{k: v.copy() if type(v) is np.ndarray else v for k, v in fields.items()}
+    )
+
+
+def assert_close(one, other, tolerance):
+    for name, values in vars(one).items():
+        if type(values) is np.ndarray and values.size:
+            size = tolerance * abs(values).max()
+            assert_allclose(getattr(other, name), values, atol=size, rtol=0, err_msg=name)
+
+
+class BothWays:
+    """Takes each step by the kernel, and checks it against the definition on a copy."""
+
+    def __init__(self):
+        self.calls = set()
+
+    def __getattr__(self, name):
+        def step(link, *rest):
+            kinds = {"taps": "Prediction", "covariance": "ChannelArrays"}
+            copies = [
+                twin(each, next(kind for key, kind in kinds.items() if key in vars(each)))
+                if isinstance(each, Structure)
+                else each
+                for each in rest
+            ]
+            plain = twin(link, "LinkState")
+            wanted, found = (
+                getattr(model, name)(plain, *copies),
+                getattr(compiled, name)(link, *rest),
+            )
+            if name == "classify":  # a coefficient on a boundary may fall either way
+                assert (plain.classes != link.classes).mean() < 0.03
+                plain.classes[:] = link.classes
+            if name != "store_sample" or link.count:
+                assert_allclose(found or 0, wanted or 0, rtol=5e-3, atol=2e-3)
+            for one, other in zip([plain, *copies], [link, *rest]):
+                if isinstance(one, Structure):
+                    assert_close(one, other, 5e-3)
+            self.calls.add(name)
+            return found
+
+        return step
+
+
+@pytest.mark.parametrize(
+    ("ports", "antennas", "subbands", "doppler"),
+    [
+        (1, 1, 1, 0.1),
+        (1, 16, 1, 0.1),
+        (2, 12, 9, 0.2),
+        (5, 7, 2, 0),
+        (1, 37, 3, 0.1),
+        (2, 90, 12, 0.1),
+    ],
+    ids=["least", "narrow", "usual", "ports", "prime", "large"],
+)
+@pytest.mark.parametrize("coherent", [False, True])
+def test_the_kernels_take_the_defined_steps(ports, antennas, subbands, doppler, coherent):
+    h = ray_channels(antennas, 40, 1, ports, subbands, antennas, doppler / 3)[:, 0]
+    sent = h + 0.1 * gaussian(0, *h.shape) if coherent else as_sounded(h, 1, 20)
+    steps, link, rng = BothWays(), None, np.random.default_rng(0)
+    for time in [0, 3, 6, 9, 13, 15, 18, 24, 21, 27, 30, 33]:
+        sample = Sample(time, sent[time].astype("F"), 2.0, 4.0, 0.04)
+        if link is None:
+            link = Link(sample, 9, steps=steps)
+            continue
+        link.add(sample)
+        link.refit()
+        link.correct(rng.normal(size=(GROUPS, 3, BINS)))
+        link.state.set(usual_miss=0.02 if time > 25 else 1.0)
+        arrays = {"h": np.zeros((1, ports + 1, antennas, subbands + 2), "F")}
+        arrays["covariance"] = np.zeros((2, antennas, antennas), "f")
+        out = Structure("ChannelArrays", users=1, ports=ports + 1, subbands=subbands + 2, **arrays)
+        for user in range(2):
+            link.write(link.at(time + 1, 1), out, user, Part(1, ports, 1, subbands), 3.0, 0.5)
+    assert len(steps.calls) == 6
+    assert not out.h[0, 0].any() and not out.h[..., [0, -1]].any() and out.h[0, 1:, :, 1:-1].all()
+    error, whole = hermitian(out.covariance).trace(0, 1, 2).real / (0.5 * antennas)
+    assert whole - error == pytest.approx((abs(out.h[0, 1:, :, 1:-1]) ** 2).mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize("gain", [0.3, 50.0])
+def test_the_filter_is_the_textbook_wiener_solution_over_three_aliases(gain):
+    rng, times, lags = np.random.default_rng(0), np.arange(-4.0, 1), np.array([0.3, 1.0, 1.5])
+    log_spectrum, correction = rng.normal(size=(GROUPS, BINS)), rng.normal(size=(GROUPS, 3, BINS))
+    a = np.exp(2j * np.pi * np.outer(times, DOPPLER))
+    gains = np.full((GROUPS, GRADES), gain)
+    taps, unknown = model.wiener_filter(a, log_spectrum, correction, np.array(0.4), gains, lags)
+
+    odds = np.array([0.4 * np.exp(correction[1, 1]), np.ones(BINS), 0.4 * np.exp(correction[1, 2])])
+    spectrum = (np.exp(log_spectrum[1] + correction[1, 0]) * odds / odds.sum(0)).ravel()
+    doppler = np.concatenate([DOPPLER - 1, DOPPLER, DOPPLER + 1])
+
+    def correlation(apart):
+        return np.exp(2j * np.pi * apart[..., None] * doppler) @ spectrum / spectrum.sum()
+
+    cross = correlation(lags[:, None] - times)
+    wanted = cross @ np.linalg.inv(correlation(times[:, None] - times) + np.eye(5) / gain)
+    assert_allclose(taps[GRADES].T, wanted, atol=1e-9)
+    assert_allclose(unknown[GRADES], 1 - (wanted * cross.conj()).sum(1).real, atol=1e-9)
+
+
+@pytest.mark.parametrize("subbands", [2, 7, 68])
+@pytest.mark.parametrize("turns", [-0.21, 0.0, 0.013])
+def test_a_timing_offset_is_found_whatever_the_ports_phases(subbands, turns):
+    overlap = np.outer([1, -1j], np.exp(2j * np.pi * turns * np.arange(subbands)))
+    assert model.timing_offset(overlap, False) == pytest.approx(turns, abs=1e-3 / subbands)

@@ -1,0 +1,83 @@
+// Runs the tracker, the precoder, the allocation and the packing once, and prints their results.
+#include <stdio.h>
+
+#include "native/arrays.hh"
+
+static double uniform() {
+    static uint32_t state = 1;
+    return (state = state * 1664525 + 1013904223) / 4294967296.0;
+}
+
+template <class Array> Array &zeroed(Array &array, Size size = 1 << 14) {
+    array = {(__typeof__(array.at))calloc(size, sizeof *array.at), size};
+    return array;
+}
+
+template <class... Arrays> void zero(Arrays &...arrays) { (zeroed(arrays), ...); }
+
+enum { P = 2, M = 6, B = 9, USERS = 3, OWN = 2, L = OWN * P };
+
+int main() {
+    LinkState link = {};
+    Prediction ahead = {};
+    link.ports = P, link.antennas = M, link.subbands = B, link.noise = 0.01, link.gap = 1;
+    link.usual_miss = 1;
+    zero(link.times, link.places, link.classes, link.history, link.fourier, link.log_gain);
+    zero(link.energy, link.gain, link.untracked_gain, link.log_spectrum, link.slow_prior);
+    zero(link.periodograms, link.correction, ahead.lags, ahead.excess, ahead.taps, ahead.unknown);
+    zero(ahead.coefficients, ahead.known, ahead.error, ahead.totals);
+    zeroed(link.tracked, M * B);
+    for (Size i = 0; i < B * B; i++) {
+        double angle = -6.283185307179586 * (i / B) * (i % B) / B;
+        link.fourier.at[i] = {(float)cos(angle) / 3, (float)sin(angle) / 3};
+    }
+    for (Size f = 0; f < BINS; f++) link.slow_prior.at[f] = 1.0 / BINS;
+    ahead.count = 1, ahead.lags.at[0] = ahead.excess.at[0] = 1;
+    ComplexFloats sample;
+    zeroed(sample);
+    for (Size t = 0; t < 10; t++) {
+        for (Size i = 0; i < P * M * B; i++) {
+            double first = 0.3 * t + 0.7 * i, second = 1.9 * i - 0.5 * t;
+            sample.at[i] = {(float)(cos(first) + cos(second) + 0.2 * uniform() - 0.1),
+                            (float)(sin(first) + sin(second) + 0.2 * uniform() - 0.1)};
+        }
+        printf("%g\n", store_sample(&link, sample, 1, t, t ? &ahead : nullptr, 0).missed);
+        link.times.at[t] = link.places.at[t] = t, link.count = t + 1;
+        link.tracked_count = classify(&link, 0.3);
+        if (t) fit_spectra(&link, 2, 0.1, 1);
+        design_filters(&link, &ahead);
+        apply_filters(&link, &ahead);
+        printf("%g\n", ahead.totals.at[0]);
+    }
+
+    Precoding solve = {USERS, OWN, P, 0, M, B, 1, 0};
+    zero(solve.h, solve.error_rows, solve.directions, solve.arrival, solve.price_root);
+    zero(solve.wideband_cost, solve.receiver_root, solve.error_price, solve.error_credit);
+    zero(solve.power_price);
+    for (Size i = 0; i < USERS * P * M * B; i++)
+        solve.h.at[i] = {(float)(8 * uniform() - 4), (float)(8 * uniform() - 4)};
+    for (Size row = 0; row < USERS * P; row++)
+        solve.price_root.at[row * P + row % P].re = solve.receiver_root.at[row * P + row % P].re = 1;
+    for (Size b = 0; b < B; b++) solve.power_price.at[b] = 2;
+    precode(&solve, 0, 1);
+
+    Coupling tables = {USERS, OWN, P, B, solve.arrival};
+    zero(tables.receiver, tables.diffuse, tables.outside, tables.foreign_price);
+    zero(tables.wideband_cost, tables.gain, tables.floor, tables.coupling, tables.cost);
+    for (Size l = 0; l < L; l++) tables.receiver.at[l * P + l % P].re = tables.outside.at[l] = 1;
+    couple(&tables);
+    Allocation shared = {OWN, P, B, 3, 0, 4, 1, 1e9, 1e3};
+    shared.gain = tables.gain, shared.floor = tables.floor;
+    shared.coupling = tables.coupling, shared.cost = tables.cost;
+    zero(shared.priority, shared.power, shared.bid, shared.power_price, shared.rate);
+    for (Size l = 0; l < L; l++) shared.priority.at[l] = 1;
+    allocate(&shared);
+    for (Size i = 0; i < L * B; i++) printf("%g %g\n", tables.gain.at[i], shared.power.at[i]);
+
+    Packing packing = {B, L, M, 9, solve.directions};
+    packing.power = shared.power;
+    zero(packing.data, packing.peaks);
+    zeroed(packing.picked, 2).at[1] = 2;
+    double gain = pack_weights(&packing);
+    printf("%g\n", packing.peaks.at[0] / (gain * gain));
+}
