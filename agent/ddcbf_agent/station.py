@@ -46,10 +46,8 @@ class Station:
     ) -> None:
         self.bs, self.actor = bs, actor if isinstance(actor, Actor) else Actor(actor)
         settings = Settings(power_dbm, noise_dbm, rate_model_named(rate_model))
-        clock, error_db = (
-            Clock.checked(slot_ms, slot_wrap),
-            checked_calibration(calibration_error_db),
-        )
+        clock = Clock.checked(slot_ms, slot_wrap)
+        error_db = checked_calibration(calibration_error_db)
         pool = Threads(number_in(threads, "threads", 1, 256, whole=True))
         self.responder = Responder(bs, self.actor, settings, clock, error_db, pool)
         self.planner = Planner(self.actor.predictor, pool)
@@ -95,7 +93,7 @@ class Station:
         serve: ArrayLike | None = None,
         **options: Any,
     ) -> tuple[Decision, Message]:
-        """One whole slot, from `csi` or else from the soundings. Pass the message on to `receive`."""
+        """One whole slot, from `csi` or else from the soundings. The message is for `receive`."""
         check_options(options, csi is not None)
         responder = self.responder
         request = responder.parse(slot_fields(slot, csi, users, serve, **options))

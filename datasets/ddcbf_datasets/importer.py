@@ -203,10 +203,8 @@ def _copy_drops(
                     f"{_MAX_AMPLITUDE:g}; channels must be linear amplitudes, not dB"
                 )
             if (missing := np.isnan(h)).any():
-                nans, first_nan = (
-                    nans + int(missing.sum()),
-                    first_nan or _place(missing, index, slots),
-                )
+                nans = nans + int(missing.sum())
+                first_nan = first_nan or _place(missing, index, slots)
                 h[missing.any(-1)] = 0
             gain += power(h).sum((0, 1, 4, 5))
             drop.write(slots, channels=h.conj() if how.conjugate else h)

@@ -87,10 +87,8 @@ class Entry(NamedTuple):
         soundings = {place: place.read() for place in {each.place for each in self.sounded}}
         channels = {place: sounding.csi for place, sounding in soundings.items()}
         for each in self.sounded:
-            sounding, part = (
-                soundings[each.place],
-                channels[each.place][each.row].transpose(2, 0, 1),
-            )
+            sounding = soundings[each.place]
+            part = channels[each.place][each.row].transpose(2, 0, 1)
             whole = h[sounding.first_subband :, self.users.index(each.user), sounding.first_port :]
             whole[: part.shape[0], : part.shape[1]] = part
         return request, h

@@ -118,8 +118,8 @@ def evaluate(
         str | None,
         Option(
             help="Any of mrt, zf, mslnr, mslnr-predicted, zg, rzf, rzf-predicted, rzf-perfect, "
-            "wmmse, wmmse-random, fp, direct-fp, gradient, untrained, actor. Default: mslnr, wmmse and "
-            "actor, with rzf and a predictor on impaired CSI."
+            "wmmse, wmmse-random, fp, direct-fp, gradient, untrained, actor. "
+            "Default: mslnr, wmmse and actor, with rzf and a predictor on impaired CSI."
         ),
     ] = None,
     actor: ActorFile = None,

@@ -132,11 +132,9 @@ def best_s(work) -> float:
 
 
 def kernels(size: Size, periods: int, threads: int) -> None:
-    station, traffic, times_s = (
-        Station(0, **SETTINGS, threads=threads),
-        Traffic(size),
-        defaultdict(list),
-    )
+    station = Station(0, **SETTINGS, threads=threads)
+    traffic = Traffic(size)
+    times_s = defaultdict(list)
     reports = traffic.reports()
 
     def timed(name: str, function):
@@ -161,10 +159,8 @@ def kernels(size: Size, periods: int, threads: int) -> None:
             station.receive(replace(message, slot=request.slot))
     mean_s = {name: np.mean(values[-periods:]) for name, values in times_s.items()}
     square, block = np.ones((512, 512), np.complex64), np.ones(8 << 20, np.float32)
-    peak_flops, peak_bytes = (
-        8 * 512**3 / best_s(lambda: square @ square),
-        block.nbytes / best_s(lambda: block @ block),
-    )
+    peak_flops = 8 * 512**3 / best_s(lambda: square @ square)
+    peak_bytes = block.nbytes / best_s(lambda: block @ block)
     m, history = size.antennas, 8 * DEPTH * PORTS * size.antennas * size.subbands * size.users
     # The Gram matrix, its factor, and the two triangular solves.
     flops = size.subbands * 4 * m**2 * (PORTS * size.users + m / 3 + size.own * (2 * PORTS + 2))

@@ -137,10 +137,8 @@ class Cell:
     """An agent, and the sockets of its two neighbours."""
 
     def __init__(self, stack: ExitStack, *options: str) -> None:
-        self.folder, self.context = (
-            stack.enter_context(tempfile.TemporaryDirectory()),
-            zmq.Context(),
-        )
+        self.folder = stack.enter_context(tempfile.TemporaryDirectory())
+        self.context = zmq.Context()
         stack.callback(self.context.destroy, 0)
         at = f"ipc://{self.folder}"
         self.sites = {

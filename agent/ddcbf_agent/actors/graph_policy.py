@@ -1,6 +1,7 @@
 """Serves the graph actor: one inverse, one run of the network and one solve for each subband."""
 
 import functools
+from typing import TypeAlias
 
 import numpy as np
 import onnxruntime
@@ -14,7 +15,7 @@ from ddcbf_agent.neighbours.context import Context, add_request
 from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request
 
-Network = np.ndarray | onnxruntime.InferenceSession  # the first is from `flat_weights`
+Network: TypeAlias = np.ndarray | onnxruntime.InferenceSession  # the first is from `flat_weights`
 
 _OUTPUTS = ("leakage_weight", "power_share")
 _KEPT_SIZES = 16
@@ -31,7 +32,8 @@ class _OnnxGraph:
         early = early_inputs(np.ones((subbands, users, len(Context))))
         self._early = {name: np.zeros(values.shape, np.float32) for name, values in early.items()}
         self._session, self._binding = session, session.io_binding()
-        for name, array in (tensors | self._early).items():
+        self._bound = tensors | self._early  # onnxruntime holds only their addresses
+        for name, array in self._bound.items():
             bind = self._binding.bind_output if name in _OUTPUTS else self._binding.bind_input
             bind(name, "cpu", 0, np.float32, array.shape, array.ctypes.data)
 

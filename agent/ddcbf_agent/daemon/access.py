@@ -72,10 +72,8 @@ class Access:
         """A client without CURVE, or with a wrong key for the station, is not put to `callback`."""
         if found := readable(monitor):
             monitor.recv_multipart()
-            domain, cause = (
-                self.monitors[monitor],
-                "it has no key, or not this station's public key",
-            )
+            domain = self.monitors[monitor]
+            cause = "it has no key, or not this station's public key"
             self._on_refusal(
                 f"keyless {domain}", f"refused a client on the {domain} socket: {cause}"
             )

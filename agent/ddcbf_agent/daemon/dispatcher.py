@@ -160,10 +160,8 @@ class Dispatcher:
         elif decision.failure:
             kind, reason = "actor_failures", f"the actor failed: {decision.failure}"
         else:
-            kind, reason = (
-                "budget",
-                "the actor would have been late; raise --budget-ms if the radio can wait",
-            )
+            kind = "budget"
+            reason = "the actor would have been late; raise --budget-ms if the radio can wait"
         if kind in self.counters.counts:
             self.counters.add(kind)
         self.log.limited(kind, f"slot {decision.request.slot} got the fallback: {reason}")

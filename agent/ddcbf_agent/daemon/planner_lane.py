@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
+from ddcbf_agent.actors.actor import Actor
 from ddcbf_agent.daemon.events import Events
 from ddcbf_agent.daemon.pace import Pace
 from ddcbf_agent.daemon.planner_process import JOBS, PLANS, Job, Mailboxes, Result
@@ -62,7 +63,8 @@ class PlannerLane:
         self.process, self._bell = system.start_child(command, memory.descriptors, self._cores)
         self._events.add(self._bell.fileno(), self._collect)
         self._job: Job | None = None
-        self._busy, self._due_s, self._actor = True, time.perf_counter() + _START_S, None
+        self._actor: Actor | None = None
+        self._busy, self._due_s = True, time.perf_counter() + _START_S
 
     def wait_until_ready(self) -> None:
         select.select([self._bell], [], [], _START_S)
@@ -128,12 +130,10 @@ class PlannerLane:
         box = sum(PLANS) - self._plan_box
         self._job = Job(predictors, news, problem, EFFORTS[self.pace.effort], box)
         self._boxes.put(JOBS, self._job)
-        self._busy, self._solved, self._actor, self._job_run = (
-            True,
-            None,
-            responder.actor,
-            responder.runs,
-        )
+        self._busy = True
+        self._solved = None
+        self._actor = responder.actor
+        self._job_run = responder.runs
         allowed_s = self._hang_s + _HANG_S_PER_MB * sum(map(_size_bytes, news)) / 1e6
         self._due_s = time.perf_counter() + max(allowed_s, self._budget_s)
         self._recent.extend(news)
@@ -176,7 +176,7 @@ class PlannerLane:
             self._replace("hangs")
 
     def note_sounding(self, at_s: float) -> None:
-        """Bounds the news that waits. A long budget waits for the planner, and a short one skips."""
+        """Bounds the news that waits. A long budget waits for the planner; a short one skips."""
         self.pace.note_sounding()
 
         def is_full() -> bool:

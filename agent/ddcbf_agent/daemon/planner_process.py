@@ -6,6 +6,7 @@ waits for a lock, and a planner that has stopped cannot block the responder.
 
 import gc
 import pickle
+import struct
 import sys
 import time
 from typing import Any, NamedTuple
@@ -70,14 +71,12 @@ class Mailboxes:
             return False
 
         body = pickle.dumps(item, 5, buffer_callback=place)
-        view[:16].cast("q")[:] = memoryview(
-            np.array(append(memoryview(pickle.dumps((body, places)))), np.longlong)
-        )
+        struct.pack_into("qq", view, 0, *append(memoryview(pickle.dumps((body, places)))))
 
     def take(self, box: int) -> Any:
         """Its large arrays are valid until the next `put` in that box."""
         view = self._boxes[box]
-        start, end = view[:16].cast("q")
+        start, end = struct.unpack_from("qq", view)
         body, places = pickle.loads(view[start:end])
         return pickle.loads(body, buffers=[view[start:end].toreadonly() for start, end in places])
 

@@ -82,7 +82,7 @@ class Watch:
             self._gain = float((abs(sounding.sent).astype(float) ** 2).mean((1, 2, 3)).max())
         full = first.dtype == np.int16 and np.count_nonzero((first >= 32767) | (first <= -32767))
         clipped = full > max(4, _CLIPPED_SHARE * first.size)
-        text = f"{full} of user {sounding.users[0]}'s values are at int16's full scale; scale them down"
+        text = f"{full} of user {sounding.users[0]}'s values are at full scale; scale them down"
         self._weigh("clipped", self._responder.bs, text if clipped else "")
 
     def warnings(self) -> list[tuple[str, str]]:
@@ -154,7 +154,7 @@ class Watch:
                 user not in listed
                 and self._requests - since.setdefault(user, self._requests) >= _UNSOUNDED_REQUESTS
             ):
-                return f"user {user} is offered but never sounded; use the same ids in serve and in soundings"
+                return f"user {user} is offered but never sounded; use the ids of the soundings"
         return ""
 
     def _shape_fault(self, request: Request) -> str:
@@ -163,8 +163,9 @@ class Watch:
         for user in listed.keys() & set(request.serve).difference(fitting):
             shape = listed[user].shape
             return (
-                f"user {user} has {shape.antennas} antennas and {shape.subbands} subbands, and most have "
-                f"{antennas} and {subbands}, so it gets no layer; send first_subband and subbands with a narrow sounding"
+                f"user {user} has {shape.antennas} antennas and {shape.subbands} subbands, "
+                f"and most have {antennas} and {subbands}, so it gets no layer; "
+                "send first_subband and subbands with a narrow sounding"
             )
         return ""
 

@@ -30,6 +30,7 @@ STEPS = 3
 _BISECTIONS = 8
 LEAST_POWER_PRICE = 1e-2  # over the highest weight; without one, beams could be endlessly long
 _HEADROOM = 1.2  # over the SINR at which the rate is capped, for what the model misses
+_FADING_HEADROOM = 10  # more, for an unknown channel: it fades by that much a tenth of the time
 _LEAST_POWER = 1e-15  # a layer can come back from here
 _LEAST_NATS = 0.02  # a layer that carries less is far below the lowest MCS
 _LEAST_SHARE = 0.05  # of its user's first layer; a weaker one would only lower the MCS
@@ -49,8 +50,13 @@ def allocation(
     priority: np.ndarray,
     max_layers: int | None,
     model: RateModel,
+    uncertainty: float = 0.0,
 ) -> Structure:
-    """The work for `allocate`. With `max_layers` None, every layer with a `priority` [L] is used."""
+    """The work for `allocate`. With `max_layers` None, every layer with a `priority` [L] is used.
+
+    `uncertainty` is the share of the own users' channels that is not known.
+    """
+    headroom = _HEADROOM + _FADING_HEADROOM * uncertainty**2
     layers, subbands = tables.gain.shape
     results = np.zeros((2, layers, subbands), np.float32)
     return Structure(
@@ -62,7 +68,7 @@ def allocation(
         fixed=max_layers is None,
         steps=STEPS,
         gap=model.gap,
-        highest_sinr=min(1e20, _HEADROOM * model.highest_sinr),
+        highest_sinr=min(1e20, headroom * model.highest_sinr),
         cap_nats=min(1e3, model.cap / model.efficiency * math.log(2)),
         gain=tables.gain,
         floor=tables.floor,

@@ -84,6 +84,7 @@ class Plan:
     diffuse: np.ndarray  # [user, L]
     prices: Prices  # that it was made with
     level: np.ndarray  # [K]: the power of an entry of the channel
+    uncertainty: float  # the mean share of that which is not known
 
     @property
     def layers_each(self) -> int:

@@ -135,7 +135,9 @@ def solve(
     for _ in range(0 if settled else _SETTLING_ROUNDS):
         priority = np.array([user.priority * (not user.absent) for user in problem.own])
         weights = layer_weights(plan, priority.tolist(), plan.ports, problem.model.efficiency)
-        work = allocation.allocation(plan.tables, ports, weights, problem.max_layers, problem.model)
+        work = allocation.allocation(
+            plan.tables, ports, weights, problem.max_layers, problem.model, plan.uncertainty
+        )
         allocated = allocation.allocate(work)
         prices = outcome_of(plan, allocated, allocated.power, priority > 0, MEMORY / 2).prices
         plan = _plan(problem, users, channels, prices, foreign, shaping, outside, threads)
@@ -199,6 +201,7 @@ def _plan(
     if not math.isfinite(tables.gain.sum() + tables.coupling.sum() + tables.cost.sum()):
         raise FloatingPointError("the plan is not finite")
     arrival = np.ascontiguousarray(work.arrival[..., sampled])
+    unknown = 0 if error is None else np.einsum("umm->u", error[:own]) / h.shape[2]
     return Plan(
         time=problem.time,
         terms=problem.terms,
@@ -214,6 +217,7 @@ def _plan(
         diffuse=diffuse,
         prices=prices,
         level=channels.level[:own],
+        uncertainty=float(np.mean(unknown / (channels.level[:own] + 1e-300))),
     )
 
 

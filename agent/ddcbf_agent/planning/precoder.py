@@ -32,6 +32,7 @@ from ddcbf_agent.native.threads import Threads
 
 _ERROR_RANK = 2  # twice as many rows gain 0.3% at 30 km/h
 _WHITE_MARGIN = 1.1  # twenty samples of a white error show a flatness of 0.9, and not 1
+_STRUCTURED = 0.6  # the credit from which an error's strongest directions are real
 _SAMPLED_SUBBANDS = 3  # for the usual cost of a beam
 # Single precision serves while the cost's trace is within this of its smallest eigenvalue.
 _SINGLE_RANGE = 1e6
@@ -130,7 +131,12 @@ def precoding(
             error, error_price, priced[:own], usual, min(antennas, max(_ERROR_RANK, ports))
         )
         kernels.find_error_rows(search.pointer)
-        rows, credit = search.error_rows, _error_credit(error[:own])
+        credit = _error_credit(error[:own])
+        # The rows are taken out of their user's cost. Of a white error that would make two chance
+        # directions cheap, and draw the beam to them.
+        taken = (credit / _STRUCTURED).clip(0, 1)
+        rows = search.error_rows * np.sqrt(taken, dtype=np.float32)[:, None, None]
+        credit = credit / taken.clip(0.2)
     trace = wideband.trace().real
     least = power_price.min() + white_cost + 0.02 * trace / antennas
     return Structure(

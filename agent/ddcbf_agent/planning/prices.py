@@ -33,7 +33,8 @@ class Neighbourhood(NamedTuple):
     @classmethod
     def of(cls, messages: list[tuple[int, Message]], ports: int) -> "Neighbourhood":
         if not messages:
-            return cls(np.zeros(0, np.int64), *np.zeros((2, 0, ports)), np.zeros(0, bool))
+            nothing = np.zeros((0, ports))
+            return cls(np.zeros(0, np.int64), nothing, nothing, np.zeros(0, bool))
         users = np.unique(np.concatenate([message.users for _, message in messages]))
         sums, totals = np.zeros((len(users), 2, ports)), np.zeros((len(users), len(Entry)))
         plain = []
@@ -59,10 +60,8 @@ class Neighbourhood(NamedTuple):
         """The interference and the price [user, port], and who is served, for these users."""
         found, place = locate(self.users, np.array(users, np.int64))
         values, served = np.zeros((2, len(users), ports)), np.zeros(len(users), bool)
-        values[0, found], values[1, found] = (
-            self.interference[place, :ports],
-            self.price[place, :ports],
-        )
+        values[0, found] = self.interference[place, :ports]
+        values[1, found] = self.price[place, :ports]
         served[found] = self.served[place]
         return values[0], values[1], served
 
@@ -155,10 +154,8 @@ def price_message(
     (users, ports), own = outcome.interference.shape, len(plan.own)
     held = np.array(absent) <= HOLD_REQUESTS
     entries = np.zeros((users, len(Entry)))
-    entries[:, Entry.SIGNAL], entries[:, Entry.INTERFERENCE] = (
-        outcome.signal,
-        outcome.interference.mean(1),
-    )
+    entries[:, Entry.SIGNAL] = outcome.signal
+    entries[:, Entry.INTERFERENCE] = outcome.interference.mean(1)
     entries[:own, Entry.WEIGHT :] = np.array([priority, held, absent]).T * held[:, None]
     diagonals = np.zeros((users, 2, ports))
     diagonals[:, 0] = outcome.interference

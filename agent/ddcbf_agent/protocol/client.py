@@ -45,9 +45,9 @@ class Beams:
     def of(cls, reply: wire.Fields) -> "Beams":
         packed = reply["w"] if reply["w"]["dtype"] == "bfp" else None
         w = unpacked(packed) if packed else wire.unpack_array(reply["w"], "w").copy()
-        told = {key: reply.get(key) for key in ("layers", "sinr_db", "plan_age_slots")}
-        always = (reply[key] for key in ("source", "neighbours", "compute_us", "late"))
-        return cls(w, *always, packed=packed, **told)  # type: ignore[misc]
+        told = {key: reply[key] for key in ("source", "neighbours", "compute_us", "late")}
+        told |= {key: reply.get(key) for key in ("layers", "sinr_db", "plan_age_slots")}
+        return cls(w, packed=packed, **told)
 
 
 class Client:
@@ -64,10 +64,8 @@ class Client:
         server_key: str | None = None,
         key_file: str | Path | None = None,
     ) -> None:
-        self.endpoint, self.timeout_s = (
-            endpoints.check_endpoint(endpoint, "the endpoint"),
-            timeout_s,
-        )
+        self.endpoint = endpoints.check_endpoint(endpoint, "the endpoint")
+        self.timeout_s = timeout_s
         require(
             bool(server_key) == bool(key_file), "give both a server key and a key file, or neither"
         )

@@ -121,11 +121,9 @@ def slot_fields(
 
 def parse_request(fields: wire.Fields, settings: Settings, usual: Request | None = None) -> Request:
     """Raises `RequestError`. What `usual` passed is not checked again."""
-    slot, users, serve = (
-        wire.integer(fields.get("slot"), "slot"),
-        fields.get("users"),
-        fields.get("serve"),
-    )
+    slot = wire.integer(fields.get("slot"), "slot")
+    users = fields.get("users")
+    serve = fields.get("serve")
     if users is None and fields.get("csi") is None:
         return _without_csi(fields, slot, settings)
     if usual is None or usual.csi is None or not usual.roster.matches(users, serve):

@@ -133,7 +133,7 @@ def _part(fields: wire.Fields, axis: str, count: int) -> tuple[int, int]:
     if first + count > total:
         raise RequestError(
             first_key if first else total_key,
-            f"csi has {count} {total_key} from {first} on, and {total_key} is {total}; count from 0",
+            f"csi has {count} {total_key} from {first} on, of {total} in all; count from 0",
         )
     return first, total
 

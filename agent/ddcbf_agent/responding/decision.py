@@ -107,15 +107,12 @@ def allocated(request: Request, plan: Plan, source: Source = "actor") -> Decisio
         if row is not None and request.layers is None:
             priority[row], counts[row] = weight, plan.ports[row]
         elif row is not None and request.layers:
-            priority[row], counts[row] = (
-                max(weight, 1e-12),
-                min(request.layers[index], plan.ports[row]),
-            )
+            priority[row] = max(weight, 1e-12)
+            counts[row] = min(request.layers[index], plan.ports[row])
     most = antennas if request.max_layers is None else request.max_layers
     weights = layer_weights(plan, priority, counts, model.efficiency)
-    shared = allocate(
-        allocation(plan.tables, ports, weights, None if request.layers else most, model)
-    )
+    limit = None if request.layers else most
+    shared = allocate(allocation(plan.tables, ports, weights, limit, model, plan.uncertainty))
     sent = shared.power
     if request.antenna_limit is not None:
         sent = sent / (antenna_load(plan, sent).max(0) / request.antenna_limit).clip(1)

@@ -30,11 +30,9 @@ class RequestTracker:
         if not wanted:
             return
         subbands, _, antennas = request.csi.shape
-        time, listed, shape = (
-            request.time - request.csi_age,
-            self._directory.users,
-            Shape(1, antennas, subbands),
-        )
+        time = request.time - request.csi_age
+        listed = self._directory.users
+        shape = Shape(1, antennas, subbands)
         users = request.roster.users
         rows = [
             row

@@ -62,11 +62,9 @@ class Responder:
         threads: Threads = ONE_THREAD,
     ) -> None:
         self.bs, self.actor, self.policy = bs, actor, warm_policy(actor, bs)
-        self._settings, self._threads, self._calibration_error_db = (
-            settings,
-            threads,
-            calibration_error_db,
-        )
+        self._settings = settings
+        self._threads = threads
+        self._calibration_error_db = calibration_error_db
         self.cadence, self.directory = Cadence(clock), Directory(clock.slot_ms)
         self.exchange = Exchange(bs, self.cadence)
         self.news: list[News] = []
@@ -218,10 +216,8 @@ class Responder:
         assert request.csi is not None
         subbands, users, antennas = request.csi.shape
         if not self._needs_plan(request):
-            csi, digest = (
-                self.request_csi.csi(request),
-                self.exchange.digest(request.time, subbands),
-            )
+            csi = self.request_csi.csi(request)
+            digest = self.exchange.digest(request.time, subbands)
             action = checked_action(self.policy, request, csi, digest)
             return steered(request, csi, action, "actor", digest.neighbours)
         own = request.roster.rows.tolist()
@@ -229,10 +225,8 @@ class Responder:
         problem = self._problem(
             request, request.time, (antennas, subbands), request.serve, self._after(request)
         )
-        ids, channels = (
-            [request.roster.users[row] for row in rows],
-            self.request_csi.channels(request, rows),
-        )
+        ids = [request.roster.users[row] for row in rows]
+        channels = self.request_csi.channels(request, rows)
         around = Neighbourhood.of(problem.messages, 1)
         return allocated(
             request, solve(problem, ids, channels, around, self._threads, protect_all=True)

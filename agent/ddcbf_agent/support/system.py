@@ -184,7 +184,9 @@ def start_child(
             child.stdin.write(theirs.share(child.pid))  # type: ignore[attr-defined]
             child.stdin.close()
         else:
-            child = subprocess.Popen(command, stdin=theirs, pass_fds=descriptors, process_group=0)
+            child = subprocess.Popen(
+                command, stdin=theirs.fileno(), pass_fds=descriptors, process_group=0
+            )
     if can_pin():
         with suppress(OSError):  # it has ended already
             os.sched_setaffinity(child.pid, allowed)
@@ -194,7 +196,7 @@ def start_child(
 def parent_socket() -> socket.socket:
     """In a child of `start_child`. It reads as closed once the parent has gone."""
     if _WINDOWS:
-        return socket.fromshare(sys.stdin.buffer.read())  # type: ignore[attr-defined, no-any-return]
+        return socket.fromshare(sys.stdin.buffer.read())  # type: ignore[attr-defined]
     if sys.platform == "linux":  # this also ends a child that hangs, or has been stopped
         set_parent_death_signal, kill = 1, 9
         ctypes.CDLL(None).prctl(set_parent_death_signal, kill)

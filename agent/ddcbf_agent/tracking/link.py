@@ -1,6 +1,7 @@
 """One link's samples and model: what is kept, and when each step of `model.py` is taken."""
 
 import bisect
+import cmath
 import functools
 import itertools
 import math
@@ -37,7 +38,12 @@ _STEADY = 0.8  # * the length of the mean phase step, from which a radio may be 
 _WORTH_CALIBRATING = 0.15  # * nats
 _SLOW = 0.75  # * the correlation of the strongest group over four gaps
 _NO_BETTER = 1.4  # * the latest sample's miss over the prediction's; steady noise would give 2
+_CHANCE = 2.5  # * entries of a sample that a prediction finds merely by being timed to it
+_FAST = (
+    0.4  # * of a sample's energy; a link whose latest sample misses more may be beyond any model
+)
 _SMALL = 1024  # entries, up to which a link is cheap enough for more care
+_FEWEST_FOR_NOISE = 16  # values; fewer cannot show it, and are taken at their word
 _MEMORY = 0.15  # * the weight of a new sample in the record of errors
 
 _FOUR_GAPS = np.exp(8j * np.pi * DOPPLER)
@@ -138,9 +144,8 @@ class Link:
             error=np.zeros((MOST_TIMES, antennas), np.float32),
             totals=np.zeros((MOST_TIMES, 2)),
         )
-        self._designed_for: list[
-            int
-        ] = []  # the samples' and the predictions' times, less the newest
+        # The samples' and the predictions' times, less the newest.
+        self._designed_for: list[int] = []
         self._grid = (0, 0)  # a time that was asked for, and the stride of such times
         self.times: list[int] = []
         self._places: list[int] = []
@@ -158,6 +163,7 @@ class Link:
         self._noise = 0.0
         self._forecasts: dict[int, Forecast] = {}
         self._exact: Sample | None = None
+        self._held: Sample | None = None  # the latest, while it beats the model
         self._store(sample, None)
         self.refit()
 
@@ -181,10 +187,29 @@ class Link:
         if wait > 0 and self._is_surprise(seen):
             self._start(sample)
             return
+        slipped = wait == self.gap and self._has_slipped(seen)
+        if slipped:
+            self._calibrate_until = self.samples + 2 * DEPTH
         if 0 < wait <= 4 * self.gap and len(self.times) > 1:
             self._note(seen)
-        if self.samples <= _YOUNG:
+        if wait >= 0:
+            self._held = sample._replace(values=sample.values.copy()) if self._is_beaten() else None
+        if slipped or self.samples <= _YOUNG:
             self.refit()
+
+    def _is_beaten(self) -> bool:
+        """Whether the latest sample does as well as the model, as in rich and fast scattering."""
+        chance = _CHANCE * (self.state.subbands > 1) / self.state.history[0].size
+        missed = self.missed + chance * self.missed**2
+        return self.checks >= 3 and missed > self.missed_by_latest > _FAST
+
+    def _has_slipped(self, seen: Comparison) -> bool:
+        """Whether a coherent radio's phase has jumped by four times the spread of its steps."""
+        if not self.state.coherent or self.checks < _YOUNG:
+            return False
+        steadiness = min(abs(self._phase_step) / self._step_length, 0.99)
+        jump = cmath.phase(seen.step * self._phase_step.conjugate())
+        return abs(jump) > 4 * math.sqrt(-2 * math.log(steadiness))
 
     def _is_near(self, sample: Sample) -> bool:
         """Whether it could be of the same channel, and can be joined to the history."""
@@ -203,10 +228,8 @@ class Link:
             place = places.pop(0)
         else:
             place = min(set(range(self.depth)).difference(places))
-        expected, amplitude = (
-            None if row is None else self._prediction,
-            sample.amplitude / self._unit,
-        )
+        expected = None if row is None else self._prediction
+        amplitude = sample.amplitude / self._unit
         seen: Comparison = self._steps.store_sample(
             self.state, sample.values, amplitude, place, expected, row or 0
         )
@@ -284,11 +307,8 @@ class Link:
         aliased = max(self.missed**3, 1e-3)
         state.set(noise=noise, alias_odds=aliased / (4 - 2 * aliased))
         # Among many coefficients, most of those that are barely above the noise are so by chance.
-        state.set(
-            tracked_count=self._steps.classify(
-                state, 0.3 if small else 3 / (count * state.ports) ** 0.5
-            )
-        )
+        least_gain = 0.3 if small else 3 / (count * state.ports) ** 0.5
+        state.set(tracked_count=self._steps.classify(state, least_gain))
         if count > 1:
             forgetting = rounds * (_COHERENT_FORGETTING if state.coherent else _FORGETTING)
             worth = self._steps.fit_spectra(state, rounds, forgetting, _SHRINKAGE)
@@ -324,6 +344,8 @@ class Link:
         scattering fills all coefficients, and then what the prediction misses is the bound.
         """
         count, energy = len(self.times) * self.state.ports, self.state.energy
+        if count * energy.size < _FEWEST_FOR_NOISE:
+            return 0.0
         quartile = float(np.partition(energy, len(energy) // 4)[len(energy) // 4])
         noise = quartile / (count * (1 - 1 / (9 * count) - 0.6745 / (3 * count**0.5)) ** 3)
         missed = min(self.missed, self.missed_by_latest) if self.checks else 0.5
@@ -415,32 +437,46 @@ class Link:
         excess = min(max(self.missed / (self.claimed + 1e-9), 1), 30)
         prediction.excess[: len(times)] = [excess ** min(abs(lag), 1) for lag in lags]
         self._steps.apply_filters(state, prediction)
-        scale = self.amplitude**2 / state.antennas
+        scale, held = self._power_scale, self._held
         self._forecasts = {
-            time: Forecast(row, known * scale, error * scale)
+            time: self._held_forecast(row, held)
+            if held
+            else Forecast(row, known * scale, error * scale)
             for row, (time, (known, error)) in enumerate(zip(times, prediction.totals.tolist()))
         }
+
+    def _held_forecast(self, row: int, sample: Sample) -> Forecast:
+        """The latest sample, shrunk by its correlation with the next one."""
+        known = (1 - self.missed_by_latest) * sample.level
+        signal = sample.level - (sample.error or 0)
+        return Forecast(row, known, max(signal - known, self.missed_by_latest * signal))
 
     def write(
         self, forecast: Forecast, out: Structure, user: int, part: Part, scale: float, weight: float
     ) -> None:
         """See `model.write_channel`."""
+        sample = self._exact if forecast.row is None else self._held
         if forecast.row is not None:
+            if sample:  # the model still gives the shape of the covariance
+                known, error = self._prediction.totals[forecast.row] * self._power_scale
+                if user < out.users:
+                    weight *= forecast.error / (error + 1e-300)
+                else:
+                    weight *= (forecast.known + forecast.error) / (known + error + 1e-300)
             where = user, part.first_port, part.first_subband
+            amplitude = scale * self.amplitude
             self._steps.write_channel(
-                self.state,
-                self._prediction,
-                forecast.row,
-                out,
-                *where,
-                scale * self.amplitude,
-                weight,
+                self.state, self._prediction, forecast.row, out, *where, amplitude, weight
             )
-        elif self._exact and user < out.users:
+        if sample and user < out.users:
+            factor = np.float64(scale * sample.amplitude * math.sqrt(forecast.known / sample.level))
             h = out.h[user, part.first_port :, :, part.first_subband :]
-            h[: part.ports, :, : part.subbands] = self._exact.values * np.float64(
-                scale * self._exact.amplitude
-            )
+            h[: part.ports, :, : part.subbands] = sample.values * factor
+
+    @property
+    def _power_scale(self) -> float:
+        """From a prediction's `totals` to the true power of an entry."""
+        return float(self.amplitude**2 / self.state.antennas)
 
 
 def _eigenvectors(covariance: np.ndarray) -> np.ndarray:

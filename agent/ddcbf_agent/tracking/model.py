@@ -1,4 +1,4 @@
-"""The tracker's equations. `samples.cc` and `doppler.cc` compute the same, and tests hold them to this.
+"""The tracker's equations. `samples.cc` and `doppler.cc` are held to this by tests.
 
 A *link* is the ports of one user that are sounded together, over one stretch of the band. A port's
 sample at time t is
@@ -34,7 +34,6 @@ The functions work on a `LinkState`, for T = `count` samples, P ports, M antenna
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ddcbf_agent.beams.algebra import Tensor, identity, like, namespace, power
 from ddcbf_agent.native.library import Structure, kernels
@@ -75,8 +74,10 @@ def directions(link: Structure) -> np.ndarray:
 def timing_offset(overlap: np.ndarray, coherent: bool) -> float:
     """tau in turns a subband, from the sample's inner product [P, B] with its prediction."""
 
-    def match(turns: ArrayLike) -> np.ndarray:
-        return abs(overlap @ np.exp(-2j * np.pi * np.outer(range(overlap.shape[1]), turns))).sum(0)
+    subbands = np.arange(overlap.shape[1])
+
+    def match(turns: np.ndarray) -> np.ndarray:
+        return abs(overlap @ np.exp(-2j * np.pi * np.outer(subbands, turns))).sum(0)
 
     grid = np.fft.fftfreq(size := 4 * overlap.shape[1])
     found = match(grid)
@@ -84,7 +85,7 @@ def timing_offset(overlap: np.ndarray, coherent: bool) -> float:
     # Where the channel has changed much, other paths can line up; small offsets are more likely.
     tau = grid[(found * peaks * (3 + np.cos(2 * np.pi * grid))).argmax()]
     for width in (1 / size, 1 / size / 12):
-        before, at, after = match([tau - width, tau, tau + width])
+        before, at, after = match(tau + width * np.arange(-1, 2))
         curvature = max(2 * at - before - after, 1e-9 * at + 1e-300)
         tau += width * np.clip(0.5 * (after - before) / curvature, -1, 1)
     return 0.0 if coherent and at < 1.02 * found[0] else float(tau)
@@ -140,7 +141,7 @@ def store_sample(
     seen = Comparison(_missed(predicted, z), claimed, _missed(latest, z), np.vdot(latest, z))
     # On a slow link a surprise is more likely a burst of interference than a change, so the sample
     # is drawn towards its prediction until it misses by no more than usual (Huber's weights).
-    kept = min(max(link.usual_miss, claimed) / (seen.missed + 1e-300), 1) ** 0.5
+    kept = min(max(link.usual_miss, claimed) / max(seen.missed, 1e-30), 1) ** 0.5
     overlap = np.vecdot(predicted, z)[:, None]
     along = np.exp(1j * np.angle(overlap)) * abs(overlap).sum() / (power(predicted).sum() + 1e-300)
     _replace(link, place, kept * z + (1 - kept) * along * predicted)

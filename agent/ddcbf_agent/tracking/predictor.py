@@ -26,10 +26,8 @@ def features(link: Link) -> tuple[np.ndarray, np.ndarray]:
     spectra[:, 0] = (state.log_spectrum + math.log(BINS)).clip(-12) / 4
     spectra[:, 1:] = state.periodograms.clip(-12) / 2
     groups = state.classes[:count] // GRADES
-    members, sums = (
-        np.bincount(groups, None, GROUPS),
-        np.bincount(groups, state.gain[:count], GROUPS),
-    )
+    members = np.bincount(groups, None, GROUPS)
+    sums = np.bincount(groups, state.gain[:count], GROUPS)
     facts = np.empty((GROUPS, FACTS), np.float32)
     facts[:, 0] = np.log1p(members) / 3
     facts[:, 1] = np.log1p(sums / members.clip(1)) / 4

@@ -129,10 +129,8 @@ class _Tensors:
     ) -> Variable | None:
         if (kind := _TYPES.get(storage[1].removeprefix("torch ").removesuffix("Storage"))) is None:
             return None
-        entry, dtype = (
-            self._archive.getinfo(f"{self._folder}data/{storage[2]}"),
-            np.dtype(self._order + kind),
-        )
+        entry = self._archive.getinfo(f"{self._folder}data/{storage[2]}")
+        dtype = np.dtype(self._order + kind)
         require(
             entry.compress_type == zipfile.ZIP_STORED,
             "its tensors are compressed; save it with torch.save",

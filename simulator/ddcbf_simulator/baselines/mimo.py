@@ -35,10 +35,8 @@ class Eigenmodes:
     def __init__(self, h: np.ndarray, select: np.ndarray, weights: np.ndarray) -> None:
         own = of_own_users(h, select)
         values, self.ports = (part[..., ::-1] for part in np.linalg.eigh(own @ own.conj().mT))
-        self._shape, self._rows = (
-            own.shape,
-            (self.ports.conj().mT @ own).reshape(*h.shape[:2], -1, h.shape[-1]),
-        )
+        self._shape = own.shape
+        self._rows = (self.ports.conj().mT @ own).reshape(*h.shape[:2], -1, h.shape[-1])
         strength = values.mean(0) * (values.mean(0) > 1e-12 * values.mean(0)[..., :1])
         self._strength = (strength * (select.real @ weights)[..., None]).reshape(len(select), -1)
         foreign = (h * (select.real.sum(1) == 0)[..., None, None]).reshape(

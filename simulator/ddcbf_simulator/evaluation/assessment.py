@@ -42,10 +42,8 @@ def prepared(source: Path) -> Iterator[tuple[Path, Plan, str]]:
                 )
                 how = "beams are scored on each user's next sounding, so all CSI is a period old"
         with Dataset(source) as dataset:
-            slots, period = (
-                [drop.slots for drop in dataset],
-                conditions.measuring(dataset.header.slot_ms).period,
-            )
+            slots = [drop.slots for drop in dataset]
+            period = conditions.measuring(dataset.header.slot_ms).period
         skip = min(DEPTH * period, max(slots) // 2)
         every = max(1, sum(max(0, count - skip) for count in slots) // _SCORED_SLOTS)
         yield source, Plan(conditions, skip=skip, every=every), how

@@ -53,10 +53,8 @@ class AgentPrecodedChannel(PrecodedChannel):
         """
         noise_w = float(torch.as_tensor(alpha, dtype=torch.float64).mean())
         require(noise_w > 0, "pass the noise power on a subcarrier, in watts, as alpha")
-        (batch, _, _, stations, antennas, symbols, size), streams = (
-            h.shape,
-            self._stream_management.num_streams_per_tx,
-        )
+        (batch, _, _, stations, antennas, symbols, size) = h.shape
+        streams = self._stream_management.num_streams_per_tx
         power = torch.as_tensor(tx_power).detach().cpu().numpy().astype(float)
         power = power.reshape(power.shape + (1,) * (5 - power.ndim))
         power = np.broadcast_to(power, (batch, stations, streams, symbols, size))
@@ -80,10 +78,8 @@ class AgentPrecodedChannel(PrecodedChannel):
 
     def _beams(self, item: int, csi: np.ndarray, power: np.ndarray, noise_w: float) -> np.ndarray:
         """Unit-power [bs, subband, antenna, stream] from [user, port, bs, antenna, subband]."""
-        (users, _, count, antennas, subbands), own = (
-            csi.shape,
-            self._stream_management.precoding_ind,
-        )
+        (users, _, count, antennas, subbands) = csi.shape
+        own = self._stream_management.precoding_ind
         if item not in self._networks:
             self._networks[item] = [
                 Station(bs, self._actor, rate_model=self._rate_model) for bs in range(count)

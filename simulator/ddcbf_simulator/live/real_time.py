@@ -124,10 +124,8 @@ class RealTimePlayer:
     def _run(self, group: list[int], relayed: bool) -> None:
         wires = [_Wire(self._deployment.clients[bs].connect()) for bs in group]
         try:
-            events, slot_s = (
-                self._events(group, wires, relayed),
-                self._playback.header.slot_ms / 1e3,
-            )
+            events = self._events(group, wires, relayed)
+            slot_s = self._playback.header.slot_ms / 1e3
             time.sleep(0.1)  # for the connections
             gc.disable()
             start_s = time.perf_counter()
@@ -168,10 +166,8 @@ class RealTimePlayer:
 
     def _on_air(self, replies: list[_Reply], place: int) -> Beams:
         """The last weights that had come by the deadline, for the users that are served now."""
-        own, (subbands, antennas) = (
-            replies[place],
-            (self._playback.drop.subbands, self._playback.drop.antennas),
-        )
+        own = replies[place]
+        (subbands, antennas) = (self._playback.drop.subbands, self._playback.drop.antennas)
         took_s = own.came_s - own.asked_s
         self.timings.round_trip_s.append(took_s)
         self.timings.decision_s.append(own.beams.compute_us / 1e6)

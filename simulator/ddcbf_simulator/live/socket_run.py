@@ -57,11 +57,9 @@ class StationsInLockstep:
     """Waits for every reply and every message."""
 
     def __init__(self, playback: Playback, deployment: Deployment) -> None:
-        self._playback, self._deployment, self._number = (
-            playback,
-            deployment,
-            SlotNumbers(deployment),
-        )
+        self._playback = playback
+        self._deployment = deployment
+        self._number = SlotNumbers(deployment)
         self._clients = {
             bs: deployment.clients[bs] for bs in check_stations(playback, deployment.network)
         }
@@ -160,7 +158,8 @@ def score_daemons(
     relayed = in_turn or bool(plan.conditions.message_loss or plan.conditions.message_delay)
     require(
         not network_file or not (relayed or plan.actor),
-        "--actor, --in-turn, --message-loss and --message-delay need daemons of this run; leave out --network",
+        "--actor, --in-turn, --message-loss and --message-delay need daemons of this run; "
+        "leave out --network",
     )
     with Dataset(path) as dataset:
         plan.check(dataset)
@@ -184,10 +183,8 @@ def score_daemons(
                 if lockstep:
                     player = StationsInLockstep(playback, deployment)
                 else:
-                    tape, number = (
-                        _tape(playback, deployment, plan, relayed),
-                        SlotNumbers(deployment),
-                    )
+                    tape = _tape(playback, deployment, plan, relayed)
+                    number = SlotNumbers(deployment)
                     player = RealTimePlayer(
                         playback, deployment, tape, number, budget_ms / 1e3, relayed
                     )

@@ -94,10 +94,8 @@ class Conditions:
         if self.rate_model is not None:
             rate_model_named(self.rate_model)
         for field in fields(self):
-            option, changed = (
-                "--" + field.name.replace("_", "-"),
-                getattr(self, field.name) != field.default,
-            )
+            option = "--" + field.name.replace("_", "-")
+            changed = getattr(self, field.name) != field.default
             if changed and field.name.startswith(("sounding_", "feedback")):
                 require(self.soundings, f"{option} needs --soundings")
             if changed and field.name.startswith("csi_"):

@@ -95,10 +95,8 @@ class Measuring:
         links, each_port = h.shape[1:3], handsets.port_gain[:, ports]
         if self.loose_ports:  # the handset does this, so all stations see the same
             h = h * (each_port * np.exp(2j * np.pi * rng.random(each_port.shape)))[..., None]
-        gain, error = (
-            power(h).mean((0, 3, 4)),
-            self.error_variance / handsets.power + np.zeros(links),
-        )
+        gain = power(h).mean((0, 3, 4))
+        error = self.error_variance / handsets.power + np.zeros(links)
         heard, y = h.any(-1, keepdims=True), h
         if self.error_variance and self.adds_error:
             noise = rng.standard_normal((*h.shape, 2), np.float32).view(np.complex64)[..., 0]

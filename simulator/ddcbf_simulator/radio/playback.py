@@ -68,10 +68,8 @@ class Playback:
     def _faults(self) -> tuple[np.ndarray, np.ndarray]:
         """The downlink over the uplink, [bs, user, 1, antenna], and each user's noise."""
         drop, conditions, rng = self.drop, self.conditions, self.random(5)
-        error, noise = (
-            rng.normal(size=(drop.stations, 1, 1, 2 * drop.antennas)).view(complex),
-            np.ones(drop.users),
-        )
+        error = rng.normal(size=(drop.stations, 1, 1, 2 * drop.antennas)).view(complex)
+        noise = np.ones(drop.users)
         error_db = conditions.calibration_error_db
         error *= 0 if error_db is None else (10 ** (error_db / 10) / 2) ** 0.5
         if conditions.outside_db is not None:
@@ -104,11 +102,9 @@ class Playback:
         own_gain = (first_gain * own).sum(0) * self.scale**2
         handsets = measuring.handsets(own_gain, cell, drop.ports, self.random(6))
         shape = (drop.subbands, drop.stations, drop.users, drop.ports, drop.antennas)
-        csi, gain, measured = (
-            np.zeros(shape, complex),
-            np.zeros(shape[1:3]),
-            np.zeros(drop.users, int),
-        )
+        csi = np.zeros(shape, complex)
+        gain = np.zeros(shape[1:3])
+        measured = np.zeros(drop.users, int)
         for block in layout.blocks(span.stop, shape, span.start):
             slots = []
             truths, servings = self._channels(block), self.serving(block)

@@ -59,12 +59,10 @@ def write_report(
 
 
 def _facts(dataset: Dataset, plan: Plan) -> dict[str, str]:
-    drop, header, ideal, conditions = (
-        dataset[0],
-        dataset.header,
-        asdict(Conditions()),
-        plan.conditions,
-    )
+    drop = dataset[0]
+    header = dataset.header
+    ideal = asdict(Conditions())
+    conditions = plan.conditions
     changed = [
         f"{key} = {value}" for key, value in asdict(conditions).items() if value != ideal[key]
     ]

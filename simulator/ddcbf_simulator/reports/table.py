@@ -85,10 +85,8 @@ def difference_rows(scores: Scores) -> list[list[str]]:
         name: np.array([_result(s) for s in drops if s.sum_rates]) for name, drops in scores.items()
     }
     unit = "Mbit/s" if any(score.delivery for score in scores[reference]) else "bit/s/Hz"
-    rows, base = (
-        [["method", f"less {reference}, {unit}", "95% interval", "ratio", "drops won"]],
-        results.pop(reference),
-    )
+    rows = [["method", f"less {reference}, {unit}", "95% interval", "ratio", "drops won"]]
+    base = results.pop(reference)
     for name, values in results.items():
         bounds = interval(gains := values - base)
         rows.append(

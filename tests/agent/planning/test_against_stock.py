@@ -87,7 +87,8 @@ def with_feedback(report, outside_db=0.0, error=0.0, delay=1, **keywords):
 
 
 def noisy(seed=0):
-    return lambda sinr_db, rng=np.random.default_rng(seed): sinr_db + rng.normal(0, 2, 5)
+    rng = np.random.default_rng(seed)
+    return lambda sinr_db: sinr_db + rng.normal(0, 2, 5)
 
 
 @pytest.mark.parametrize("delay", [1, 30])

@@ -1,4 +1,4 @@
-"""The precoder and the allocation: their definitions against closed forms, their kernels against those."""
+"""The precoder and the allocation: definitions against closed forms, and kernels against those."""
 
 import numpy as np
 import pytest

@@ -38,18 +38,33 @@ def damaged(payload, data):
     return bytes(raw[: data.draw(st.sampled_from([None, None, 40]))])
 
 
+def answered(station, request):
+    with np.errstate(all="ignore"):
+        station.responder.begin(request)
+        if request.csi is None:
+            decision = station.responder.from_plan(request, None)
+        else:
+            decision = station.responder.with_csi(request)
+        station.responder.commit(decision)
+    return decision
+
+
+def beams(fields):
+    station = Station(0, ACTOR)
+    return answered(station, station.responder.parse(fields)).w
+
+
 def serve_or_refuse(payload):
     station = Station(0, ACTOR)
     try:
-        request = station.parse(wire.unpack_map(payload))
+        request = station.responder.parse(wire.unpack_map(payload))
     except RequestError as error:
         assert error.message
         assert len(msgpack.packb(wire.error_reply(error, {}))) < 400
     else:
-        decision = station.answer(request)
+        decision = answered(station, request)
         assert decision.source == "actor", decision.failure
-        station.commit(decision)
-        station.prepare()
+        station.responder.prepare()
         assert (abs(decision.w.astype(complex)) ** 2).sum() <= 10 ** (
             request.power_dbm / 10 - 3
         ) * 1.001
@@ -110,19 +125,18 @@ def test_damaged_bytes(data):
 )
 def test_an_error_names_the_field_at_fault(change, field):
     station = Station(0, ACTOR)
-    station.commit(station.answer(station.parse(GOOD)))
+    answered(station, station.responder.parse(GOOD))
     with pytest.raises(RequestError) as refused:
-        station.parse(GOOD | change)
+        station.responder.parse(GOOD | change)
     assert refused.value.field == field
 
 
 def test_matlab_spellings_mean_the_same():
-    station = Station(0, ACTOR)
-    plain = station.answer(station.parse(GOOD | {"serve": [1], "weights": [2]}))
+    plain = beams(GOOD | {"serve": [1], "weights": [2]})
     odd = {"slot": 5.0, "serve": 1.0, "weights": 2, "csi_age": None, "colour": "red"}
     odd["csi"] = GOOD["csi"] | {"shape": [6.0, 8.0]}
-    np.testing.assert_array_equal(station.answer(station.parse(GOOD | odd)).w, plain.w)
-    assert station.answer(station.parse(GOOD | {"serve": None})).w.shape == (0, 8)
+    np.testing.assert_array_equal(beams(GOOD | odd), plain)
+    assert beams(GOOD | {"serve": None}).shape == (0, 8)
 
 
 def test_a_payload_of_many_tiny_items_is_refused():

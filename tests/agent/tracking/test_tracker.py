@@ -27,7 +27,7 @@ def link_of(links, user=0):
 
 
 def missed(guess, h):
-    """The share of h [user, port, antenna, subband] that no gain, delay and phases of `guess` explains."""
+    """The share of h [user, port, antenna, subband] that `guess` misses, at any gain and delay."""
     overlap = abs(np.fft.fft((guess.conj() * h).sum(2), 4096)).sum(1).max(1) ** 2
     energy = [(abs(x) ** 2).sum((1, 2, 3)) for x in (guess, h)]
     return (1 - overlap / (energy[0] * energy[1] + 1e-300)).mean()

@@ -20,7 +20,7 @@ RADIO = ["--soundings", "--sounding-period", 4]
 
 @pytest.fixture(scope="module")
 def aliased(tmp_path_factory):
-    """Every link has a strong still ray, and a weaker one that turns 0.7 times between soundings."""
+    """A link has a strong still ray, and a weaker one that turns 0.7 times between soundings."""
     path = tmp_path_factory.mktemp("aliased") / "site.h5"
     rays = gaussian(0, 10, 1, 1, 3, 8, 2) * [3e-6, 2e-6]
     h = (rays * np.exp(2j * np.pi * np.outer(range(110), [0, 0.7 / 4]))[:, None, None, None]).sum(

@@ -12,7 +12,7 @@ from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.evaluation.methods import LOCAL, Effort, solve
 from ddcbf_simulator.evaluation.players import StationsInProcess
 from ddcbf_simulator.live.daemons import own_daemons
-from ddcbf_simulator.live.socket_run import StationsOverSockets
+from ddcbf_simulator.live.socket_run import StationsInLockstep
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
@@ -79,9 +79,7 @@ def _actor_row(name: str, actor: Actor, dataset: Dataset, values: int) -> Row:
     direct = StationsInProcess(playback, network, actor)
     direct.play(slots, playback.weights, [False] * len(slots))
     with own_daemons(network, ["--actor", str(actor.path), "--budget-ms", "1000"]) as daemons:
-        StationsOverSockets(playback, daemons, True).play(
-            slots, playback.weights, [False] * len(slots)
-        )
+        StationsInLockstep(playback, daemons).play(slots, playback.weights, [False] * len(slots))
         received = daemons.clients[0].status()["received_bytes"] / len(slots)
     needs = "local CSI and the last slot's messages"
     return _row(name, needs, values, round(received), float(np.median(direct.timings.decision_s)))

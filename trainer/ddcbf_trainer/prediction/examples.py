@@ -6,7 +6,7 @@ class of coefficients, and no channels.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -81,11 +81,9 @@ def _example(
 
     `now` is the true channel at the newest sample, or None if the targets are samples themselves.
     """
-    state, count, tracked = (
-        link.state,
-        link.state.count,
-        link.state.tracked[: link.state.tracked_count],
-    )
+    state = link.state
+    count = link.state.count
+    tracked = link.state.tracked[: link.state.tracked_count]
     basis, offsets = model.directions(state), np.arange(state.subbands)
     newest = state.history[state.places[count - 1]].reshape(targets[0][1].shape) @ state.fourier
 
@@ -126,7 +124,7 @@ def _example(
 
 
 def _read_links(span: Span, length: int, rng: np.random.Generator) -> np.ndarray:
-    """[slot, link, port, antenna, subband] of some links, mostly own ones, at unit power and noise."""
+    """[slot, link, port, antenna, subband] of some links, mostly own, at unit power and noise."""
     drop, length = span.dataset[span.drop], min(length, len(span.slots))
     first = span.slots.start + int(rng.integers(len(span.slots) - length + 1))
     own = drop.serving(slice(first, first + 1))[0] == np.arange(drop.stations)[:, None]
@@ -172,7 +170,9 @@ def _drawn_radio(slots: int, subbands: int, rng: np.random.Generator) -> Conditi
     period = int(rng.choice(periods[-4:]))
     if subbands == 1 and rng.random() < 0.5:
         return Conditions(csi_age=1, csi_period=period, csi_error_db=14)
-    radio = RADIOS[str(rng.choice(list(RADIOS)))] | {"sounding_power_control": False}
+    radio: dict[str, Any] = RADIOS[str(rng.choice(list(RADIOS)))] | {
+        "sounding_power_control": False
+    }
     return Conditions(
         **radio, sounding_period=period, sounding_gain_db=float(rng.choice([0.3, 0.5, 1]))
     )
@@ -211,10 +211,8 @@ def _measured_examples(
         int(rng.integers(measuring.period)), len(h) - ages.max(initial=first), measuring.period
     ):
         found = measuring.measure(np.moveaxis(h[time], -1, 0)[:, None], handsets, slice(None), rng)
-        sent, snr = (
-            np.moveaxis(found.csi[:, 0], 0, -1),
-            [None if no_snr else each for each in found.snr[0]],
-        )
+        sent = np.moveaxis(found.csi[:, 0], 0, -1)
+        snr = [None if no_snr else each for each in found.snr[0]]
         for row, link in _tracked(tracker, time, sent, found.gain[0], snr):
             # The link knows the handset's gains, and not the true ones.
             scale = handsets.bias[row] * handsets.port_gain[row, :, None, None]

@@ -72,11 +72,9 @@ class PredictorTraining:
         self.network = PredictorNetwork().to(device)
         if initial:
             self.network.load_state_dict(initial)
-        self.best, self._first, self.progress = (
-            copy.deepcopy(self.network),
-            copy.deepcopy(self.network),
-            Progress(),
-        )
+        self.best = copy.deepcopy(self.network)
+        self._first = copy.deepcopy(self.network)
+        self.progress = Progress()
         self._optimiser = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99))
 
     def run(self, path: Path, provenance: dict[str, Any]) -> None:

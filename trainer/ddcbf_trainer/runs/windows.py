@@ -66,10 +66,8 @@ def read_window(span: Span, length: int, rng: np.random.Generator) -> Window:
     order = np.pad(np.arange(available), (0, length - available), "reflect")
     heard, h = drop.heard, drop.read("channels", slots)[:, subband]
     if not drop.complete and (drop.rows == drop.users or heard.min() < 0):
-        heard, h = (
-            np.tile(np.arange(drop.users), (drop.stations, 1)),
-            drop.channels(slots)[:, subband],
-        )
+        heard = np.tile(np.arange(drop.users), (drop.stations, 1))
+        h = drop.channels(slots)[:, subband]
     return Window(
         h=h[order] * np.float32(span.dataset.scale),
         heard=heard.astype(np.int64),
