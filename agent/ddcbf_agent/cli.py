@@ -4,11 +4,14 @@ import functools
 import json
 import os
 import signal
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from ddcbf_agent.capture import options as capture_options
 from ddcbf_agent.support import command
 from ddcbf_agent.support.errors import UserError, warn
 from ddcbf_agent.support.toml_file import number_in
@@ -111,6 +114,42 @@ def status(
             raise UserError(f"station {each['bs']}: {each['problem']}")
     if bs is not None:
         print(json.dumps(statuses[0]) if as_json else status_table(statuses))
+
+
+@command.subcommand(app, "feed", "tcpdump -i lo -U -w - udp | ddcbf-agent feed - --bs 0")
+def feed(
+    capture: Annotated[Path, Argument(help="A pcap or pcapng file, or - for a live pipe.")],
+    bs: Annotated[int, Option(help="The station whose agent gets the soundings.")],
+    network: NetworkFile = None,
+    gain_db: capture_options.GainDb = None,
+    scs_khz: capture_options.ScsKhz = None,
+    cell: capture_options.Cell = 0,
+    id_offset: Annotated[
+        int, Option(min=0, max=2**52, help="Add this to each RNTI, for network-wide ids.")
+    ] = 0,
+    key: Annotated[
+        Path | None, Option(help="A key file listed in radio_keys. Default: the station's own.")
+    ] = None,
+) -> None:
+    """Send OpenAirInterface's captured SRS reports to a running agent, as soundings."""
+    from ddcbf_agent.capture.soundings import Assumptions, Capture
+    from ddcbf_agent.protocol.client import Client
+    from ddcbf_agent.protocol.network import load_network
+
+    settings = load_network(network)
+    clock = settings.clock
+    if scs_khz is None and clock.slot_ms in (1, 0.5, 0.25, 0.125):
+        scs_khz = round(15 / clock.slot_ms)
+    assumed = Assumptions.of(gain_db, scs_khz, cell, (settings.power_dbm, settings.noise_dbm))
+    reports = Capture(capture, assumed)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with Client.for_station(bs, network, timeout_s=10, key_file=key) as client:
+        print(f"note: {assumed}", file=sys.stderr)
+        with suppress(KeyboardInterrupt):  # the usual end of a live pipe
+            for fields in reports.soundings():
+                users = [rnti + id_offset for rnti in fields["users"]]
+                client.ask(fields | {"slot": clock.slot_at(fields["slot"]), "users": users})
+    print(f"fed {reports.summary()}")
 
 
 @command.subcommand(app, "keygen", "ddcbf-agent keygen bs3.key")

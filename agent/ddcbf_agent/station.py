@@ -15,8 +15,14 @@ from ddcbf_agent.protocol.clock import Clock
 from ddcbf_agent.protocol.network import checked_calibration
 from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_agent.protocol.request import Request, Settings, check_options, slot_fields
-from ddcbf_agent.protocol.sounding import feedback_fields, sounding_fields
+from ddcbf_agent.protocol.sounding import (
+    feedback_fields,
+    parse_feedback,
+    parse_sounding,
+    sounding_fields,
+)
 from ddcbf_agent.protocol.weights import unpacked
+from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.responding.decision import Decision
 from ddcbf_agent.responding.responder import Responder
 from ddcbf_agent.support.errors import first_line
@@ -72,14 +78,13 @@ class Station:
             "first_subband": first_subband,
             "subbands": subbands,
         }
-        self.responder.take_sounding(
-            sounding_fields(slot, csi, users, gain_db=gain_db, snr_db=snr_db, **part)
-        )
+        fields = sounding_fields(slot, csi, users, gain_db=gain_db, snr_db=snr_db, **part)
+        self.responder.add_sounding(parse_sounding(fields))
         self._track()
 
     def feedback(self, slot: int, users: ArrayLike, sinr_db: ArrayLike) -> None:
         """Says what SINR the beams of `slot` gave these users."""
-        self.responder.take_feedback(feedback_fields(slot, users, sinr_db))
+        self.responder.add_feedback(parse_feedback(feedback_fields(slot, users, sinr_db)))
 
     def receive(self, message: Message) -> None:
         """Takes a neighbour's message. It counts for slots after its own."""
@@ -95,8 +100,12 @@ class Station:
     ) -> tuple[Decision, Message]:
         """One whole slot, from `csi` or else from the soundings. The message is for `receive`."""
         check_options(options, csi is not None)
+        return self.answer(slot_fields(slot, csi, users, serve, **options))
+
+    def answer(self, fields: Fields) -> tuple[Decision, Message]:
+        """As `decide`, for a `slot` message as it comes from the wire or a log."""
         responder = self.responder
-        request = responder.parse(slot_fields(slot, csi, users, serve, **options))
+        request = responder.parse(fields)
         with np.errstate(all="ignore"):  # beams that are not finite give way to the fallback
             responder.begin(request)
             self._track()

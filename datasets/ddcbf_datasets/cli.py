@@ -1,12 +1,13 @@
 """The `ddcbf-data` command. Commands import what they need, so that --help stays quick."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from ddcbf_agent.capture import options as capture_options
 from ddcbf_agent.support import command
 from ddcbf_agent.support.errors import require, warn
 from ddcbf_agent.support.outputs import claimed
@@ -20,7 +21,7 @@ DatasetFile = Annotated[Path, Argument(help="A ddcbf dataset.")]
 def import_(
     sources: Annotated[
         list[Path],
-        Argument(help="MATLAB, Octave, HDF5, NetCDF, numpy, torch or CSV files, or log folders."),
+        Argument(help="MATLAB, Octave, HDF5, NetCDF, numpy, torch, CSV or pcap files, or logs."),
     ],
     out: Annotated[Path, Argument(help="The dataset to write.")],
     axes: Annotated[
@@ -53,7 +54,7 @@ def import_(
         Option("--align-clocks", help="Logs: the clocks differ, and all start with the same run."),
     ] = False,
     stack: Annotated[
-        str | None, Option(help="Each file is a slot, user, bs or drop, in natural order.")
+        str | None, Option(help="Each file is one of this axis, such as slot, in natural order.")
     ] = None,
     size: Annotated[
         list[str] | None, Option(metavar="AXIS=N", help="The length of a packed or --raw axis.")
@@ -62,23 +63,46 @@ def import_(
     subbands: Annotated[
         int | None, Option(min=1, help="Keep this many subcarriers, evenly spaced.")
     ] = None,
+    keep_subcarriers: Annotated[
+        str | None,
+        Option(metavar="RANGES", help="Only these, before --subbands: 6-31,33-58, from 0."),
+    ] = None,
+    polar: Annotated[
+        bool, Option("--polar", help="The two parts are magnitude and phase in radians.")
+    ] = False,
+    gain_db: capture_options.GainDb = None,
+    scs_khz: capture_options.ScsKhz = None,
+    cell: capture_options.Cell = 0,
     force: command.Force = False,
 ) -> None:
-    """Convert channel files or agents' logs into a dataset, and say what was understood."""
+    """Convert channel files, captures or logs into a dataset, and say what was understood."""
+    from ddcbf_agent.capture.soundings import is_capture
     from ddcbf_datasets.importer import Reading, import_arrays
-    from ddcbf_datasets.layout import Header
+    from ddcbf_datasets.layout import CAPTURED_RATE_MODEL, Header
     from ddcbf_datasets.log_importer import import_logs
     from ddcbf_datasets.log_reader import is_log, logs_in
+    from ddcbf_datasets.sounding_importer import import_captures
     from ddcbf_datasets.stacking import natural_order
 
     # With the output forgotten, the last source would be taken for it.
     require(
-        out.suffix.lower() not in (".mat", ".npy", ".npz", ".nc", ".ddlog", ".pt", ".csv", ".bin"),
+        out.suffix.lower() not in (".mat", ".npy", ".npz", ".nc", ".ddlog", ".pt", ".csv", ".bin")
+        and not is_capture(out),
         f"{out} looks like a source; end the command with the dataset to write, such as lab.h5",
     )
     stack, raw = (text and text.strip().lower() for text in (stack, raw))
     how = Reading(
-        axes, var, serving, conjugate, nan_as_unheard, stack, tuple(size or ()), raw, subbands
+        axes,
+        var,
+        serving,
+        conjugate,
+        nan_as_unheard,
+        stack,
+        tuple(size or ()),
+        raw,
+        subbands,
+        keep_subcarriers,
+        polar,
     )
     paths: list[Path] = []
     for path in sources:
@@ -99,8 +123,21 @@ def import_(
     source = {"imported": [path.name for path in paths], **asdict(how)}
     logs = [is_log(path) for path in paths]
     require(all(logs) or not any(logs), "logs and channel files cannot be merged; import each kind")
+    captures = [not raw and is_capture(path) for path in paths]
+    require(all(captures) or not any(captures), "captures and other files cannot be merged")
+    require(
+        any(captures) or not (gain_db or scs_khz or cell),
+        "--gain-db, --scs-khz and --cell are for packet captures; leave them out",
+    )
     with claimed(out, force, inputs=paths):
-        if all(logs):
+        if all(captures):
+            require(
+                how == Reading() and slot_ms is None and not align_clocks,
+                "captures describe themselves; leave out --axes, --slot-ms and the like",
+            )
+            header = replace(Header(source=source, rate_model=CAPTURED_RATE_MODEL), **given)
+            warnings = import_captures(paths, out, header, gain_db, scs_khz, cell)
+        elif all(logs):
             require(how == Reading(), "logs describe themselves; leave out --axes and the like")
             warnings = import_logs(paths, out, source, given, align_clocks)
         else:

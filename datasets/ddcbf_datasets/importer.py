@@ -40,6 +40,8 @@ class Reading:
     size: tuple[str, ...] = ()
     raw: str | None = None
     subbands: int | None = None
+    keep_subcarriers: str | None = None
+    polar: bool = False
 
     def __post_init__(self) -> None:
         for option, known in [("stack", ("slot", "user", "bs", "drop")), ("raw", tuple(TYPES))]:

@@ -13,6 +13,7 @@ from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 FORMAT = "ddcbf-dataset"
 VERSION = 2
 SLOT_MS = 20.0
+CAPTURED_RATE_MODEL = "nr-256qam"
 
 MAX_DROPS = 100_000
 MAX_SLOTS = 10_000_000
@@ -66,6 +67,11 @@ class Header:
         number_in(float(self.noise_dbm), "noise_dbm", *DBM_RANGE)
         number_in(float(self.slot_ms), "slot_ms", 1e-3, 1e6)
         object.__setattr__(self, "rate_model", rate_model_named(self.rate_model).name)
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the channels are a radio's soundings, and not the truth."""
+        return bool(self.source.get("error_db", -100) > -100)
 
 
 def check_size(

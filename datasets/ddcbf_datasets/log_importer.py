@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ddcbf_agent.protocol.sounding import Sounding
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.units import channel_scale
-from ddcbf_agent.tracking.link import Link, Sample
 from ddcbf_datasets import layout
 from ddcbf_datasets.log_pairing import Slot, paired
-from ddcbf_datasets.log_reader import index_logs
+from ddcbf_datasets.log_reader import index_logs, lone_soundings
+from ddcbf_datasets.sounding_importer import error_of, import_soundings
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
 
 _GAP_STEPS = 8  # usual steps between slots, beyond which a new drop starts
@@ -30,7 +29,11 @@ def import_logs(
 ) -> list[str]:
     """Writes `out`, and returns warnings. `given` overrides fields of the header."""
     runs = index_logs(paths)
-    require(runs, "the logs hold no requests; record while a radio is sending slots")
+    if not runs:
+        file, soundings = lone_soundings(paths)
+        return import_soundings(
+            soundings, out, replace(file.header(), source=source, **given), file.bs
+        )
     common = list(paired(list(runs.values()), align_clocks))
     drops = [drop for run in common for drop in _split(list(run), list(run.values()))]
     require(
@@ -41,7 +44,7 @@ def import_logs(
     partial = max(sum(map(len, each)) for each in runs.values()) - sum(map(len, common))
     entry = drops[0][0][0]
     first, _ = entry.read()
-    errors = [_error(each.place.read(), each.row) for each in entry.sounded] or [first.csi_error]
+    errors = [error_of(each.place.read(), each.row) for each in entry.sounded] or [first.csi_error]
     error = np.median(errors) * channel_scale(first.power_dbm, first.noise_dbm) ** 2
     source = source | {"error_db": float(10 * np.log10(np.clip(error, 1e-10, 1e10)))}
     logged = layout.Header(
@@ -56,14 +59,6 @@ def import_logs(
     elif not first.exact:
         warnings.append("the radio called its CSI old or noisy; the dataset treats it as the truth")
     return warnings
-
-
-def _error(sounding: Sounding, row: int) -> float:
-    """The variance in one user's entries, as the radio said or as the tracker finds it."""
-    values, amplitude, level, error = sounding.scaled()
-    if (said := error[row]) is not None or not level[row]:
-        return said or 0.0
-    return Link(Sample(0, values[row], amplitude[row], level[row], None), 1).noise
 
 
 def _users(slots: list[Slot]) -> set[int]:

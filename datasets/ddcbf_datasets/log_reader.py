@@ -1,6 +1,7 @@
 """Indexes the logs that `ddcbf-agent serve --record` writes."""
 
 import itertools
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,15 +12,20 @@ import numpy as np
 
 from ddcbf_agent.protocol import log_format, wire
 from ddcbf_agent.protocol.clock import Cadence, Clock
+from ddcbf_agent.protocol.network import checked_calibration
 from ddcbf_agent.protocol.request import Request, Settings, parse_request
 from ddcbf_agent.protocol.sounding import Feedback, Shape, Sounding, parse_feedback, parse_sounding
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError, require
 from ddcbf_datasets.hdf5 import reading
+from ddcbf_datasets.layout import Header
 
 _MAGIC = msgpack.packb("format") + msgpack.packb(log_format.FORMAT)
 _STALE_REQUESTS = 64  # after which a user that is no longer sounded has left
+_MOST_NEWS = 4096  # between two requests; older soundings have left every history
 _RECORD_START = b"\x85" + msgpack.packb("time_s") + b"\xcb"
+
+Message = Request | Sounding | Feedback
 
 
 @dataclass(frozen=True)
@@ -31,10 +37,14 @@ class LogFile:
     noise_dbm: float
     clock: Clock
     rate_model: str
+    calibration_error_db: float | None
 
-    def parse(
-        self, record: dict[str, Any], usual: Request | None = None
-    ) -> Request | Sounding | Feedback:
+    def header(self) -> Header:
+        """With the slot of the log's own numbers, which is NR's usual one if it does not say."""
+        slot_ms = self.clock.slot_ms or 0.5
+        return Header(self.power_dbm, self.noise_dbm, slot_ms, {}, self.rate_model)
+
+    def parse(self, record: dict[str, Any], usual: Request | None = None) -> Message:
         fields = wire.unpack_map(record["request"])
         if fields.get("type") == "feedback":
             return parse_feedback(fields)
@@ -50,10 +60,16 @@ class Place(NamedTuple):
     start: int
     size: int
 
-    def read(self) -> Any:
+    def _record(self) -> Any:
         with self.file.path.open("rb") as stream:
             stream.seek(self.start)
-            return self.file.parse(msgpack.unpackb(stream.read(self.size)))
+            return msgpack.unpackb(stream.read(self.size))
+
+    def read(self) -> Any:
+        return self.file.parse(self._record())
+
+    def fields(self) -> wire.Fields:
+        return wire.unpack_map(self._record()["request"])
 
 
 class _Sounded(NamedTuple):
@@ -73,6 +89,7 @@ class Entry(NamedTuple):
     users: tuple[int, ...]
     shape: tuple[int, int, int]  # subbands, ports, antennas
     sounded: tuple[_Sounded, ...] = ()  # for a request without CSI, the latest of each part
+    news: tuple[Place, ...] = ()  # the soundings and feedback since the request before
 
     @property
     def file(self) -> LogFile:
@@ -87,10 +104,8 @@ class Entry(NamedTuple):
         soundings = {place: place.read() for place in {each.place for each in self.sounded}}
         channels = {place: sounding.csi for place, sounding in soundings.items()}
         for each in self.sounded:
-            sounding = soundings[each.place]
-            part = channels[each.place][each.row].transpose(2, 0, 1)
-            whole = h[sounding.first_subband :, self.users.index(each.user), sounding.first_port :]
-            whole[: part.shape[0], : part.shape[1]] = part
+            whole = h[:, self.users.index(each.user)]
+            soundings[each.place].place(channels[each.place][each.row], whole)
         return request, h
 
 
@@ -150,10 +165,11 @@ def _open_log(path: Path) -> LogFile:
             noise_dbm,
             clock,
             str(header.get("rate_model", "shannon")),
+            checked_calibration(header.get("calibration_error_db")),
         )
 
 
-def _messages(file: LogFile) -> Iterator[tuple[Place, dict[str, Any], Request | Sounding]]:
+def _messages(file: LogFile) -> Iterator[tuple[Place, dict[str, Any], Message]]:
     last = None
     with reading(file.path):
         for start, size, record in itertools.islice(_records(file.path), 1, None):
@@ -161,8 +177,6 @@ def _messages(file: LogFile) -> Iterator[tuple[Place, dict[str, Any], Request | 
                 message = file.parse(record, last)
             except RequestError as error:
                 raise ValueError(f"at byte {start}: {error}") from None
-            if isinstance(message, Feedback):
-                continue  # it says nothing of the channels
             last = message if isinstance(message, Request) else last
             yield Place(file, start, size), record | {"time_s": float(record["time_s"])}, message
 
@@ -175,12 +189,15 @@ class _Index:
         self._cadence, self._requests = Cadence(Clock()), 0
         self._latest: dict[tuple[int, int, int], _Sounded] = {}  # by user, first port and subband
         self._users: tuple[int, ...] = ()
+        self._news: deque[Place] = deque(maxlen=_MOST_NEWS)
 
-    def add(self, place: Place, record: dict[str, Any], message: Request | Sounding) -> None:
+    def add(self, place: Place, record: dict[str, Any], message: Message) -> None:
         if place.file.clock != self._cadence.clock:
             self._cadence = Cadence(place.file.clock)
         if isinstance(message, Sounding):
             self._add_sounding(place, message)
+        if not isinstance(message, Request):
+            self._news.append(place)
             return
         cadence, time = self._cadence, self._cadence.time_of(message.slot)
         if not record.get("aside"):
@@ -190,7 +207,9 @@ class _Index:
             self._requests += 1
             self._keep(lambda each: self._requests - each.request <= _STALE_REQUESTS)
             cadence.note_request(time)
-            self.runs[-1][time] = self._entry(place, record["time_s"], message)
+            entry = self._entry(place, record["time_s"], message)
+            self.runs[-1][time] = entry._replace(news=tuple(self._news))
+            self._news.clear()
         elif cadence.last is not None and next(iter(self.runs[-1])) < time < cadence.last:
             # An overtaken request fills its gap in the run, unless it was a stray one.
             entry = self._entry(place, record["time_s"], message)
@@ -230,3 +249,23 @@ def index_logs(paths: Sequence[Path]) -> dict[int, list[Run]]:
         for message in _messages(file):
             index.add(*message)
     return {bs: index.runs for bs, index in stations.items() if index.runs}
+
+
+def lone_soundings(paths: Sequence[Path]) -> tuple[LogFile, Iterator[Sounding]]:
+    """Of logs with no requests, as from an agent that was only fed. Their wraps are undone."""
+    files = sorted(map(_open_log, paths), key=lambda file: file.started_s)
+    require(
+        len({file.bs for file in files}) == 1,
+        "the logs hold no requests, which could say who serves whom; name one station's logs",
+    )
+
+    def soundings() -> Iterator[Sounding]:
+        cadence, count = Cadence(files[0].clock), 0
+        for _, _, message in itertools.chain.from_iterable(map(_messages, files)):
+            if isinstance(message, Sounding):
+                message.slot = message.time = cadence.note_sounding(message.slot)
+                count += 1
+                yield message
+        require(count, "the logs hold no requests or soundings; record while a radio sends them")
+
+    return files[0], soundings()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from ddcbf_agent.capture import options as capture_options
 from ddcbf_agent.support import command
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import write_whole
@@ -19,14 +20,19 @@ from ddcbf_simulator import options
 if TYPE_CHECKING:
     from ddcbf_simulator.evaluation.runner import Plan, Scores
     from ddcbf_simulator.radio.conditions import Conditions
+    from ddcbf_simulator.reports.report import Report
+    from ddcbf_simulator.workers import Workers
 
 app = command.new_app("Simulate channels, and compare beamformers.", "ddcbf-sim record uma.h5")
 
 DatasetFile = Annotated[Path, Argument(help="A dataset from record or `ddcbf-data import`.")]
 ActorFile = Annotated[Path | None, Option(help="Actor file, or none. Default: the shipped actor.")]
-Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with figures.")]
+ReportFile = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with figures.")]
 Skip = Annotated[int, Option(min=0, help="Do not score this many slots at each drop's start.")]
 Every = Annotated[int, Option(min=1, help="Score one slot in this many; WMMSE is slow.")]
+WithFair = Annotated[
+    bool, Option("--with-fair", help="Also compare the agents and RZF under proportional fairness.")
+]
 LinkLevel = Annotated[
     bool, Option("--link-level", help="Add NR's modulation, coding and link adaptation.")
 ]
@@ -124,9 +130,10 @@ def evaluate(
     ] = None,
     actor: ActorFile = None,
     as_json: command.AsJson = False,
-    report: Report = None,
+    report: ReportFile = None,
     skip: Skip = 0,
     every: Every = 1,
+    with_fair: WithFair = False,
     link_level: LinkLevel = False,
     subband_mhz: SubbandMhz = None,
     iterations: Annotated[
@@ -144,6 +151,7 @@ def evaluate(
     from ddcbf_agent.actors.actor import actor_path
     from ddcbf_simulator.evaluation.methods import Effort
     from ddcbf_simulator.evaluation.runner import Plan, score_methods
+    from ddcbf_simulator.reports.report import Report
     from ddcbf_simulator.workers import Workers
 
     methods = _methods(method, "mslnr,wmmse,actor", dataset, conditions)
@@ -153,7 +161,8 @@ def evaluate(
     plan = replace(plan, subband_mhz=_subband_mhz(dataset, link_level, subband_mhz))
     with claimed(report, force, inputs=[dataset, actor_path(actor)]):
         scores = score_methods(dataset, methods, plan, Workers(workers, scheduler))
-        _present(scores, dataset, plan, as_json, report)
+        fair = _fair_scores(dataset, plan, Workers(workers, scheduler)) if with_fair else None
+        _present(Report([dataset], scores, _named(actor), dataset, plan, fair), as_json, report)
 
 
 @command.subcommand(app, "run", "ddcbf-sim run uma.h5 --actor actor.onnx")
@@ -183,9 +192,10 @@ def run(
         ),
     ] = False,
     as_json: command.AsJson = False,
-    report: Report = None,
+    report: ReportFile = None,
     skip: Skip = 0,
     every: Every = 1,
+    with_fair: WithFair = False,
     link_level: LinkLevel = False,
     subband_mhz: SubbandMhz = None,
     neighbours: options.Neighbours = 12,
@@ -198,6 +208,7 @@ def run(
     from ddcbf_agent.protocol.network import load_network
     from ddcbf_simulator.evaluation.runner import Plan, score_methods
     from ddcbf_simulator.live.socket_run import score_daemons
+    from ddcbf_simulator.reports.report import Report
     from ddcbf_simulator.workers import Workers
 
     baselines = [name for name in _methods(method, "mslnr", dataset, conditions) if name != "actor"]
@@ -205,7 +216,7 @@ def run(
         conditions, _absolute(actor), skip=skip, every=every, seed=seed, neighbours=neighbours
     )
     width_mhz = _subband_mhz(dataset, link_level, subband_mhz)
-    plan = replace(plan, subband_mhz=width_mhz, served_elsewhere=bool(network))
+    plan = replace(plan, subband_mhz=width_mhz)
     budget_ms = number_in(budget_ms, "--budget-ms", 1e-6, 1e9)
     require(not (lockstep and in_turn), "--in-turn runs on the clock; leave out --lockstep")
     timing = f"on the clock, where a reply counts if it comes within {budget_ms:g} ms"
@@ -226,30 +237,48 @@ def run(
             in_turn=in_turn,
         )
         scores = score_methods(dataset, baselines, plan, Workers()) | {"actor": served}
-        _present(scores, dataset, plan, as_json, report)
+        fair = _fair_scores(dataset, plan, Workers()) if with_fair else None
+        named = "those that the running daemons serve" if network else _named(actor)
+        _present(Report([dataset], scores, named, dataset, plan, fair), as_json, report)
 
 
 @command.subcommand(app, "assess", "ddcbf-sim assess logs --report report.html")
 def assess(
-    source: Annotated[Path, Argument(help="A folder of agents' logs, or a dataset.")],
+    source: Annotated[
+        Path, Argument(help="A packet capture, a folder of agents' logs, or a dataset.")
+    ],
     actor: ActorFile = None,
+    gain_db: capture_options.GainDb = None,
+    scs_khz: capture_options.ScsKhz = None,
+    cell: capture_options.Cell = 0,
+    calibration_error_db: Annotated[
+        float | None,
+        Option(help="The reciprocity error. Default: as logged or learnt; -20 for a capture."),
+    ] = None,
     as_json: command.AsJson = False,
-    report: Report = None,
+    report: ReportFile = None,
     workers: options.Workers = None,
     force: command.Force = False,
 ) -> None:
     """Would it help on your channels? Sets the agents beside stock RZF, with nothing on air."""
     from ddcbf_agent.actors.actor import actor_path
-    from ddcbf_simulator.evaluation.assessment import prepared
-    from ddcbf_simulator.evaluation.runner import score_methods
+    from ddcbf_agent.protocol.network import checked_calibration
+    from ddcbf_simulator.evaluation import assessment
+    from ddcbf_simulator.reports.report import Report
     from ddcbf_simulator.workers import Workers
 
-    inputs = [source, actor_path(actor), *source.rglob("*")]
-    with claimed(report, force, inputs), prepared(source) as (dataset, plan, how):
-        print(f"note: {how}", file=sys.stderr)
-        plan = replace(plan, actor=_absolute(actor))
-        scores = score_methods(dataset, ["rzf", "rzf-perfect", "actor"], plan, Workers(workers))
-        _present(scores, dataset, plan, as_json, report)
+    told = assessment.Told(
+        gain_db or None, scs_khz, cell, checked_calibration(calibration_error_db)
+    )
+    with claimed(report, force, [source, actor_path(actor), *source.rglob("*")]):
+        found = assessment.assess(source, told, _absolute(actor), Workers(workers))
+        for line in found.assumed:
+            print(f"note: {line}", file=sys.stderr)
+        played = source if found.plan else None
+        result = Report(
+            found.files, found.scores, _named(actor), played, found.plan, assumed=found.assumed
+        )
+        _present(result, as_json, report)
 
 
 @command.subcommand(app, "network", "ddcbf-sim network uma.h5 network.toml")
@@ -297,23 +326,35 @@ def _absolute(actor: Path | None) -> Path | None:
     return actor if str(actor) == "none" else actor.absolute()
 
 
-def _present(
-    scores: "Scores", dataset: Path, plan: "Plan", as_json: bool, report: Path | None
-) -> None:
-    from ddcbf_simulator.evaluation.scores import summarise
-    from ddcbf_simulator.reports.table import comparison_rows, notes
+def _named(actor: Path | None) -> str:
+    from ddcbf_agent import Actor
 
-    summaries = {name: summarise(drops) for name, drops in scores.items()}
+    return f"{actor.name if actor else 'the shipped one'} ({Actor(actor).checksum})"
+
+
+def _fair_scores(dataset: Path, plan: "Plan", workers: "Workers") -> "Scores":
+    from ddcbf_simulator.evaluation.runner import score_methods
+
+    fair = replace(plan.conditions, fair=True, random_weights=False)
+    plan = replace(plan, conditions=fair, every=1, subband_mhz=None)
+    return score_methods(dataset, ["rzf", "actor"], plan, workers)
+
+
+def _present(result: "Report", as_json: bool, page: Path | None) -> None:
+    from ddcbf_simulator.reports import table
+
+    scores, fair = result.scores, result.fair_scores
     if as_json:
-        print(json.dumps(summaries, indent=2))
+        more = {f"{name}-fair": each for name, each in (fair or {}).items()}
+        print(json.dumps(table.summaries_of(scores | more), indent=2))
     else:
-        print(command.table(comparison_rows(summaries)), *notes(summaries), sep="\n")
-    if report:
+        lines = [command.table(table.comparison_rows(scores)), *table.notes(scores)]
+        lines += [table.fair_headline(fair) if fair else "", table.headline(scores)]
+        print(*filter(None, lines), sep="\n")
+    if page:
         from ddcbf_simulator.reports.page import write_report
 
-        write_report(
-            report, dataset, plan, scores, summaries, shlex.join(["ddcbf-sim", *sys.argv[1:]])
-        )
+        write_report(page, result, shlex.join(["ddcbf-sim", *sys.argv[1:]]))
 
 
 def main() -> None:

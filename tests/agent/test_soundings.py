@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from ddcbf_agent import Actor, Message, RequestError, Station
 from ddcbf_agent.protocol import wire
+from ddcbf_agent.protocol.sounding import parse_sounding
 
 ACTOR = Actor()
 UNIT = {"power_dbm": 30, "noise_dbm": 30}
@@ -246,7 +247,7 @@ GOOD = sounding_message(9 * gaussian(0, 2, 2, 4, 3))
 )
 def test_a_bad_sounding_names_its_field(change, field):
     with pytest.raises(RequestError) as refused:
-        Station(0, ACTOR, slot_wrap=20480).responder.take_sounding(GOOD | change)
+        Station(0, ACTOR, slot_wrap=20480).responder.add_sounding(parse_sounding(GOOD | change))
     assert refused.value.field == field
 
 

@@ -21,7 +21,6 @@ from ddcbf_trainer.ddpg.training import DdpgTraining
 from ddcbf_trainer.export import export_actor, graph_weights, predictor_weights
 from ddcbf_trainer.graph.network import GraphActor
 from ddcbf_trainer.graph.training import GraphTraining
-from ddcbf_trainer.prediction.examples import is_logged
 from ddcbf_trainer.prediction.training import PredictorTraining
 from ddcbf_trainer.runs import parallel
 from ddcbf_trainer.runs.checkpoint import (
@@ -83,7 +82,7 @@ def _is_steered(span: Span, conditions: Conditions) -> bool:
     """Whether the graph actor would serve it: exact CSI, one port and Shannon's rate."""
     model = rate_model_named(conditions.rate_model or span.dataset.header.rate_model)
     simple = conditions.exact_csi and not conditions.max_layers and model is SHANNON
-    return simple and span.dataset[span.drop].ports == 1 and not is_logged(span)
+    return simple and span.dataset[span.drop].ports == 1 and not span.dataset.header.is_measured
 
 
 def _training(

@@ -14,6 +14,7 @@ from ddcbf_agent.daemon.status import Counters
 from ddcbf_agent.daemon.watch import Watch
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.protocol.sounding import parse_feedback, parse_sounding
 from ddcbf_agent.responding.decision import Decision
 from ddcbf_agent.responding.responder import Responder
 from ddcbf_agent.support.errors import RequestError, first_line
@@ -64,12 +65,13 @@ class Dispatcher:
             if (kind := fields.get("type")) == "slot":
                 return self.responder.parse(fields)
             if kind == "sounding":
-                sounding = self.responder.take_sounding(fields)
+                sounding = self.responder.add_sounding(parse_sounding(fields))
                 self._confirm(arrival, sounding.slot, "soundings")
                 self.watch.note_sounding(sounding)
                 self.lane.note_sounding(arrival.at_s)
             elif kind == "feedback":
-                self._confirm(arrival, self.responder.take_feedback(fields), "feedbacks")
+                self.responder.add_feedback(feedback := parse_feedback(fields))
+                self._confirm(arrival, feedback.slot, "feedbacks")
             elif kind == "status":
                 self.radio.reply(arrival, self.status())
             else:

@@ -117,7 +117,7 @@ class Client:
         options |= {"csi_error": csi_error, "max_layers": max_layers, "layers": layers}
         options["w_bits"] = w_bits
         check_options(options, csi is not None)
-        return Beams.of(self._ask(slot_fields(slot, csi, users, serve, **options)))
+        return Beams.of(self.ask(slot_fields(slot, csi, users, serve, **options)))
 
     def sound(
         self,
@@ -138,15 +138,15 @@ class Client:
         """
         part = {"first_port": first_port, "ports": ports}
         part |= {"first_subband": first_subband, "subbands": subbands}
-        self._ask(sounding_fields(slot, csi, users, gain_db=gain_db, snr_db=snr_db, **part))
+        self.ask(sounding_fields(slot, csi, users, gain_db=gain_db, snr_db=snr_db, **part))
 
     def feedback(self, slot: int, users: ArrayLike, sinr_db: ArrayLike) -> None:
         """Says what SINR the beams of `slot` gave these users."""
-        self._ask(feedback_fields(slot, users, sinr_db))
+        self.ask(feedback_fields(slot, users, sinr_db))
 
     def status(self) -> dict[str, Any]:
         """The agent's status reply (docs/protocol.md)."""
-        return self._ask({"v": wire.VERSION, "type": "status"})
+        return self.ask({"v": wire.VERSION, "type": "status"})
 
     def close(self) -> None:
         self._socket.close()
@@ -166,7 +166,8 @@ class Client:
         endpoints.connect(socket, self.endpoint)
         return socket
 
-    def _ask(self, request: wire.Fields) -> wire.Fields:
+    def ask(self, request: wire.Fields) -> wire.Fields:
+        """Sends any message of docs/protocol.md, and returns the reply."""
         if len(payload := msgpack.packb(request)) > limits.MAX_REQUEST_BYTES:
             raise RequestError(
                 "",

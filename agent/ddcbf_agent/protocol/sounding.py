@@ -77,6 +77,11 @@ class Sounding:
         values, amplitude = self.scaled()[:2]
         return values * np.reshape(amplitude, (-1, 1, 1, 1))
 
+    def place(self, part: np.ndarray, whole: np.ndarray) -> None:
+        """Puts one user's row of `csi` in its `whole` channel [subband, port, antenna]."""
+        ports, _, subbands = part.shape
+        whole[self.first_subband :, self.first_port :][:subbands, :ports] = part.transpose(2, 0, 1)
+
 
 def sounding_fields(slot: int, csi: ArrayLike, users: ArrayLike, **options: Any) -> wire.Fields:
     """A sounding as it goes on the wire. int16 `csi` has a last axis of two, and goes as cint16."""

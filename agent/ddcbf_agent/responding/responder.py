@@ -30,7 +30,7 @@ from ddcbf_agent.planning.planner import solve
 from ddcbf_agent.planning.prices import Neighbourhood, outcome_of, price_message
 from ddcbf_agent.protocol.clock import Cadence, Clock
 from ddcbf_agent.protocol.request import Request, Settings, check_layers, parse_request
-from ddcbf_agent.protocol.sounding import Sounding, parse_feedback, parse_sounding
+from ddcbf_agent.protocol.sounding import Feedback, Sounding
 from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.responding.decision import (
     Allocated,
@@ -85,19 +85,16 @@ class Responder:
     def swap_actor(self, actor: Actor, policy: Policy) -> None:
         self.actor, self.policy, self.request_csi.tracker.predictor = actor, policy, actor.predictor
 
-    def take_sounding(self, fields: Fields) -> Sounding:
-        sounding = parse_sounding(fields)
+    def add_sounding(self, sounding: Sounding) -> Sounding:
+        """Returns it, with its time set."""
         self.cadence.clock.check(sounding.slot)
         sounding.time = self.cadence.note_sounding(sounding.slot)
         self.news += self.directory.add(sounding)
         return sounding
 
-    def take_feedback(self, fields: Fields) -> int:
-        """Returns its slot."""
-        feedback = parse_feedback(fields)
+    def add_feedback(self, feedback: Feedback) -> None:
         self.cadence.clock.check(feedback.slot)
         self.feedback.add(self.cadence.time_of(feedback.slot), feedback)
-        return feedback.slot
 
     def receive(self, message: Message) -> None:
         if message.bs != self.bs:

@@ -78,6 +78,7 @@ class Forecast(NamedTuple):
     row: int | None  # of its prediction; None for a sample of that very time, which has no error
     known: float
     error: float
+    held: bool = False  # whether the latest sample stands in for the prediction
 
 
 def squarest_factors(count: int) -> tuple[int, int]:
@@ -399,9 +400,12 @@ class Link:
             return 0.5 * ((wait > 0) - (wait < 0))
         return min(max(wait / self.gap, -SPAN), _HORIZON)
 
+    def is_exact_at(self, time: int) -> bool:
+        return self._exact is not None and self._exact.time == time
+
     def at(self, time: int, stride: int = 0) -> Forecast:
         """The link at `time`. `stride` is that of the times that will be asked next."""
-        if self._exact and self._exact.time == time:
+        if self._exact and self.is_exact_at(time):
             return Forecast(None, self._exact.level, 0.0)
         if stride:
             self._grid = time, stride
@@ -437,25 +441,24 @@ class Link:
         excess = min(max(self.missed / (self.claimed + 1e-9), 1), 30)
         prediction.excess[: len(times)] = [excess ** min(abs(lag), 1) for lag in lags]
         self._steps.apply_filters(state, prediction)
-        scale, held = self._power_scale, self._held
-        self._forecasts = {
-            time: self._held_forecast(row, held)
-            if held
-            else Forecast(row, known * scale, error * scale)
-            for row, (time, (known, error)) in enumerate(zip(times, prediction.totals.tolist()))
-        }
+        scale, self._forecasts = self._power_scale, {}
+        for row, (time, (known, error)) in enumerate(zip(times, prediction.totals.tolist())):
+            if self._held and time >= self._held.time:
+                self._forecasts[time] = self._held_forecast(row, self._held)
+            else:
+                self._forecasts[time] = Forecast(row, known * scale, error * scale)
 
     def _held_forecast(self, row: int, sample: Sample) -> Forecast:
         """The latest sample, shrunk by its correlation with the next one."""
         known = (1 - self.missed_by_latest) * sample.level
         signal = sample.level - (sample.error or 0)
-        return Forecast(row, known, max(signal - known, self.missed_by_latest * signal))
+        return Forecast(row, known, max(signal - known, self.missed_by_latest * signal), True)
 
     def write(
         self, forecast: Forecast, out: Structure, user: int, part: Part, scale: float, weight: float
     ) -> None:
         """See `model.write_channel`."""
-        sample = self._exact if forecast.row is None else self._held
+        sample = self._exact if forecast.row is None else self._held if forecast.held else None
         if forecast.row is not None:
             if sample:  # the model still gives the shape of the covariance
                 known, error = self._prediction.totals[forecast.row] * self._power_scale

@@ -24,21 +24,39 @@ def of_own_users(rows: Tensor, select: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class RzfSettings:
-    layers: int  # a station at most
+    layers: int | np.ndarray  # a station at most, for all or [bs]
     loading: float  # over the noise
     protect: bool  # whether other cells' users are nulled too
 
 
-class Eigenmodes:
-    """Each station's own users' modes, which all settings of zero-forcing share."""
+def layer_counts(modes: int, most: int) -> list[int]:
+    """Those that a stack might be set to: a quarter of its users' modes, up to all it may use."""
+    return [*(min(most, max(1, modes * quarters // 4)) for quarters in (1, 2, 3)), most]
 
-    def __init__(self, h: np.ndarray, select: np.ndarray, weights: np.ndarray) -> None:
+
+class Eigenmodes:
+    """Each station's own users' modes, which all settings of zero-forcing share.
+
+    `allowed` [bs, beam] is the most layers of each user.
+    """
+
+    def __init__(
+        self,
+        h: np.ndarray,
+        select: np.ndarray,
+        weights: np.ndarray,
+        allowed: np.ndarray | None = None,
+    ) -> None:
         own = of_own_users(h, select)
         values, self.ports = (part[..., ::-1] for part in np.linalg.eigh(own @ own.conj().mT))
         self._shape = own.shape
         self._rows = (self.ports.conj().mT @ own).reshape(*h.shape[:2], -1, h.shape[-1])
         strength = values.mean(0) * (values.mean(0) > 1e-12 * values.mean(0)[..., :1])
-        self._strength = (strength * (select.real @ weights)[..., None]).reshape(len(select), -1)
+        if allowed is not None:
+            strength = strength * (np.arange(h.shape[3]) < allowed[..., None])
+        # As a scheduler ranks them: by priority times the rate at an equal share of the power.
+        rate = np.log1p(strength / strength[0].size)
+        self._strength = (rate * (select.real @ weights)[..., None]).reshape(len(select), -1)
         foreign = (h * (select.real.sum(1) == 0)[..., None, None]).reshape(
             *h.shape[:2], -1, h.shape[-1]
         )
@@ -47,7 +65,7 @@ class Eigenmodes:
     def rzf(self, settings: RzfSettings) -> np.ndarray:
         """Equal-power regularised zero-forcing on each station's strongest modes."""
         rank = np.argsort(np.argsort(-self._strength, kind="stable"))
-        used = (self._strength > 0) & (rank < settings.layers)
+        used = (self._strength > 0) & (rank < np.reshape(settings.layers, (-1, 1)))
         rows, count = self._rows * used[..., None], np.maximum(used.sum(-1), 1)
         leakage = rows.conj().mT @ rows + settings.protect * self._foreign
         leakage += settings.loading * count[:, None, None] * np.eye(rows.shape[-1])

@@ -1,82 +1,86 @@
-"""Sets a lab's own logs or dataset up for a fair comparison with stock RZF."""
+"""Sets the agents beside stock RZF on whatever a lab has: logs, a capture or a dataset."""
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
+from ddcbf_agent.actors.actor import announced_actor
+from ddcbf_agent.capture.soundings import Assumptions, Capture, is_capture
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.tracking.model import DEPTH
-from ddcbf_datasets.dataset import Dataset, Drop
-from ddcbf_datasets.log_importer import import_logs
-from ddcbf_datasets.log_reader import logs_in
-from ddcbf_datasets.writer import create_dataset
-from ddcbf_simulator.evaluation.runner import Plan
+from ddcbf_datasets.dataset import Dataset
+from ddcbf_datasets.layout import CAPTURED_RATE_MODEL, Header
+from ddcbf_datasets.log_reader import is_log, logs_in
+from ddcbf_simulator.evaluation import recordings
+from ddcbf_simulator.evaluation.replay import replayed
+from ddcbf_simulator.evaluation.runner import Plan, Scores, score_methods
 from ddcbf_simulator.radio.conditions import Conditions
+from ddcbf_simulator.workers import Workers
 
 _SCORED_SLOTS = 200  # in all drops together, roughly
+_USUAL_CALIBRATION_DB = -20.0  # of a real array; a capture has no feedback that could show it
 
 
-@contextmanager
-def prepared(source: Path) -> Iterator[tuple[Path, Plan, str]]:
-    """The dataset to play, how to play it, and that in words."""
-    with tempfile.TemporaryDirectory(prefix="ddcbf-") as folder:
-        if source.is_dir():
-            logs, source = logs_in(source), Path(folder, "logs.h5")
-            import_logs(logs, source, {}, {})
-        with Dataset(source) as dataset:
-            error_db = dataset.header.source.get("error_db")
-            if error_db is None:
-                conditions = Conditions(soundings=True)
-                how = "the channels count as the truth, and get a stack's soundings, as --soundings"
-            else:
-                _write_rounds(dataset, source := Path(folder, "rounds of soundings.h5"))
-                conditions = Conditions(
-                    soundings=True, sounding_period=1, sounding_error_db=error_db, measured=True
-                )
-                conditions = replace(
-                    conditions, sounding_timing=0, sounding_gain_db=0, sounding_coherent=True
-                )
-                how = "beams are scored on each user's next sounding, so all CSI is a period old"
-        with Dataset(source) as dataset:
-            slots = [drop.slots for drop in dataset]
-            period = conditions.measuring(dataset.header.slot_ms).period
-        skip = min(DEPTH * period, max(slots) // 2)
-        every = max(1, sum(max(0, count - skip) for count in slots) // _SCORED_SLOTS)
-        yield source, Plan(conditions, skip=skip, every=every), how
+@dataclass(frozen=True)
+class Told:
+    """What the user says that the source does not. `ddcbf-sim assess --help` has each."""
+
+    gain_db: list[str] | None = None
+    scs_khz: int | None = None
+    cell: int = 0
+    calibration_error_db: float | None = None
 
 
-def _period(drop: Drop) -> int:
-    """The usual slots from one measurement of a link to the next; 0 if there is no second."""
-    changes: list[np.ndarray] = []
-    for block in drop.blocks()[:50]:
-        h = drop.read("channels", slice(max(0, block.start - 1), block.stop))[:, 0]
-        changes += (
-            list((h[1:] != h[:-1]).reshape(len(h) - 1, *h.shape[1:3], -1).any(-1))
-            if len(h) > 1
-            else []
+@dataclass(frozen=True)
+class Verdict:
+    scores: Scores
+    assumed: list[str]
+    files: list[Path]
+    plan: Plan | None = None  # for a dataset of true channels, which is played and not replayed
+
+
+def assess(source: Path, told: Told, actor: Path | None, workers: Workers) -> Verdict:
+    if is_capture(source):
+        header = Header(rate_model=CAPTURED_RATE_MODEL)
+        assumed = Assumptions.of(
+            told.gain_db, told.scs_khz, told.cell, (header.power_dbm, header.noise_dbm)
         )
-    links = np.reshape(changes, (len(changes), drop.stations * drop.rows)).T
-    gaps = np.concatenate([np.diff(np.flatnonzero(link)) for link in links])
-    return int(np.median(gaps)) if len(gaps) else 0
+        capture = Capture(source, assumed)
+        recording = recordings.of_capture(capture, replace(header, slot_ms=assumed.slot_ms))
+        recording.calibration_error_db = _USUAL_CALIBRATION_DB
+        verdict = _replayed(recording, told, actor, [source])
+        return replace(verdict, assumed=[f"read {capture.summary()}", *verdict.assumed])
+    require(
+        replace(told, calibration_error_db=None) == Told(),
+        f"--gain-db, --scs-khz and --cell are for captures, and {source} is none; leave them out",
+    )
+    if source.is_dir() or is_log(source):
+        files = logs_in(source) if source.is_dir() else [source]
+        return _replayed(recordings.of_logs(files), told, actor, files)
+    with Dataset(source) as dataset:
+        if dataset.header.is_measured:
+            recording = recordings.of_dataset(dataset, range(len(dataset)))
+            if "assumed" in dataset.header.source:
+                recording.calibration_error_db = _USUAL_CALIBRATION_DB
+                recording.assumed = [dataset.header.source["assumed"]]
+            return _replayed(recording, told, actor, [source])
+        conditions = Conditions(soundings=True, calibration_error_db=told.calibration_error_db)
+        period = conditions.measuring(dataset.header.slot_ms).period
+        slots = [drop.slots for drop in dataset]
+    skip = min(DEPTH * period, max(slots) // 2)
+    every = max(1, sum(max(0, count - skip) for count in slots) // _SCORED_SLOTS)
+    # A step that shares a factor with the period would score only some ages of the CSI.
+    while math.gcd(every, period) > 1:
+        every += 1
+    plan = Plan(conditions, actor, skip=skip, every=every)
+    scores = score_methods(source, ["rzf", "rzf-perfect", "actor"], plan, workers)
+    how = "the channels count as the truth, and get a stack's soundings, as with --soundings"
+    return Verdict(scores, [how], [source], plan)
 
 
-def _write_rounds(dataset: Dataset, out: Path) -> None:
-    """Keeps one slot of each round of soundings, so that every slot has new ones."""
-    periods = [_period(drop) for drop in dataset]
-    require(any(periods), "no user was measured three times in one run; record for longer")
-    slot_ms = dataset.header.slot_ms * float(np.median([each for each in periods if each]))
-    with create_dataset(out, replace(dataset.header, slot_ms=slot_ms)) as writer:
-        for drop, period in zip(dataset, periods):
-            if not period:
-                continue
-            kept = range(period - 1, drop.slots, period)
-            rounds = writer.add_drop(len(kept), drop.heard)
-            for place, slot in enumerate(kept):
-                arrays = {
-                    name: drop.read(name, slice(slot, slot + 1)) for name in ("channels", "serving")
-                }
-                rounds.write(slice(place, place + 1), **arrays)
+def _replayed(
+    recording: recordings.Recording, told: Told, actor: Path | None, files: list[Path]
+) -> Verdict:
+    if told.calibration_error_db is not None:
+        recording.calibration_error_db = told.calibration_error_db
+    return Verdict(*replayed(recording, announced_actor(actor)), files)

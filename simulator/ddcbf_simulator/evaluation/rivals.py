@@ -108,7 +108,7 @@ def players_of(name: str, playback: Playback, effort: Effort) -> list[Baseline]:
     serving = drop.serving(slice(0, 1))[0]
     modes = drop.ports * int(np.bincount(serving[serving >= 0], minlength=1).max())
     most = playback.conditions.max_layers or drop.antennas
-    counts = {min(most, max(1, modes * quarters // 4)) for quarters in (1, 2, 3)} | {most}
+    counts = set(mimo.layer_counts(modes, most))
     error = 0 if name == "rzf-perfect" or measuring.exact else max(1, measuring.error_variance)
     loadings = {1 + error * factor for factor in (0, 1, 3, 10, 30, 100)}
     grid = itertools.product(sorted(counts), sorted(loadings), (False, True))

@@ -36,7 +36,6 @@ class Plan:
     seed: int = 0
     neighbours: int = NEIGHBOURS
     subband_mhz: float | None = None  # for the link level
-    served_elsewhere: bool = False  # by daemons that were already running
     timing: str = ""  # of a run over sockets, in words
 
     def scores(self, slot: int) -> bool:

@@ -11,6 +11,7 @@ from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.rates import receivers, throughput
 
 _FAIRNESS_MEMORY_SLOTS = 20
+STARVED_RATE = 0.2  # bit/s/Hz; the lowest MCS of NR's 256QAM table carries 0.23
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,8 @@ def summarise(scores: list[Score]) -> dict[str, object]:
         "sum_rate_ci95": interval(means),
         "weighted_sum_rate": float(np.mean([np.mean(s.weighted_sum_rates) for s in scores])),
         "user_rate_p5": float(np.percentile(users, 5)) if users.size else 0.0,
+        "starved_users": float(np.mean(users < STARVED_RATE)) if users.size else 0.0,
+        "geometric_mean_rate": float(np.exp(np.log(users + 1e-3).mean())) if users.size else 0.0,
         "decision_ms": 1e3 * float(np.median(every("decision_s"))),
         "drops": len(scores),
         "slots": sum(len(score.sum_rates) for score in scores),

@@ -79,7 +79,6 @@ class Conditions:
     feedback: bool = False
     max_layers: int | None = None
     rate_model: str | None = None
-    measured: bool = False  # the channels are soundings, with that error in them; no option
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -127,7 +126,6 @@ class Conditions:
             coherent=self.sounding_coherent,
             timing_turns=self.sounding_timing,
             gain_error_db=self.sounding_gain_db,
-            adds_error=not self.measured,
             loose_ports=self.sounding_loose_ports,
             power_control=self.sounding_power_control,
             reuse_db=self.sounding_reuse_db,

@@ -51,7 +51,6 @@ class Measuring:
     coherent: bool = True
     timing_turns: float = 0.0  # the largest phase step between subbands from a timing offset
     gain_error_db: float = 0.0
-    adds_error: bool = True  # or the channels hold it already
     loose_ports: bool = False
     power_control: bool = False
     reuse_db: float | None = None
@@ -98,7 +97,7 @@ class Measuring:
         gain = power(h).mean((0, 3, 4))
         error = self.error_variance / handsets.power + np.zeros(links)
         heard, y = h.any(-1, keepdims=True), h
-        if self.error_variance and self.adds_error:
+        if self.error_variance:
             noise = rng.standard_normal((*h.shape, 2), np.float32).view(np.complex64)[..., 0]
             y = y + noise * (heard * np.sqrt(error / 2, dtype=np.float32)[..., None, None])
         if self.reuse_db is not None:

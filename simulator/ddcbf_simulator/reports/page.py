@@ -3,23 +3,34 @@
 import base64
 import html
 import io
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ddcbf_agent import Actor
 from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.support.command import version
 from ddcbf_agent.support.files import sha256_of, write_whole
 from ddcbf_datasets.dataset import Dataset, Drop
 from ddcbf_datasets.summary_plot import draw_link_gains
 from ddcbf_simulator.evaluation.runner import Plan, Scores
-from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_simulator.reports.table import Summaries, as_csv, comparison_rows, difference_rows, notes
+from ddcbf_simulator.reports.report import Report
+from ddcbf_simulator.reports.table import (
+    as_csv,
+    comparison_rows,
+    difference_rows,
+    fair_headline,
+    headline,
+    notes,
+)
+from ddcbf_simulator.reports.words import METHODS, conditions_in_words, name_of
 
+_MOST_FILES = 12
+_FAIRNESS = (
+    "Each user's priority is one over its recent rate, for the agents and for the scheduler of "
+    "zero-forcing alike. This part was played in one process."
+)
 _MARKS = "Triangles show whence it hears each user best; filled ones are its own users."
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -31,55 +42,73 @@ div { overflow-x: auto } dt { font-weight: 600 }
 """
 
 
-def write_report(
-    out: Path, dataset_path: Path, plan: Plan, scores: Scores, summaries: Summaries, command: str
-) -> None:
-    with Dataset(dataset_path) as dataset:
-        facts = _facts(dataset, plan) | {"Command": command}
-        sections = [
-            _section("Rates", _rate_cdfs(scores), "Each user's rate is its mean over a drop."),
-            _section("Network", *_network_map(dataset[0])),
-            _section("Beam pattern", *_beam_pattern(dataset[0], scores)),
-        ]
-    title = html.escape(f"Beamforming on {dataset_path.name}")
+def write_report(out: Path, report: Report, command: str) -> None:
+    scores, files = report.scores, report.files
+    facts = {"Files": "; ".join(_described(path) for path in files[:_MOST_FILES])}
+    facts["Files"] += f"; and {len(files) - _MOST_FILES} more" * (len(files) > _MOST_FILES)
+    figures = [_section("Rates", _rate_cdfs(scores), "A user's rate is its mean over time.")]
+    if report.dataset and report.plan:
+        with Dataset(report.dataset) as dataset:
+            facts |= _facts(dataset, report.plan)
+            figures.append(_section("Network", *_network_map(dataset[0])))
+            figures.append(_section("Beam pattern", *_beam_pattern(dataset[0], scores)))
+    facts |= {"Actor": report.actor, "Release": f"ddcbf {version()}", "Command": command}
+    title = html.escape(f"Beamforming on {files[0].name}" + " and others" * (len(files) > 1))
     numbers = base64.b64encode(as_csv(scores).encode()).decode()
+    unit = "drop" if report.dataset else "batch"
     page = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-        _table(comparison_rows(summaries)),
-        f"<p>{html.escape(' '.join(notes(summaries)))}</p>",
-        f"<h2>Paired differences</h2>{_table(difference_rows(scores))}" * (len(scores) > 1),
+        f"<p><strong>{html.escape(headline(scores))}</strong></p>",
+        _comparison(scores),
+        *(f"<p>{html.escape(line)}</p>" for line in notes(scores)),
+    ]
+    if report.assumed:
+        items = "".join(f"<li>{html.escape(line)}</li>" for line in report.assumed)
+        page.append(f"<h2>What was assumed</h2><ul>{items}</ul>")
+    if report.fair_scores:
+        page.append(f"<h2>Under proportional fairness</h2><p>{_FAIRNESS}</p>")
+        page.append(_comparison(report.fair_scores))
+        page.append(f"<p>{html.escape(fair_headline(report.fair_scores))}</p>")
+    if len(scores) > 1:
+        page.append(f"<h2>Paired differences</h2>{_table(difference_rows(scores, unit))}")
+    page += [
         f'<p><a download="results.csv" href="data:text/csv;base64,{numbers}">',
-        "Each drop's numbers, as CSV</a></p><h2>How it was made</h2><dl>",
-        *(f"<dt>{name}</dt><dd>{html.escape(text)}</dd>" for name, text in facts.items()),
-        f"</dl>{''.join(sections)}</html>\n",
+        f"Each {unit}'s numbers, as CSV</a></p>",
+        _definitions("The methods", dict(METHODS[name] for name in scores)),
+        _definitions("How it was made", facts),
+        f"{''.join(figures)}</html>\n",
     ]
     write_whole(out, "".join(page).encode(errors="replace"))
 
 
+def _described(path: Path) -> str:
+    return f"{path.name} (SHA-256 {sha256_of(path)[:12]})"
+
+
+def _comparison(scores: Scores) -> str:
+    head, *rows = comparison_rows(scores)
+    return _table([head, *([name_of(name), *cells] for name, *cells in rows)])
+
+
+def _definitions(title: str, terms: dict[str, str]) -> str:
+    items = (f"<dt>{name}</dt><dd>{html.escape(text)}</dd>" for name, text in terms.items())
+    return f"<h2>{title}</h2><dl>{''.join(items)}</dl>"
+
+
 def _facts(dataset: Dataset, plan: Plan) -> dict[str, str]:
-    drop = dataset[0]
-    header = dataset.header
-    ideal = asdict(Conditions())
-    conditions = plan.conditions
-    changed = [
-        f"{key} = {value}" for key, value in asdict(conditions).items() if value != ideal[key]
-    ]
-    if conditions.soundings:
-        measuring = conditions.measuring(header.slot_ms)
-        changed.append(f"each user every {measuring.period * header.slot_ms:g} ms")
-    actor = f"{plan.actor.name if plan.actor else 'the shipped one'} ({Actor(plan.actor).checksum})"
+    drop, header, conditions = dataset[0], dataset.header, plan.conditions
+    origin = "simulated" if "scenario" in header.source else "imported"
     return {
-        "Data": f"{dataset.path.name} (SHA-256 {sha256_of(dataset.path)[:12]}), {len(dataset)} "
-        f"drops. The first has {drop.stations} stations of {drop.antennas} antennas, {drop.users} "
-        f"users of {drop.ports} port(s), {drop.subbands} subband(s) and {drop.slots} slots.",
-        "Actor": "those that the running daemons serve" if plan.served_elsewhere else actor,
-        "Conditions": f"{', '.join(changed) or 'fresh, exact CSI'}. Power {header.power_dbm:g} "
-        f"dBm, noise {header.noise_dbm:g} dBm, {conditions.rate_model or header.rate_model} rates.",
-        "Timing": plan.timing or "in one process, with no deadline",
+        "Data": f"{len(dataset)} {origin} drops. The first has {drop.stations} stations of "
+        f"{drop.antennas} antennas, {drop.users} users of {drop.ports} port(s), {drop.subbands} "
+        f"subband(s) and {drop.slots} slots of {header.slot_ms:.4g} ms.",
+        "Conditions": f"With {conditions_in_words(conditions, header.slot_ms)}. "
+        f"Power {header.power_dbm:.4g} dBm, noise {header.noise_dbm:.4g} dBm, "
+        f"{conditions.rate_model or header.rate_model} rates.",
+        "Timing": plan.timing or "in one process, with no budget for a reply",
         "Scored": f"from slot {plan.skip} in steps of {plan.every}, with seed {plan.seed}",
-        "Release": f"ddcbf {version()}",
     }
 
 
@@ -103,7 +132,7 @@ def _rate_cdfs(scores: Scores) -> Figure:
     figure = Figure((10, 3.6), layout="constrained")
     network, users = figure.subplots(1, 2)
     for name, drops in scores.items():
-        network.ecdf(np.concatenate([score.sum_rates for score in drops]), label=name)
+        network.ecdf(np.concatenate([score.sum_rates for score in drops]), label=name_of(name))
         if (rates := np.concatenate([score.user_rates for score in drops])).size:
             users.ecdf(rates)
     network.set(
@@ -146,7 +175,7 @@ def _beam_pattern(drop: Drop, scores: Scores) -> tuple[Figure, str]:
         chosen = np.min([power(each).sum(-1) for each in sent.values()], 0).argmax()
         beam = beams[chosen].reshape(-1, columns, rows)
         gain = power(steering @ beam).sum((0, -1)) / max(power(beam).sum(), 1e-300)
-        axes.plot(azimuth_deg, 10 * np.log10(np.maximum(gain, 1e-3)), label=name)
+        axes.plot(azimuth_deg, 10 * np.log10(np.maximum(gain, 1e-3)), label=name_of(name))
     own = np.flatnonzero(drop.serving(slice(-1, None))[0] == 0)
     h = drop.channels(slice(-1, None), ports=True)[0, 0, 0]
     for user in np.flatnonzero(h.any((1, 2))):

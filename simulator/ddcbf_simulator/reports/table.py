@@ -7,67 +7,101 @@ from typing import Any
 import numpy as np
 
 from ddcbf_simulator.evaluation.runner import Scores
-from ddcbf_simulator.evaluation.scores import Score, interval
+from ddcbf_simulator.evaluation.scores import STARVED_RATE, Score, interval, summarise
+from ddcbf_simulator.reports.words import name_of
 
-Summaries = dict[str, dict[str, Any]]
+_STARVED_SHARE = 0.05  # of the users, from which that is pointed out
 
 
-def comparison_rows(summaries: Summaries) -> list[list[str]]:
+def summaries_of(scores: Scores) -> dict[str, dict[str, Any]]:
+    return {name: summarise(drops) for name, drops in scores.items()}
+
+
+def comparison_rows(scores: Scores) -> list[list[str]]:
+    summaries = summaries_of(scores)
     weighted = any(abs(s["weighted_sum_rate"] - s["sum_rate"]) > 1e-6 for s in summaries.values())
     rows = [["method", "sum rate", "95% interval", "5% user rate", "ms/decision"]]
     linked = all("throughput_mbps" in summary for summary in summaries.values())
-    rows[0] += ["weighted sum"] * weighted + ["Mbit/s", "block errors"] * linked
+    rows[0] += ["weighted sum"] * weighted + ["Mbit/s", "block errors"] * linked + ["starved"]
     for name, summary in summaries.items():
-        interval = summary["sum_rate_ci95"]
-        rows.append(
-            [
-                name,
-                f"{summary['sum_rate']:.2f}",
-                "{:.1f} to {:.1f}".format(*interval) if interval else "one drop",
-                f"{summary['user_rate_p5']:.2f}",
-                f"{summary['decision_ms']:.3f}",
-                *[f"{summary['weighted_sum_rate']:.2f}"] * weighted,
-            ]
-        )
+        bounds = summary["sum_rate_ci95"]
+        row = [name, f"{summary['sum_rate']:.2f}"]
+        row.append("{:.1f} to {:.1f}".format(*bounds) if bounds else "one drop")
+        row += [f"{summary['user_rate_p5']:.2f}", f"{summary['decision_ms']:.3f}"]
+        row += [f"{summary['weighted_sum_rate']:.2f}"] * weighted
         if linked:
-            rows[-1] += [f"{summary['throughput_mbps']:.1f}", f"{summary['block_error_rate']:.1%}"]
+            row += [f"{summary['throughput_mbps']:.1f}", f"{summary['block_error_rate']:.1%}"]
+        rows.append([*row, f"{summary['starved_users']:.0%}"])
     return rows
 
 
-def headline(summaries: Summaries) -> str:
+def _ratio(scores: Scores, name: str, reference: str) -> str:
+    """With Student's interval for a ratio of paired means, by the delta method."""
+    values, base = (
+        np.array([_result(s) for s in scores[key] if s.sum_rates]) for key in (name, reference)
+    )
+    ratio = values.sum() / base.sum()
+    bounds = interval(ratio + (values - ratio * base) / base.mean())
+    return f"{ratio:.2f} times as much as {name_of(reference)}" + (
+        " (95% interval {:.2f} to {:.2f})".format(*bounds) if bounds else ""
+    )
+
+
+def _carries(scores: Scores, name: str) -> bool:
+    return any(sum(score.sum_rates) for score in scores.get(name, []))
+
+
+def headline(scores: Scores) -> str:
     """The agents beside a stack's own beams, if both were played."""
-    rate = {
-        name: s["throughput_mbps" if "throughput_mbps" in s else "weighted_sum_rate"]
-        for name, s in summaries.items()
-    }
-    if not (rate.get("rzf") and "actor" in rate):
+    if not (_carries(scores, "rzf") and "actor" in scores):
         return ""
-    line = f"The agents carry {rate['actor'] / rate['rzf']:.2f} times as much as stock RZF"
-    if "rzf-perfect" in rate:
-        line += f"; RZF on perfect CSI would carry {rate['rzf-perfect'] / rate['rzf']:.2f} times"
+    line = f"The agents carry {_ratio(scores, 'actor', 'rzf')}"
+    if _carries(scores, "rzf-predicted"):
+        line += f", and {_ratio(scores, 'actor', 'rzf-predicted')}"
+    if "rzf-perfect" in scores:
+        times = _ratio(scores, "rzf-perfect", "rzf").partition(" as ")[0]
+        line += f"; RZF on perfect CSI would carry {times}"
     return line + "."
 
 
-def notes(summaries: Summaries) -> list[str]:
-    lines = ["Rates are in bit/s/Hz. A decision is one station's, or a central method's for all."]
-    for name, summary in summaries.items():
+def fair_headline(scores: Scores) -> str:
+    """Proportional fairness maximises the geometric mean of the users' rates."""
+    ours, stock = (summaries_of(scores)[name]["geometric_mean_rate"] for name in ("actor", "rzf"))
+    return (
+        f"Under proportional fairness the users' geometric mean rate is {ours:.2f} bit/s/Hz with "
+        f"the agents and {stock:.2f} with stock RZF, which is {ours / stock:.2f} times."
+    )
+
+
+def notes(scores: Scores) -> list[str]:
+    lines = [
+        "Rates are in bit/s/Hz. A decision is one station's, or a central method's for all. "
+        f"A starved user gets under {STARVED_RATE:g} on average."
+    ]
+    for name, summary in summaries_of(scores).items():
+        who = name_of(name).capitalize()
         if "round_trip_ms" in summary:
-            lines.append(
-                f"{name} over sockets: round trip {summary['round_trip_ms']:.2f} ms "
+            line = (
+                f"{who} over sockets: round trip {summary['round_trip_ms']:.2f} ms "
                 f"(p99 {summary['round_trip_p99_ms']:.2f}); {summary['missed_budgets']} of "
                 f"{summary['decisions']} replies missed the budget."
-                + (
-                    f" A plan was {age:.1f} slots off, on average."
-                    if (age := summary.get("plan_age_slots")) is not None
-                    else ""
-                )
             )
+            if (age := summary.get("plan_age_slots")) is not None:
+                line += f" A plan was {age:.1f} slots off, on average."
+            lines.append(line)
         if summary.get("fallbacks"):
             count, total = summary["fallbacks"], summary["decisions"]
-            lines.append(f"{name}: {count} of {total} decisions were the fallback.")
+            lines.append(f"{who}: {count} of {total} decisions were the fallback.")
         if unaided := summary.get("without_forecast_mbps"):
-            lines.append(f"{name} would carry {unaided:.1f} Mbit/s without its SINR forecast.")
-    return [line for line in [*lines, headline(summaries)] if line]
+            lines.append(f"{who} would carry {unaided:.1f} Mbit/s without their SINR forecast.")
+        if name == "actor" and summary["starved_users"] >= _STARVED_SHARE:
+            lines.append(
+                f"The agents give {summary['starved_users']:.0%} of the users nearly nothing, "
+                "since "
+                "the sum rate favours strong ones. Priorities, as under proportional fairness, "
+                "change that."
+            )
+    return lines
 
 
 def _result(score: Score) -> float:
@@ -78,20 +112,22 @@ def _result(score: Score) -> float:
     )
 
 
-def difference_rows(scores: Scores) -> list[list[str]]:
+def difference_rows(scores: Scores, part: str) -> list[list[str]]:
     """Each method less a reference, drop by drop, which takes the drops' own spread out."""
     reference = next((name for name in ("rzf", "mslnr") if name in scores), next(iter(scores)))
     results = {
         name: np.array([_result(s) for s in drops if s.sum_rates]) for name, drops in scores.items()
     }
     unit = "Mbit/s" if any(score.delivery for score in scores[reference]) else "bit/s/Hz"
-    rows = [["method", f"less {reference}, {unit}", "95% interval", "ratio", "drops won"]]
+    rows = [
+        ["method", f"less {name_of(reference)}, {unit}", "95% interval", "ratio", f"won, by {part}"]
+    ]
     base = results.pop(reference)
     for name, values in results.items():
         bounds = interval(gains := values - base)
         rows.append(
             [
-                name,
+                name_of(name),
                 f"{gains.mean():+.2f}",
                 "{:+.2f} to {:+.2f}".format(*bounds) if bounds else "one drop",
             ]

@@ -12,7 +12,7 @@ from helpers import as_sounded, cell_channels, free_port, program, ray_channels,
 
 from ddcbf_agent import Station
 from ddcbf_agent.daemon.watch import Watch
-from ddcbf_agent.protocol.sounding import sounding_fields
+from ddcbf_agent.protocol.sounding import parse_sounding, sounding_fields
 
 H = cell_channels(0)[0]
 
@@ -68,7 +68,7 @@ def sounded(
             if (count + user) % every == 0:
                 csi = whole[user : user + 1, :, :, : subbands if user == 2 else 2]
                 fields = sounding_fields(stamp(slot), csi, ids[user], gain_db=-110, snr_db=30)
-                watch.note_sounding(station.responder.take_sounding(fields))
+                watch.note_sounding(station.responder.add_sounding(parse_sounding(fields)))
         decision, _ = station.decide(slot, serve=range(3))
         assert count < every or len(decision.w) == 2
         station.feedback(slot, range(3), sinr_db or [each or 0 for each in decision.sinr_db])

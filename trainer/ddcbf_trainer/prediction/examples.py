@@ -246,7 +246,7 @@ def collected(
     while len(found) < count:
         before, share = len(found), -(-count // len(spans))
         for span in (spans[index] for index in rng.permutation(len(spans))):
-            if is_logged(span):
+            if span.dataset.header.is_measured:
                 series = list(logged_examples(span, predictor, rng))
             else:
                 series = list(simulated_examples(span, conditions, predictor, rng))
@@ -256,8 +256,3 @@ def collected(
         if len(found) == before:
             break
     return Examples(*(torch.from_numpy(np.stack(each)) for each in zip(*found))) if found else None
-
-
-def is_logged(span: Span) -> bool:
-    """Whether it holds a radio's measurements, and not true channels."""
-    return span.dataset.header.source.get("error_db", -100) > -100

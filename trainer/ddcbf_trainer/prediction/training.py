@@ -1,6 +1,7 @@
 """Trains the predictor on the log of the prediction's error."""
 
 import copy
+import statistics
 import sys
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,14 +14,14 @@ from tqdm import tqdm
 from ddcbf_agent import Actor
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.tracking.model import DEPTH
-from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.assessment import prepared
 from ddcbf_simulator.evaluation.players import StationsInProcess
+from ddcbf_simulator.evaluation.recordings import of_dataset
+from ddcbf_simulator.evaluation.replay import replayed
 from ddcbf_simulator.evaluation.runner import Plan, score_drop
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.topology import network_for
-from ddcbf_trainer.prediction.examples import Examples, collected, is_logged
+from ddcbf_trainer.prediction.examples import Examples, collected
 from ddcbf_trainer.prediction.network import PredictorNetwork, TorchPredictor
 from ddcbf_trainer.runs import parallel
 from ddcbf_trainer.runs.checkpoint import (
@@ -31,7 +32,7 @@ from ddcbf_trainer.runs.checkpoint import (
     save_checkpoint,
 )
 from ddcbf_trainer.runs.run import Settings, rank
-from ddcbf_trainer.runs.windows import Span, split
+from ddcbf_trainer.runs.windows import Span
 
 _BATCH = 32
 _STEPS_PER_ROUND = 250  # after which the examples are made again, with the network as it is then
@@ -147,12 +148,15 @@ class PredictorTraining:
 
     def _throughput(self, network: PredictorNetwork) -> float:
         """Of stations on some held-out drops, from when their histories are full."""
-        actor, rates = Actor("none"), []
+        actor, rates = Actor("none"), list[float]()
         actor.predictor = TorchPredictor(network)
         for span in self._held_out[:_SCORED_DROPS]:
-            if is_logged(span):
-                with prepared(span.dataset.path) as (path, plan, _), Dataset(path) as rounds:
-                    return _rate(split([rounds])[1][-1], plan.conditions, actor)
+            if span.dataset.header.is_measured:
+                scores = replayed(of_dataset(span.dataset, [span.drop]), actor)[0]
+                rates.append(
+                    statistics.mean(rate for each in scores["actor"] for rate in each.sum_rates)
+                )
+                continue
             rates.append(_rate(span, self._conditions or Conditions(soundings=True), actor))
         return float(np.mean(rates))
 

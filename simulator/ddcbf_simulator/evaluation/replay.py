@@ -1,0 +1,280 @@
+"""Replays a recording to stations, and scores them beside stock RZF on the channel in hindsight."""
+
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ddcbf_agent import Actor, Station
+from ddcbf_agent.beams.algebra import scale_to_antenna_limit
+from ddcbf_agent.protocol.rate_models import rate_model_named
+from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.protocol.sounding import Feedback, Shape, Sounding
+from ddcbf_agent.responding.decision import Decision
+from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.units import channel_scale, watts
+from ddcbf_simulator.baselines import mimo
+from ddcbf_simulator.evaluation.hindsight import Hindsight
+from ddcbf_simulator.evaluation.players import Timings
+from ddcbf_simulator.evaluation.recordings import Recording, Run, Turn
+from ddcbf_simulator.evaluation.runner import Scores
+from ddcbf_simulator.evaluation.scores import Score
+from ddcbf_simulator.radio.rates import selection, throughput
+
+MOST_REQUESTS = 4000  # of all runs together; the rest of a recording is left out
+_WARM_UP_REQUESTS = 320  # or half of a run: 20 soundings at 80 ms
+_SCORED_REQUESTS = 100  # of a run, roughly
+_BATCHES = 8  # of a run's scored requests; the interval comes from their spread
+_LONGEST_WAIT = 200  # requests, for a user's next soundings
+_LOADINGS = (1, 3, 10, 30, 100, 300, 1000, 3000)
+
+
+@dataclass
+class _Moment:
+    """A request that waits to be scored. Arrays are as in `radio/rates.py`."""
+
+    index: int
+    decisions: list[Decision]
+    users: list[int]  # that are offered anywhere
+    csi: np.ndarray  # each link's latest sounding
+    truth: np.ndarray
+    unknown: set[tuple[int, int]] = field(default_factory=set)  # links, as station and user
+
+
+class _Rates(NamedTuple):
+    users: list[int]
+    weights: np.ndarray
+    by_method: dict[tuple[object, ...], np.ndarray]  # by its name and settings; [user]
+
+
+class _Replay:
+    """One run."""
+
+    def __init__(self, run: Run, recording: Recording, actor: Actor, rng: np.random.Generator):
+        header = recording.header
+        self._model, self._rng = rate_model_named(header.rate_model), rng
+        self.stations = [
+            Station(
+                bs,
+                actor,
+                power_dbm=header.power_dbm,
+                noise_dbm=header.noise_dbm,
+                slot_ms=header.slot_ms,
+                slot_wrap=recording.slot_wrap,
+                rate_model=header.rate_model,
+                calibration_error_db=recording.calibration_error_db,
+            )
+            for bs in run.stations
+        ]
+        self._hindsight = [Hindsight(rng) for _ in run.stations]
+        self._latest: list[dict[int, np.ndarray]] = [{} for _ in run.stations]
+        self._waiting: list[_Moment] = []
+        self.rates: list[_Rates] = []
+        self.timings = {"actor": Timings(), "rzf": Timings(), "rzf-perfect": Timings()}
+
+    def step(self, index: int, turns: list[Turn], scored: bool) -> None:
+        decisions, messages = [], []
+        for bs, (station, turn) in enumerate(zip(self.stations, turns)):
+            for item in turn.news:
+                if isinstance(item, Feedback):
+                    station.responder.add_feedback(item)
+                else:
+                    self._note(bs, station.responder.add_sounding(item))
+            start_s = time.perf_counter()
+            decision, message = station.answer(turn.request)
+            self.timings["actor"].decision_s.append(time.perf_counter() - start_s)
+            decisions.append(decision)
+            messages.append(message)
+            if decision.request.csi is not None and decision.request.roster.users:
+                self._note(bs, _as_sounding(decision.request))
+        for station in self.stations:
+            for message in messages:
+                station.receive(message)
+        if scored:
+            self._waiting += self._moment(index, decisions)
+        self.settle(index - _LONGEST_WAIT)
+
+    def _note(self, bs: int, sounding: Sounding) -> None:
+        self._hindsight[bs].add(sounding)
+        shape = (sounding.shape.subbands, *sounding.shape[:2])
+        for user, part in zip(sounding.users, sounding.csi):
+            if user not in self._latest[bs] or self._latest[bs][user].shape != shape:
+                self._latest[bs][user] = np.zeros(shape, complex)
+            sounding.place(part, self._latest[bs][user])
+
+    def _moment(self, index: int, decisions: list[Decision]) -> list[_Moment]:
+        """None, if there is nothing to compare."""
+        users = [user for each in decisions for user in each.request.serve]
+        require(
+            len(set(users)) == len(users), "two stations serve one user; ids must be network-wide"
+        )
+        widths = [(each.w.shape[-1], len(each.w) if each.w.ndim == 3 else 1) for each in decisions]
+        links = {
+            (bs, row): known
+            for bs, latest in enumerate(self._latest)
+            for row, user in enumerate(users)
+            if (known := latest.get(user)) is not None
+            and known.shape[::-2] == widths[bs]
+            and known.any()
+        }
+        if not links:
+            return []
+        require(
+            len({len(known) for known in links.values()}) == 1,
+            "the stations have different numbers of subbands; assess each group on its own",
+        )
+        subbands, ports, antennas = np.max([known.shape for known in links.values()], 0)
+        csi = np.zeros((subbands, len(decisions), len(users), ports, antennas), complex)
+        for (bs, row), known in links.items():
+            csi[:, bs, row, : known.shape[1], : known.shape[2]] = known * _scale(decisions[bs])
+        return [_Moment(index, decisions, users, csi, np.zeros_like(csi), set(links))]
+
+    def settle(self, overdue: float) -> None:
+        """Scores what hindsight allows. A moment before `overdue` waits no longer."""
+        for moment in list(self._waiting):
+            for bs, row in list(moment.unknown):
+                hindsight, user = self._hindsight[bs], moment.users[row]
+                decision = moment.decisions[bs]
+                if hindsight.knows(user, decision.request.time, moment.index < overdue):
+                    h = hindsight.channel(user, decision.request.time, _scale(decision))
+                    place = moment.truth[:, bs, row, : h.shape[1], : h.shape[2]]
+                    if place.shape == h.shape:
+                        place[:] = h
+                        moment.unknown.remove((bs, row))
+            if not moment.unknown:
+                self._score(moment)
+            if not moment.unknown or moment.index < overdue:
+                self._waiting = [each for each in self._waiting if each is not moment]
+
+    def _downlink(self, moment: _Moment) -> np.ndarray:
+        """With the reciprocity error and the noise that the stations were told or have learnt."""
+        h, noise = moment.truth, list[float]()
+        for bs, (station, decision) in enumerate(zip(self.stations, moment.decisions)):
+            learnt = station.responder.feedback
+            error = self._rng.normal(size=(h.shape[-1], 2)) @ [1, 1j]
+            h[:, bs] *= np.exp(error * (learnt.calibration_error / 2) ** 0.5)
+            noise += map(learnt.noise, decision.request.serve)
+        return h / np.sqrt(noise)[:, None, None]
+
+    def _score(self, moment: _Moment) -> None:
+        requests = [each.request for each in moment.decisions]
+        cell = np.repeat(range(len(requests)), [len(each.serve) for each in requests])
+        select = selection(cell == np.arange(len(requests))[:, None])
+        weights = np.array([weight for each in requests for weight in each.priorities])
+        h, (subbands, stations, _, ports, antennas) = self._downlink(moment), moment.csi.shape
+        w = np.zeros((subbands, stations, select.shape[1], ports, antennas), complex)
+        allowed = np.full(w.shape[1:3], ports)
+        for bs, (request, decision) in enumerate(zip(requests, moment.decisions)):
+            layers = np.array(
+                [1] * len(request.serve) if decision.layers is None else decision.layers
+            )
+            beam, layer = np.nonzero(np.arange(ports) < layers[:, None])
+            if len(beam):
+                w[:, bs, beam, layer, : decision.w.shape[-1]] = (
+                    decision.w / watts(request.power_dbm) ** 0.5
+                )
+            allowed[bs, : len(request.serve)] = request.layers or ports
+        rates: dict[tuple[object, ...], np.ndarray] = {
+            ("actor",): throughput(h, select, w, self._model).mean(0)
+        }
+        most = np.array(
+            [antennas if each.max_layers is None else each.max_layers for each in requests]
+        )
+        fixed = np.array([bool(each.layers) for each in requests])
+        counts = [
+            np.where(fixed, antennas, np.minimum(most, count))
+            for count in mimo.layer_counts(ports * select.shape[1], antennas)
+        ]
+        for name, known, loadings in [("rzf", moment.csi, _LOADINGS), ("rzf-perfect", h, [1])]:
+            modes = mimo.Eigenmodes(known, select, weights, allowed)
+            for share, count in enumerate(counts):
+                for loading in loadings:
+                    for protect in (False, True)[: 1 + (stations > 1)]:
+                        start_s = time.perf_counter()
+                        w = _limited(modes.rzf(mimo.RzfSettings(count, loading, protect)), requests)
+                        self.timings[name].decision_s.append(
+                            (time.perf_counter() - start_s) / stations
+                        )
+                        rates[name, share, loading, protect] = throughput(
+                            h, select, w, self._model
+                        ).mean(0)
+        self.rates.append(_Rates(moment.users, weights, rates))
+
+    def scores(self) -> Scores:
+        """In batches. Zero-forcing counts at its best settings for the whole run."""
+        if not self.rates:
+            return {}
+
+        def total(method: tuple[object, ...]) -> float:
+            return sum(each.weights @ each.by_method[method] for each in self.rates)
+
+        users = sorted({user for each in self.rates for user in each.users})
+        batches, found = np.array_split(range(len(self.rates)), min(_BATCHES, len(self.rates))), {}
+        for name in ("rzf", "rzf-perfect", "actor"):
+            best = max((key for key in self.rates[0].by_method if key[0] == name), key=total)
+            found[name] = [Score(self.timings[name], *np.zeros((2, len(users)))) for _ in batches]
+            for score, batch in zip(found[name], batches):
+                for each in map(self.rates.__getitem__, batch):
+                    rates, rows = each.by_method[best], np.searchsorted(users, each.users)
+                    score.sum_rates.append(float(rates.sum()))
+                    score.weighted_sum_rates.append(float(each.weights @ rates))
+                    score.user_total[rows] += rates
+                    score.user_slots[rows] += 1
+        return found
+
+
+def _scale(decision: Decision) -> float:
+    return channel_scale(decision.request.power_dbm, decision.request.noise_dbm)
+
+
+def _limited(w: np.ndarray, requests: list[Request]) -> np.ndarray:
+    for bs, request in enumerate(requests):
+        if request.antenna_limit:
+            flat = w[:, bs].reshape(len(w), -1, w.shape[-1])
+            w[:, bs] = scale_to_antenna_limit(flat, request.antenna_limit).reshape(w[:, bs].shape)
+    return w
+
+
+def _as_sounding(request: Request) -> Sounding:
+    assert request.csi is not None
+    sent, then = request.csi.transpose(1, 2, 0)[:, None], request.time - request.csi_age
+    users, shape = request.roster.users, Shape(*sent.shape[1:])
+    return Sounding(then, then, users, sent, shape, error=request.csi_error)
+
+
+def replayed(recording: Recording, actor: Actor) -> tuple[Scores, list[str]]:
+    """The scores, whose "drops" are stretches of time, and all that was assumed."""
+    scores: Scores = {}
+    assumed, left, rng = list(recording.assumed), MOST_REQUESTS, np.random.default_rng(0)
+    error_db, outside_db = recording.calibration_error_db, None
+    for run in recording.runs:
+        actor.require_stations(run.stations)
+        replay, count = _Replay(run, recording, actor, rng), min(run.requests, left)
+        skip = min(_WARM_UP_REQUESTS, count // 2)
+        # At random, since a fixed step could meet the same age of the CSI every time.
+        scored = rng.random(count) * (count - skip) < _SCORED_REQUESTS
+        for index, turns in zip(range(count), run.turns):
+            replay.step(index, turns, index >= skip and scored[index])
+        replay.settle(np.inf)
+        for name, batches in replay.scores().items():
+            scores.setdefault(name, []).extend(batches)
+        if (learnt := replay.stations[0].responder.feedback).median_noise_db is not None:
+            error_db, outside_db = learnt.calibration_error_db, learnt.median_noise_db
+        if not (left := left - count):
+            assumed.append(f"only the first {MOST_REQUESTS:,} requests were replayed")
+            break
+    require(scores, "no user was sounded again after it had been served; record for longer")
+    if outside_db is not None:
+        assumed.append(
+            f"feedback shows a reciprocity error of {error_db:.0f} dB, and outside interference "
+            f"that raises the noise by {outside_db:.0f} dB"
+        )
+    elif error_db is not None:
+        assumed.append(
+            f"the reciprocity error is taken as {error_db:g} dB (see --calibration-error-db)"
+        )
+    else:
+        assumed.append("reciprocity is taken as perfect; -20 is usual for --calibration-error-db")
+    assumed.append("the channel between soundings is estimated from those before and after")
+    return scores, assumed
