@@ -11,12 +11,16 @@ import numpy as np
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import suggestion
-from ddcbf_datasets import layout
-from ddcbf_datasets.sources.variable import Index, Variable, joined
+from ddcbf_datasets import layout, subcarriers
+from ddcbf_datasets.sources.parts import Joining
+from ddcbf_datasets.sources.variable import Index, Variable
 
 NAMES = ["drop", "slot", "subband", "bs", "cell", "user", "port", "antenna", "path", "reim"]
 
+_REPEATABLE = ("_", "antenna", "port", "path")  # such as a panel's rows, columns and polarisation
 _EXAMPLE_ORDER = ["antenna", "user", "bs", "slot", "drop", "subband", "path", "cell"]
+_FEWEST_FOR_GUARDS = 4  # subcarriers
+_CARTESIAN = Joining()
 
 
 @dataclass(frozen=True)
@@ -34,13 +38,14 @@ class Axes:
             if name not in (*NAMES, "_"):
                 hint = suggestion(name, [*NAMES, "_"])
                 raise UserError(f"--axes has the unknown axis {name!r}; {hint}")
-            once = name == "_" or axes.names.count(name) == 1
+            once = name in _REPEATABLE or axes.names.count(name) == 1
             require(once, f"--axes names {name} twice; name it once")
         for item in re.sub(r"\s*=\s*", "=", " ".join(sizes).lower()).replace(",", " ").split():
             if not (found := re.fullmatch(r"([a-z]+)=0*([1-9][0-9]{0,9})", item)):
                 raise UserError(f"--size is {item!r}; write an axis and its length, such as bs=3")
             name, size = found[1], int(found[2])
             require(name in axes.names, f"--size names {name}, and --axes does not; add it there")
+            require(axes.names.count(name) == 1, f"--size cannot tell which {name}; name it once")
             require(axes.sizes.setdefault(name, size) == size, f"--size gives {name} two lengths")
         return axes
 
@@ -89,8 +94,19 @@ def example_axes(dimensions: int) -> str:
 class Arranged:
     """A variable seen as drops of [slot, subband, bs, user, port, antenna]."""
 
-    def __init__(self, variable: Variable, said: Axes, subbands: int | None = None) -> None:
-        shape, count, axes = variable.shape, len(said.groups), said.names
+    def __init__(
+        self,
+        variable: Variable,
+        said: Axes,
+        subbands: int | None = None,
+        dropped: str | None = None,
+        join: Joining = _CARTESIAN,
+    ) -> None:
+        count, axes = len(said.groups), said.names
+        # In MATLAB a vector is a row or a column, so cells of vectors have an axis to spare.
+        if variable.from_matlab and len(variable.shape) > count == len(variable.squeezed().shape):
+            variable = variable.squeezed()
+        shape = variable.shape
         # MATLAB keeps two axes at least, and drops any later ones of length one.
         require(
             len(shape) == count or (variable.from_matlab and shape[count:] in ((), (1,))),
@@ -107,16 +123,20 @@ class Arranged:
                     f"axis {place + 1} of {variable} has length {length}, and {group[0]} must have "
                     f"{wanted}; name it, or keep one of its entries"
                 )
-        self._axes = axes
-        size = dict.fromkeys(NAMES, 1) | dict(zip(axes, self._variable.shape))
+        self._axes, self._join = axes, join
+        size = self._sizes(self._variable.shape)
         self.drops, self.slots, stored, self.stations = (size[name] for name in NAMES[:4])
-        self.subbands = subbands or stored
         require(
-            self.subbands <= min(stored, limits.MAX_SUBBANDS),
-            f"{variable} has {stored:,} subbands; "
-            f"keep up to {min(stored, limits.MAX_SUBBANDS)} of them with --subbands",
+            stored <= layout.MAX_SLOT_ENTRIES, f"{variable} has too many subbands; check --axes"
         )
-        self._kept = (2 * np.arange(self.subbands) + 1) * stored // (2 * max(1, self.subbands))
+        self._kept = subcarriers.without(dropped, stored) if dropped else np.arange(stored)
+        left = len(self._kept)
+        self.subbands = subbands or left
+        require(
+            self.subbands <= min(left, limits.MAX_SUBBANDS),
+            f"{variable} has {left:,} subbands; "
+            f"keep up to {min(left, limits.MAX_SUBBANDS)} of them with --subbands",
+        )
         self.cells = size["cell"] if "cell" in axes else None
         self.users, self.antennas = size["cell"] * size["user"], size["antenna"]
         self.ports = size["port"]
@@ -134,15 +154,34 @@ class Arranged:
     def blocks(self) -> list[slice]:
         return layout.blocks(self.slots, self._stored_slot)
 
-    def read(self, drop: int, slots: slice) -> np.ndarray:
-        """[slot, subband, bs, user, port, antenna], complex128, with the paths summed."""
+    def _sizes(self, shape: tuple[int, ...]) -> dict[str, int]:
+        return {
+            name: math.prod(n for n, axis in zip(shape, self._axes) if axis == name)
+            for name in NAMES
+        }
+
+    def _subcarriers(self, drop: int, slots: slice) -> np.ndarray:
         wanted = {"drop": slice(drop, drop + 1), "slot": slots}
         values = self._variable.read(tuple(wanted.get(name, slice(None)) for name in self._axes))
-        size = dict(zip(self._axes, values.shape))
         order = sorted(range(len(self._axes)), key=lambda i: [*NAMES, "_"].index(self._axes[i]))
-        values = values.transpose(order).reshape([size.get(name, 1) for name in NAMES])
+        values = values.transpose(order).reshape(list(self._sizes(values.shape).values()))
         values = values[:, :, self._kept] if len(self._kept) < values.shape[2] else values
-        values = joined(values[..., 0], values[..., 1]) if "reim" in size else values[..., 0]
+        values = (
+            self._join(values[..., 0], values[..., 1]) if "reim" in self._axes else values[..., 0]
+        )
         with np.errstate(invalid="ignore", over="ignore"):
             summed = values.sum(-1, dtype=complex)
-        return summed.reshape(-1, *self.slot_shape)
+        return summed.reshape(-1, len(self._kept), *self.slot_shape[1:])
+
+    def read(self, drop: int, slots: slice) -> np.ndarray:
+        """[slot, subband, bs, user, port, antenna], complex128, with the paths summed."""
+        h = self._subcarriers(drop, slots)
+        return subcarriers.evenly(h, self.subbands) if self.subbands < h.shape[1] else h
+
+    def warnings(self) -> list[str]:
+        """About its subcarriers, from the first slots."""
+        if len(self._kept) < _FEWEST_FOR_GUARDS:
+            return []
+        return subcarriers.warnings(
+            self._subcarriers(0, self.blocks()[0]), self._kept, self.subbands
+        )

@@ -63,13 +63,14 @@ def import_(
     subbands: Annotated[
         int | None, Option(min=1, help="Keep this many subcarriers, evenly spaced.")
     ] = None,
-    keep_subcarriers: Annotated[
+    drop_subcarriers: Annotated[
         str | None,
-        Option(metavar="RANGES", help="Only these, before --subbands: 6-31,33-58, from 0."),
+        Option(metavar="RANGES", help="Leave out guards, before --subbands: 0-3,32, from 0."),
     ] = None,
     polar: Annotated[
-        bool, Option("--polar", help="The two parts are magnitude and phase in radians.")
+        bool, Option("--polar", help="The two parts are magnitude and phase.")
     ] = False,
+    phase_unit: Annotated[str | None, Option(help="rad (default) or deg.")] = None,
     gain_db: capture_options.GainDb = None,
     scs_khz: capture_options.ScsKhz = None,
     cell: capture_options.Cell = 0,
@@ -90,7 +91,7 @@ def import_(
         and not is_capture(out),
         f"{out} looks like a source; end the command with the dataset to write, such as lab.h5",
     )
-    stack, raw = (text and text.strip().lower() for text in (stack, raw))
+    stack, raw, phase_unit = (text and text.strip().lower() for text in (stack, raw, phase_unit))
     how = Reading(
         axes,
         var,
@@ -101,8 +102,9 @@ def import_(
         tuple(size or ()),
         raw,
         subbands,
-        keep_subcarriers,
+        drop_subcarriers,
         polar,
+        phase_unit,
     )
     paths: list[Path] = []
     for path in sources:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,10 @@ from ddcbf_datasets.layout import Header
 from ddcbf_datasets.serving import declared_serving
 from ddcbf_datasets.sources import quadriga
 from ddcbf_datasets.sources.detect import open_source
+from ddcbf_datasets.sources.parts import Joining, roles_of
 from ddcbf_datasets.sources.raw_file import TYPES, read_raw
-from ddcbf_datasets.sources.variable import Index, Variable, Variables, full_name, joined
-from ddcbf_datasets.stacking import Stack
+from ddcbf_datasets.sources.variable import Index, Variable, Variables, full_name
+from ddcbf_datasets.stacking import STACKED, Stack
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
 
 _MAX_AMPLITUDE = 1e15  # its square, scaled to any usual noise, still fits the number formats
@@ -40,18 +42,29 @@ class Reading:
     size: tuple[str, ...] = ()
     raw: str | None = None
     subbands: int | None = None
-    keep_subcarriers: str | None = None
+    drop_subcarriers: str | None = None
     polar: bool = False
+    phase_unit: str | None = None
 
     def __post_init__(self) -> None:
-        for option, known in [("stack", ("slot", "user", "bs", "drop")), ("raw", tuple(TYPES))]:
-            value = getattr(self, option)
+        for option, known in [
+            ("stack", STACKED),
+            ("raw", list(TYPES)),
+            ("phase-unit", ["rad", "deg"]),
+        ]:
+            value = getattr(self, option.replace("-", "_"))
             require(
                 value in (None, *known), f"--{option} is {value!r}; use one of {', '.join(known)}"
             )
         require(
             self.axes or not self.raw, "bare samples need --axes, the slowest first, and --size"
         )
+
+        require(self.polar or not self.phase_unit, "--phase-unit needs --polar")
+
+    @property
+    def joining(self) -> Joining:
+        return Joining(self.polar, self.phase_unit)
 
     @property
     def said(self) -> Axes:
@@ -72,11 +85,18 @@ def _opened(path: Path, how: Reading) -> Iterator[Variables]:
 def import_arrays(sources: Sequence[Path], out: Path, header: Header, how: Reading) -> list[str]:
     """Writes `out`, and returns warnings."""
     warnings: list[str] = []
+    # Subcarriers that come a file each are chosen once they are together.
+    late: dict[str, Any] = (
+        {"subbands": how.subbands, "dropped": how.drop_subcarriers}
+        if how.stack == "subband"
+        else {}
+    )
+    each = replace(how, subbands=None, drop_subcarriers=None) if late else how
     with create_dataset(out, header) as writer, ExitStack() as cleanup:
         stack = Stack(how.stack, out.parent, cleanup) if how.stack and how.stack != "drop" else None
         for path in sources:
             with _opened(path, how) as variables:
-                array = arranged(variables, how, warnings)
+                array = arranged(variables, each, warnings)
                 if stack:
                     stack.add(array)
                 else:
@@ -85,7 +105,9 @@ def import_arrays(sources: Sequence[Path], out: Path, header: Header, how: Readi
         if stack:
             with _opened(sources[0], how) as first:
                 try:
-                    return warnings + add_drops(writer, stack.whole(), first, header, how, out)
+                    return warnings + add_drops(
+                        writer, stack.whole(**late), first, header, how, out
+                    )
                 except UserError as error:
                     raise UserError(f"the stack from {sources[0]} on: {error}") from None
     return warnings
@@ -97,7 +119,7 @@ def arranged(variables: Variables, how: Reading, warnings: list[str]) -> Arrange
         require(not how.axes, "QuaDRiGa's mat_save fixes the axes; leave out --axes")
         variable, how = quadriga.joined_links(variables), replace(how, axes=quadriga.AXES)
     else:
-        variable = _choose(variables, how.var, "reim" in how.said.names)
+        variable = _choose(variables, how)
     if how.axes is None:
         raise UserError(
             f"say what the axes of {variable} are, in that order; "
@@ -109,7 +131,15 @@ def arranged(variables: Variables, how: Reading, warnings: list[str]) -> Arrange
         warnings.append(
             f"{variable.name} is real: if it is half of the channel, use --var REAL,IMAG"
         )
-    return Arranged(variable, how.said, how.subbands)
+    require(
+        in_parts or "," in variable.name or not how.polar,
+        "--polar needs two parts: --var MAGNITUDE,PHASE, or an axis named reim",
+    )
+    if in_parts:
+        how.joining.check(variable.labels)
+    array = Arranged(variable, how.said, how.subbands, how.drop_subcarriers, how.joining)
+    warnings += array.warnings()
+    return array
 
 
 def add_drops(
@@ -133,7 +163,9 @@ def add_drops(
     return warnings
 
 
-def _choose(variables: Variables, choice: str | None, real_parts: bool) -> Variable:
+def _choose(variables: Variables, how: Reading) -> Variable:
+    choice, real_parts = how.var, "reim" in how.said.names
+
     def listed(some: Sequence[Variable]) -> str:
         return ", ".join(map(str, some[:12])) + ", ..." * (len(some) > 12) or "no numeric arrays"
 
@@ -147,7 +179,8 @@ def _choose(variables: Variables, choice: str | None, real_parts: bool) -> Varia
         found = [v for v in large if v.is_complex() != real_parts]
         require(
             found,
-            f"no complex array among {listed(everything)}; name two real ones with --var REAL,IMAG",
+            f"no complex array among {listed(everything)}; name two real ones with "
+            "--var REAL,IMAG, or with --var MAGNITUDE,PHASE --polar",
         )
         require(
             len(found) == 1, f"several arrays could be it: {listed(found)}; choose one with --var"
@@ -169,9 +202,14 @@ def _choose(variables: Variables, choice: str | None, real_parts: bool) -> Varia
         and not (first.is_complex() or rest[0].is_complex()),
         f"--var REAL,IMAG needs two real arrays of one shape, not {listed([first, *rest])}",
     )
+    how.joining.check(names)
+    require(
+        roles_of(names) not in (["imaginary", "real"], ["phase", "magnitude"]),
+        f"--var names the real part or the magnitude first; write --var {names[1]},{names[0]}",
+    )
 
     def read(index: Index) -> np.ndarray:
-        return joined(first.read(index), rest[0].read(index))
+        return how.joining(first.read(index), rest[0].read(index))
 
     return replace(first, name=",".join(names), read=read, is_complex=lambda: True)
 

@@ -12,7 +12,7 @@ from ddcbf_agent.support.errors import require
 from ddcbf_datasets.axes import Arranged, Axes
 from ddcbf_datasets.sources.variable import Variable
 
-_AXES = ["drop", "slot", "subband", "bs", "user", "port", "antenna"]
+STACKED = ["drop", "slot", "subband", "bs", "user", "port", "antenna"]
 _CHUNK_ENTRIES = 1 << 15
 
 
@@ -28,7 +28,7 @@ class Stack:
     def __init__(self, axis: str, folder: Path, cleanup: ExitStack) -> None:
         spool = cleanup.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
         self._file = cleanup.enter_context(h5py.File(spool, "w", rdcc_nbytes=0))
-        self._axis = _AXES.index(axis)
+        self._axis = STACKED.index(axis)
 
     def add(self, array: Arranged) -> None:
         shape, axis = [array.drops, array.slots, *array.slot_shape], self._axis
@@ -38,7 +38,7 @@ class Stack:
             limit = tuple(size or None for size in empty)
             self._file.create_dataset("h", empty, "F", maxshape=limit, chunks=(1, run, *shape[2:]))
         stored = self._file["h"]
-        for name, size, usual in zip(_AXES, empty, stored.shape):
+        for name, size, usual in zip(STACKED, empty, stored.shape):
             require(
                 size in (0, usual),
                 f"its {name} axis has length {size}, and the first file's {usual}; leave it out",
@@ -51,7 +51,7 @@ class Stack:
                 with np.errstate(over="ignore"):
                     stored[tuple(index)] = array.read(drop, slots)[None].astype("F")
 
-    def whole(self) -> Arranged:
+    def whole(self, subbands: int | None = None, dropped: str | None = None) -> Arranged:
         stored = self._file["h"]
         variable = Variable("the stack", stored.shape, stored.__getitem__, lambda: True)
-        return Arranged(variable, Axes.parse(",".join(_AXES)))
+        return Arranged(variable, Axes.parse(",".join(STACKED)), subbands, dropped)

@@ -21,12 +21,13 @@ class Statistics:
     own_is_strongest: np.ndarray
     correlation: np.ndarray  # of the own link, from one slot to the next
     likeness: np.ndarray  # the same whatever the phase, from 0 for chance to 1
+    retimed_likeness: np.ndarray  # the same whatever the timing offset too
     pathless: np.ndarray  # for every user, served or not: whether all its links are zero
 
 
 def _drop_statistics(drop: Drop, scale: float) -> tuple[np.ndarray, ...]:
-    energy, heard_slots, served, before, after, alike, pairs = np.zeros(
-        (7, drop.stations, drop.users)
+    energy, heard_slots, served, before, after, alike, retimed, pairs = np.zeros(
+        (8, drop.stations, drop.users)
     )
     lagged, previous = np.zeros(energy.shape, complex), None
     for block in drop.blocks():
@@ -39,9 +40,11 @@ def _drop_statistics(drop: Drop, scale: float) -> tuple[np.ndarray, ...]:
         if previous is not None:
             h, gain = np.concatenate([previous[0], h]), np.concatenate([previous[1], gain])
         both = (gain[:-1] > 0) & (gain[1:] > 0)
-        inner = np.vecdot(h[:-1], h[1:]).mean(1) / h.shape[-1]
+        by_subband = np.vecdot(h[:-1], h[1:]) / (h.shape[-1] * drop.subbands)
+        inner, norms = by_subband.sum(1), gain[:-1] * gain[1:] + ~both
+        retimed += (power(np.fft.fft(by_subband, 2 * drop.subbands, 1)).max(1) / norms).sum(0)
         lagged += inner.sum(0)
-        alike += (power(inner) / (gain[:-1] * gain[1:] + ~both)).sum(0)
+        alike += (power(inner) / norms).sum(0)
         pairs += both.sum(0)
         before += (gain[:-1] * both).sum(0)
         after += (gain[1:] * both).sum(0)
@@ -50,12 +53,18 @@ def _drop_statistics(drop: Drop, scale: float) -> tuple[np.ndarray, ...]:
     own = (served.argmax(0), np.arange(drop.users))
     active, scale_of_lag = served.any(0), np.sqrt(before * after)[own]
     paired, chance = active & (scale_of_lag > 0), 1 / (drop.ports * drop.antennas)
+
+    def beyond_chance(sums: np.ndarray) -> np.ndarray:
+        return (
+            (sums[own][paired] / pairs[own][paired] - chance).clip(0) / max(1 - chance, 0.1)
+        ) ** 0.5
+
     return (
         10 * np.log10(gain[own][active & (gain[own] > 0)]),
         (gain[own] == gain.max(0))[active],
         abs(lagged[own])[paired] / scale_of_lag[paired],
-        (alike[own][paired] / pairs[own][paired] - chance).clip(0) ** 0.5
-        / max(1 - chance, 0.1) ** 0.5,
+        beyond_chance(alike),
+        beyond_chance(retimed),
         ~gain.any(0),
     )
 
@@ -82,6 +91,7 @@ def summarise(dataset: Dataset, statistics: Statistics) -> dict[str, Any]:
         ("own_is_strongest", statistics.own_is_strongest, np.mean),
         ("slot_correlation", statistics.correlation, np.median),
         ("slot_likeness", statistics.likeness, np.median),
+        ("retimed_likeness", statistics.retimed_likeness, np.median),
         ("pathless_users", statistics.pathless, np.mean),
     ]:
         summary[name] = float(centre(values)) if values.size else None  # type: ignore[operator]
@@ -115,14 +125,22 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
             "emptier than their size says and low percentiles are zero; draw users that have one"
         )
     correlation, likeness = summary["slot_correlation"], summary["slot_likeness"]
-    if correlation is not None and likeness > 0.6 and correlation < 0.6 * likeness:
+    if correlation is None or "error_db" in summary["source"]:  # soundings are expected to jump
+        return warnings
+    if (retimed := summary["retimed_likeness"]) > 0.6 and likeness < 0.75 * retimed:
+        warnings.append(
+            f"the timing offset jumps between slots (correlation {correlation:.2f}, or "
+            f"{retimed:.2f} once it is undone), as with measured packets: the agents allow for "
+            "that, but linear prediction on --csi-age fails, so compare with --soundings"
+        )
+    elif likeness > 0.6 and correlation < 0.6 * likeness:
         warnings.append(
             f"the phase jumps between slots (correlation {correlation:.2f}, or {likeness:.2f} "
             "whatever the phase): rates on fresh CSI do not suffer, but linear prediction on "
             "--csi-age fails, so compare with --soundings; if they are independent draws, name "
             "that axis drop"
         )
-    elif correlation is not None and correlation < _CORRELATED:
+    elif correlation < _CORRELATED:
         warnings.append(
             f"slots look like independent draws (correlation {correlation:.2f}): if they are, name "
             "that axis drop; else users move too fast for the slot, or --axes is out of order"

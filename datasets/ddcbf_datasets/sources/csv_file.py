@@ -1,90 +1,129 @@
-"""Tables as spreadsheets, MATLAB, numpy and pandas save them."""
+"""Tables as spreadsheets, MATLAB, numpy, pandas and C++ save them. They go through a spool file."""
 
-import csv
-import io
+import mmap
 import re
+import sys
+import tempfile
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ddcbf_agent.support.errors import UserError, require
-from ddcbf_agent.support.files import read_limited
+from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.toml_file import text_encoding
-from ddcbf_datasets.sources.variable import Variables, loaded
+from ddcbf_datasets.sources.csv_cells import Dialect, Row, number
+from ddcbf_datasets.sources.mapped import mapped
+from ddcbf_datasets.sources.parts import Role, roles_of
+from ddcbf_datasets.sources.variable import Index, Variable, Variables
 
 SUFFIXES = (".csv", ".tsv", ".txt")
-_MAX_BYTES = 256 << 20
-_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": None, " ": None, "(": None, ")": None})
+_MAX_BYTES = 4 << 30
+_CHUNK_CHARACTERS = 1 << 20
 
 
-def read_csv(path: Path) -> Variables:
+def read_csv(path: Path, stack: ExitStack) -> Variables:
     """`table` is [row, column]. With a header, each column has its name too."""
-    raw = read_limited(path, "CSV file", _MAX_BYTES)
-    rows = _rows(raw.decode(text_encoding(raw), errors="replace"))
-    require(rows, f"{path} has no rows; save the table again")
-    first = rows[0][1]
-    named = all(_number(cell) is None for cell in first if cell)
-    # pandas saves its row numbers first, under an empty name, and may number the columns too.
-    numbered = not first[0] and (named or first[1:] == list(map(str, range(len(first) - 1))))
-    names = first[numbered:] if named or numbered else []
     require(
-        rows := rows[bool(names) :], f"{path} has a header and no numbers; save the table again"
+        path.stat().st_size <= _MAX_BYTES, f"{path} is over the 4 GiB limit for tables; split it"
     )
-    table = np.zeros((len(rows), len(first) - numbered), complex)
-    for values, (line, cells) in zip(table, rows):
-        require(
-            len(cells) == len(first),
-            f"{path}, line {line}: {len(cells)} cells, not {len(first)}; fill every row",
+    with path.open("rb") as raw:
+        encoding = text_encoding(raw.read(4))
+    file = stack.enter_context(path.open(encoding=encoding, errors="replace"))
+    text = "".join(file.readlines(_CHUNK_CHARACTERS) + file.readlines(1))
+    stated = re.match(r'"?sep=(.)"?\n', text)
+    text = re.sub(r'\A"?sep=.*|\A# (?=\S+[,;\t])', "", text)
+    dialect = Dialect.of(text, stated and stated[1])
+    rows = dialect.rows(text, 1)
+    require(rows, f"{path} has no rows; save the table again")
+    names, columns = _header(rows, path)
+    line = rows[0][0] + 1 if names else 1
+    text = "".join(text.splitlines(keepends=True)[line - 1 :])
+
+    spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    count, is_complex = 0, np.zeros(len(columns), bool)
+    counts_from = {start: np.ones(len(columns), bool) for start in (0, 1)}
+    while text:
+        values = dialect.numbers(text, line, columns, path)
+        is_complex |= values.imag.any(0)
+        for start, counts in counts_from.items():
+            counts &= (values == start + count + np.arange(len(values))[:, None]).all(0)
+        with np.errstate(over="ignore"):
+            spool.write(values.astype(np.complex64).tobytes())
+        count += len(values)
+        line += text.count("\n")
+        text = "".join(file.readlines(_CHUNK_CHARACTERS))
+    require(count, f"{path} has a header and no numbers; save the table again")
+    spool.flush()
+    mapping = mmap.mmap(spool.fileno(), 0, access=mmap.ACCESS_READ)
+    stored = mapped("table", np.ndarray((count, len(columns)), np.complex64, mapping), mapping)
+
+    # A column that only numbers the rows is no channel. Unnamed, it takes three rows to tell.
+    roles = roles_of(names) if names else [None] * len(columns)
+    numbering = (counts_from[0] | counts_from[1]) & (count >= (2 if names else 3))
+    numbering &= np.array([role is None for role in roles]) & (
+        bool(names) | (np.arange(len(roles)) == 0)
+    )
+    kept = np.flatnonzero(~numbering | numbering.all())
+    if len(kept) < len(columns) and not names:
+        print(
+            f"note: the first column of {path} numbers its rows, and is left out", file=sys.stderr
         )
-        numbers = [_number(cell) if cell else np.nan for cell in cells[numbered:]]
-        if None in numbers:
-            cell = cells[numbered + numbers.index(None)][:40]
-            raise UserError(
-                f"{path}, line {line}: {cell!r} is no number; write them as 1.5e-7 or 1e-7-2e-7i"
-            )
-        values[:] = numbers
-    whole = table if table.imag.any() else table.real
-    variables = {"table": loaded("table", whole.shape, lambda: whole, from_matlab=True)}
-    for name, column in zip(names, table.T):
-        column = column if column.imag.any() else column.real
-        variables.setdefault(name, replace(loaded(name, column.shape, column.copy), repeated=True))
+    kept = kept[_first_parts_first([roles[place] for place in kept])]
+    table = _columns(stored, "table", kept, is_complex)
+    variables = {
+        "table": replace(table, labels=tuple(names[place] for place in kept) if names else ())
+    }
+    for place, name in enumerate(names):
+        column = _columns(stored, name, np.array([place]), is_complex).padded(1)
+        variables.setdefault(name, replace(column, repeated=True))
     return variables
 
 
-def _rows(text: str) -> list[tuple[int, list[str]]]:
-    """With their line numbers, and without the empty rows and last columns that sheets leave."""
-    text = re.sub(r"\r\n?", "\n", text)
-    stated = re.match(r'"?sep=(.)"?\n', text)
-    text = re.sub(r'\A"?sep=.*|\A# (?=\S+[,;\t])|^(#[ #]|%).*', "", text, flags=re.MULTILINE)
-    # A comma beside one of the others is a decimal one.
-    spaced = re.search(r"[\dij)] +[-+(]?\d", text[:4096]) and "," not in text[:4096]
-    delimiter = (
-        stated[1]
-        if stated
-        else next(
-            (each for each in ";\t" if each in text[: 1 << 20].replace(";\n", "\n")),
-            " " if spaced else ",",
-        )
+def _header(rows: list[Row], path: Path) -> tuple[list[str], range]:
+    """The columns' names if there are any, and which columns hold values."""
+    width = max(max(i for i, cell in enumerate(row) if cell) + 1 for _, row in rows)
+    first = rows[0][1][:width]
+    require(
+        len(first) == width,
+        f"{path}, line {rows[0][0]}: {len(first)} cells, not {width}; fill every row",
     )
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [
-        (reader.line_num, [cell.strip() for cell in row])
-        for row in reader
-        if any(map(str.strip, row))
-    ]
-    width = max((max(i for i, cell in enumerate(row) if cell) + 1 for _, row in rows), default=0)
-    return [(line, row[:width]) for line, row in rows]
+    named = all(number(cell) is None for cell in first if cell)
+    # pandas saves its row numbers first, under an empty name, and may number the columns too.
+    labels = int(not first[0] and (named or _counts_up(first[1:])))
+    if not (named or labels) and _counts_up(first) and len(rows) > 1:
+        cells = [cell for _, row in rows[1:100] for cell in row[:width]]
+        whole = all(re.fullmatch(r"[-+]?\d*", cell) for cell in cells)
+        require(
+            width not in (2, 3) or not whole,
+            f"{path}, line {rows[0][0]}: {','.join(first)} may be a header or values; "
+            "put a line of names first, in its place if it is a header",
+        )
+        named = width > 1 or cells[0].startswith("(")
+    return first[labels:] if named or labels else [], range(labels, width)
 
 
-def _number(cell: str) -> complex | None:
-    text = cell.translate(_PLAIN).lower().replace("+-", "-")
-    # Around a real number, brackets are a spreadsheet's minus sign.
-    if re.fullmatch(r"\([^ij]*\)", cell):
-        text = f"-{text}"
-    if "_" in text or ("," in text and "." in text) or not re.search(r"\d|nan|inf", text):
-        return None
-    try:
-        return complex(re.sub(r"\*?i$", "j", text).replace(",", "."))
-    except ValueError:
-        return None
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+
+
+def _first_parts_first(roles: list[Role | None]) -> np.ndarray:
+    """The order of columns in which each real part or magnitude is before its other part."""
+    order = np.arange(len(roles))
+    first = [place for place, role in enumerate(roles) if role in ("real", "magnitude")]
+    second = [place for place, role in enumerate(roles) if role in ("imaginary", "phase")]
+    if len(first) == len(second):
+        for one, other in zip(first, second):
+            order[[min(one, other), max(one, other)]] = one, other
+    return order
+
+
+def _columns(stored: Variable, name: str, places: np.ndarray, is_complex: np.ndarray) -> Variable:
+    def read(index: Index) -> np.ndarray:
+        wanted = places[index[1]]
+        start = int(wanted.min())
+        values = stored.read((index[0], slice(start, int(wanted.max()) + 1)))[:, wanted - start]
+        return values if is_complex[places].any() else values.real
+
+    shape = (stored.shape[0], len(places))
+    return Variable(name, shape, read, lambda: bool(is_complex[places].any()), from_matlab=True)

@@ -45,7 +45,7 @@ def open_source(path: Path, stack: ExitStack) -> Variables:
         if "# name: " in start.decode(text_encoding(start), errors="replace"):
             return read_octave_text(path)
         if start and path.suffix.lower() in csv_file.SUFFIXES:
-            return csv_file.read_csv(path)
+            return csv_file.read_csv(path, stack)
     for magic, reason in _REFUSED.items():
         if start.startswith(magic):
             raise UserError(f"{path} {reason}")

@@ -26,6 +26,7 @@ class Variable:
     is_complex: Callable[[], bool]
     from_matlab: bool = False  # MATLAB and Octave drop trailing axes of length one
     repeated: bool = False  # it is a part of another variable, so it is taken only by name
+    labels: tuple[str, ...] = ()  # of a table's columns
 
     def whole(self) -> np.ndarray:
         require_loadable(self.name, self.shape)
@@ -40,6 +41,19 @@ class Variable:
             return values.reshape((*values.shape, *[1] * dimensions)[:dimensions])
 
         return replace(self, shape=(*self.shape, *[1] * dimensions)[:dimensions], read=read)
+
+    def squeezed(self) -> "Variable":
+        """Without its axes of length one."""
+        long = [axis for axis, size in enumerate(self.shape) if size != 1]
+
+        def read(index: Index) -> np.ndarray:
+            parts = dict(zip(long, index))
+            values = self.read(
+                tuple(parts.get(axis, slice(None)) for axis in range(len(self.shape)))
+            )
+            return values.reshape([values.shape[axis] for axis in long])
+
+        return replace(self, shape=tuple(self.shape[axis] for axis in long), read=read)
 
     def __str__(self) -> str:
         return f"{self.name} {list(self.shape)}"
