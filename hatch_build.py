@@ -81,12 +81,14 @@ class KernelHook(BuildHookInterface):
             libraries = list(pool.map(compile_for, variants))
         for library in libraries:
             if version == "editable":
-                (package / library.name).unlink(
-                    missing_ok=True
-                )  # a running agent may have it mapped
+                # A running agent may have it mapped.
+                (package / library.name).unlink(missing_ok=True)
                 shutil.copy(library, package)
             else:
                 build_data["force_include"][str(library)] = f"ddcbf_agent/{library.name}"
+        if version != "editable":  # `ddcbf-agent files` hands these out
+            for name in ("clients", "ddcbf-agent@.service"):
+                build_data["force_include"][f"tools/{name}"] = f"ddcbf_agent/tools/{name}"
         build_data["pure_python"], build_data["tag"] = False, f"py3-none-{target.tag}"
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:

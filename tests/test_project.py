@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from pathlib import Path
 
 import pytest
 from helpers import PACKAGES, ROOT, cell_channels, cli, shell
@@ -15,7 +16,16 @@ from helpers import PACKAGES, ROOT, cell_channels, cli, shell
 from ddcbf_agent import Client
 
 ORDER = list(PACKAGES.values())
-AGENT_NEEDS = {"cffi", "msgpack", "numpy", "onnxruntime", "prometheus_client", "typer", "zmq"}
+AGENT_NEEDS = {
+    "cffi",
+    "dpkt",
+    "msgpack",
+    "numpy",
+    "onnxruntime",
+    "prometheus_client",
+    "typer",
+    "zmq",
+}
 
 
 def imported_by(package):
@@ -44,6 +54,19 @@ def test_help_has_an_example_and_loads_nothing_heavy(tool):
         assert (
             f"ddcbf-{tool} {command.name}" in cli(tool, command.name, "--help").split("Example:")[1]
         )
+
+
+def test_a_half_made_environment_is_made_again_and_the_user_s_pip_never_runs(tmp_path):
+    (tmp_path / ".venv" / "bin").mkdir(parents=True)
+    (tmp_path / ".venv" / "bin" / "python").symlink_to(Path(sys.executable).resolve())
+    (tmp_path / "pip").write_text("#!/bin/sh\ntouch ran\n")
+    (tmp_path / "pip").chmod(0o755)
+    offline = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "PYTHON": sys.executable}
+    offline |= {"PIP_NO_INDEX": "1", "PIP_CONFIG_FILE": os.devnull}
+    command = ["bash", "-ec", f"source {ROOT}/tools/environment.sh train"]
+    done = subprocess.run(command, cwd=tmp_path, env=offline, capture_output=True, text=True)
+    assert "No matching distribution found for uv" in done.stderr
+    assert (tmp_path / ".venv" / "pyvenv.cfg").exists() and not (tmp_path / "ran").exists()
 
 
 def test_a_base_install_from_git_with_the_lowest_versions_serves_and_names_the_extra(
@@ -82,6 +105,11 @@ def test_a_base_install_from_git_with_the_lowest_versions_serves_and_names_the_e
     run(*uv, "install", *there, wheel, *lowest, check=True)
     installed = set(run(*uv, "list", *there).stdout.split())
     assert installed & {"numpy", "torch", "h5py", "scipy"} == {"numpy"}
+
+    run(tools / "ddcbf-agent", "files", tmp_path / "glue", check=True)
+    for name in ("clients/ddcbf.h", "clients/private/ddcbf_ask.m", "ddcbf-agent@.service"):
+        given = tmp_path / "glue" / name.removeprefix("clients/")
+        assert given.read_bytes() == (ROOT / "tools" / name).read_bytes()
 
     (tmp_path / "a.h5").touch()
     for tool, *arguments in [

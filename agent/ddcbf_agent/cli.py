@@ -3,8 +3,10 @@
 import functools
 import json
 import os
+import shutil
 import signal
 import sys
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -13,7 +15,7 @@ from typer import Argument, Option
 
 from ddcbf_agent.capture import options as capture_options
 from ddcbf_agent.support import command
-from ddcbf_agent.support.errors import UserError, warn
+from ddcbf_agent.support.errors import UserError, require, warn
 from ddcbf_agent.support.toml_file import number_in
 
 app = command.new_app("The base-station daemon.", "ddcbf-agent serve --bs 3")
@@ -158,6 +160,19 @@ def keygen(out: Annotated[Path, Argument(help="The secret key file to write.")])
     from ddcbf_agent.protocol.keys import generate_key
 
     print(generate_key(out).public)
+
+
+@command.subcommand(app, "files", "ddcbf-agent files glue")
+def files(folder: Annotated[Path, Argument(help="A new folder.")]) -> None:
+    """Write the C and MATLAB clients and the systemd unit that came with this release."""
+    require(not folder.exists(), f"{folder} exists already; name a new folder")
+    package = Path(__file__).parent
+    tools = package / "tools" if (package / "tools").is_dir() else package.parents[1] / "tools"
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        shutil.copytree(tools / "clients", whole := Path(scratch, "clients"))
+        shutil.copy(tools / "ddcbf-agent@.service", whole)
+        whole.rename(folder)
+    print(f"wrote {folder}")
 
 
 def main() -> None:

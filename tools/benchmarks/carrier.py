@@ -1,11 +1,10 @@
 """The agent on soundings, at the sizes of a 5G carrier.
 
 sizes    beside RZF in numpy and in torch, in turn and with time between requests
-paced    a request every 5 ms, whether or not the last one has been answered
+paced    throughput on a 5 ms clock with the default budget, on one thread and on two
 kernels  where a period goes, in this process, and how near each kernel is to the core's peak
 """
 
-import argparse
 import time
 from collections import defaultdict
 from contextlib import ExitStack
@@ -15,27 +14,28 @@ from pathlib import Path
 import common
 import msgpack
 import numpy as np
-from sounded import PERIOD_S, PORTS, SETTINGS, Cell, Size, Traffic, server, slot_of
+from sounded import PORTS, SETTINGS, Cell, Size, Traffic, server, slot_of
 
 from ddcbf_agent import Station
-from ddcbf_agent.beams import compiled_layers
+from ddcbf_agent.planning import allocation, coupling, precoder
 from ddcbf_agent.protocol import wire
-from ddcbf_agent.protocol.request import slot_fields
-from ddcbf_agent.tracking import channels
-from ddcbf_agent.tracking.link import DEPTH
-from ddcbf_datasets import Dataset
+from ddcbf_agent.protocol.sounding import parse_sounding
+from ddcbf_agent.tracking import compiled
+from ddcbf_simulator.evaluation.runner import Plan
+from ddcbf_simulator.evaluation.scores import summarise
+from ddcbf_simulator.live.socket_run import score_daemons
+from ddcbf_simulator.radio.conditions import Conditions
 
 CARRIER = Size(64, 68, 30)
-SIZES = [Size(m, b, 30) for m in (32, 64) for b in (17, 68, 136)] + [Size(64, 68, 300)]
-PACED = [Size(32, 4, 12), Size(32, 8, 12), Size(32, 17, 12), Size(32, 4, 30), CARRIER]
-BUDGET_S = 2e-3
+SIZES = [Size(32, 17, 30), Size(64, 17, 30), CARRIER, Size(64, 136, 30), Size(64, 68, 300)]
+PACED = [(32, 8, 4), (32, 17, 10), (64, 68, 10)]  # antennas, subbands and users a cell
 
 
-def in_turn(size: Size, periods: int, options: list[str]) -> list[str]:
+def in_turn(size: Size, periods: int) -> list[str]:
     traffic, times_ms = Traffic(size), defaultdict(list)
     reports, rival, first = traffic.reports(), Path(__file__).with_name("rzf_server.py"), 90
     with ExitStack() as stack:
-        cell = Cell(stack, "--budget-ms", "1000", *options)
+        cell = Cell(stack, "--budget-ms", "1000")
         servers = {"agent": cell.agent}
         for name in ("numpy", "torch"):
             at = f"ipc://{cell.folder}/{name}"
@@ -48,7 +48,7 @@ def in_turn(size: Size, periods: int, options: list[str]) -> list[str]:
             sounding, request = traffic.sounding(period), traffic.request(period)
             for name in np.roll(list(servers), period):
                 servers[name].ask(sounding)
-                if period >= first - 5:
+                if period >= first - 20:
                     time.sleep(3e-4 * size.subbands + 5e-3)
                     start_s = time.perf_counter()
                     reply = servers[name].ask(request)
@@ -58,8 +58,8 @@ def in_turn(size: Size, periods: int, options: list[str]) -> list[str]:
         cpu_ms = {
             name: 1e3 * (each.cpu_s() - before_s[name]) / periods for name, each in servers.items()
         }
-        memory_mb = [each.process.memory_info().rss / 1e6 for each in servers.values()]
-    trips = [np.percentile(times_ms[name][5:], [50, 99]) for name in servers]
+        memory_mb = [each.memory_mb() for each in servers.values()]
+    trips = [np.percentile(times_ms[name][20:], [50, 99]) for name in servers]
     return [
         f"{size.antennas}, {size.subbands}, {size.users}",
         *(f"{median:.1f} / {p99:.1f}" for median, p99 in trips),
@@ -69,57 +69,26 @@ def in_turn(size: Size, periods: int, options: list[str]) -> list[str]:
     ]
 
 
-def paced(name: str, tape: list[list[bytes]], reports: list, options: list[str]) -> list[str]:
-    """`tape` has each period's messages, the request first."""
-    with ExitStack() as stack:
-        cell, replies, first = Cell(stack, "--budget-ms", "5", *options), [], 200
-        client, start_s = cell.agent.client, time.perf_counter()
-        for period, payloads in enumerate(tape):
-            time.sleep(max(0, start_s + period * PERIOD_S - time.perf_counter()))
-            sent_s, slot = time.perf_counter(), slot_of(period)
-            client.send(payloads[0])
-            while client.poll(max(0, 1e3 * (sent_s + PERIOD_S - time.perf_counter()))):
-                reply = msgpack.unpackb(client.recv())
-                if reply["type"] == "beams" and reply["slot"] == slot:
-                    replies.append((period, time.perf_counter() - sent_s, reply["source"]))
-                    break
-            cell.publish(reports, slot)
-            for payload in payloads[1:]:
-                client.send(payload)
-    replies, count = [reply for reply in replies if reply[0] >= first], len(tape) - first
-    shares = [
-        sum(took_s <= BUDGET_S for _, took_s, _ in replies),
-        len(replies),
-        sum(source == "actor" for *_, source in replies),
-    ]
-    return [
-        name,
-        *(f"{100 - 100 * share / count:.1f}%" for share in shares),
-        f"{1e3 * np.median([reply[1] for reply in replies] or [np.nan]):.1f}",
-    ]
+def sizes() -> None:
+    head = ["antennas, subbands, users", "agent", "numpy", "torch", "ratio", "CPU, ms", "MB"]
+    common.show(head, *(in_turn(size, 100) for size in SIZES))
 
 
-def paced_rows(periods: int, options: list[str]) -> list[list[str]]:
-    with common.simulated(drops=1, slots=periods, slot_ms=5) as path, Dataset(path) as data:
-        h = data[0].channels()[:, 0]
-    old = {"users": range(28), "csi_age": 10, "csi_error": 1e-14}
-    tape = [
-        [msgpack.packb(slot_fields(slot_of(p), each[0], serve=range(4), **old))]
-        for p, each in enumerate(h)
-    ]
-    reports = [
-        Station(bs).decide(0, h[0, bs], range(28), range(4 * bs, 4 * bs + 4))[1] for bs in (1, 2)
-    ]
-    rows = [paced("the paper's, old CSI", tape, reports, options)]
-    for size in PACED:
-        traffic = Traffic(size)
-        tape = [[traffic.request(p), traffic.sounding(p + 1)] for p in range(periods)]
-        rows.append(
-            paced(
-                f"{size.antennas}, {size.subbands}, {size.users}", tape, traffic.reports(), options
-            )
+def paced() -> None:
+    rows = [["antennas, subbands, users", "threads", "unhurried", "on time", "plan age", "late"]]
+    plan = Plan(Conditions(soundings=True, max_layers=16), skip=160, every=7)
+    for antennas, subbands, users in PACED:
+        size = {"antennas": str(antennas), "subbands": subbands, "bandwidth_mhz": 1.44 * subbands}
+        path = common.simulated(preset="nr", drops=2, slots=244, users=users, **size)
+        stock, unhurried = (
+            each["sum_rate"] for each in common.compare(path, ["rzf", "actor"], plan).values()
         )
-    return rows
+        for threads in (1, 2):
+            found = summarise(score_daemons(path, plan, in_turn=True, threads=threads))
+            row = [f"{antennas}, {subbands}, {3 * users}", threads, f"{unhurried / stock:.2f}"]
+            row += [f"{found['sum_rate'] / stock:.2f}", f"{5 * found['plan_age_slots']:.1f} ms"]
+            rows.append([*row, f"{found['missed_budgets'] / found['decisions']:.1%}"])
+    common.show(*rows)
 
 
 def best_s(work) -> float:
@@ -131,91 +100,91 @@ def best_s(work) -> float:
     return min(times_s)
 
 
-def kernels(size: Size, periods: int, threads: int) -> None:
-    station = Station(0, **SETTINGS, threads=threads)
-    traffic = Traffic(size)
-    times_s = defaultdict(list)
-    reports = traffic.reports()
+def operations(name: str, work, *rest) -> float:
+    """Real operations in the large products of one call; 0 for a kernel that has none."""
+    if name == "precode":  # the Gram matrix, its factor, both triangular solves and the arrivals
+        m, rows, layers = work.antennas, work.users * work.ports, work.own * work.ports
+        solved = 2 * layers + work.own * work.error_rank
+        return (
+            work.subbands * (4 * m**2 * (rows + m / 3 + solved) + 8 * m * rows * layers) / rest[1]
+        )
+    if name == "find_error_rows":
+        return work.own * 4 * work.antennas**2 * (work.rows + work.antennas / 3 + 10 * work.rank)
+    if name == "apply_filters":
+        return 8 * work.tracked_count * work.ports * work.count * rest[0].count
+    if name == "design_filters":  # a factorisation and its solves for each of 24 classes
+        return 24 * work.count**2 * (4 * work.count / 3 + 8 * rest[0].count)
+    if name == "fit_spectra":  # each round inverts, and multiplies twice, for each of 8 groups
+        return 8 * work.count**2 * (4 * 32 + 16 * work.count * rest[0])
+    if name in ("store_sample", "write_channel"):  # the rotation, and the transform over the band
+        rotation = (
+            8 * work.antennas * work.subbands * (work.slow_axis + work.antennas / work.slow_axis)
+        )
+        transform = 8 * work.tracked_count * work.subbands
+        if name == "store_sample":
+            return PORTS * (rotation + transform + 2 * work.antennas * work.subbands**2)
+        return PORTS * (rotation + transform) * (rest[3] < rest[2].users)
+    return 0
 
-    def timed(name: str, function):
+
+class Timed:
+    """Stands in for the library of kernels."""
+
+    def __init__(self, library) -> None:
+        self._library = library
+        self.took_s, self.operations = defaultdict(float), defaultdict(float)
+
+    def __getattr__(self, name: str):
         def call(*arguments):
             start_s = time.perf_counter()
-            result = function(*arguments)
-            times_s[name].append(time.perf_counter() - start_s)
+            result = getattr(self._library, name)(*arguments)
+            self.took_s[name] += time.perf_counter() - start_s
+            self.operations[name] += operations(name, *arguments)
             return result
 
         return call
 
-    channels.forecast = timed("  forecast", channels.forecast)
-    compiled_layers.candidates = timed("  candidates", compiled_layers.candidates)
-    for period in range(90 + periods):
-        fields = wire.unpack_map(traffic.sounding(period))
-        sounding = timed("decode a sounding", station.parse_sounding)(fields)
-        timed("track", list)(station.storing(sounding))
-        timed("plan", station.prepare)()
-        request = station.parse(wire.unpack_map(traffic.request(period)))
-        timed("own message", station.commit)(timed("reply", station.answer)(request))
+
+def play(station: Station, traffic: Traffic, periods: range) -> float:
+    """The seconds that a period takes."""
+    reports, took_s = traffic.reports(), 0.0
+    for period in periods:
+        sounding, request = map(
+            wire.unpack_map, (traffic.sounding(period), traffic.request(period))
+        )
+        start_s = time.perf_counter()
+        station.responder.add_sounding(parse_sounding(sounding))
+        station.answer(request)
+        took_s += time.perf_counter() - start_s
         for message in reports:
-            station.receive(replace(message, slot=request.slot))
-    mean_s = {name: np.mean(values[-periods:]) for name, values in times_s.items()}
-    square, block = np.ones((512, 512), np.complex64), np.ones(8 << 20, np.float32)
-    peak_flops = 8 * 512**3 / best_s(lambda: square @ square)
-    peak_bytes = block.nbytes / best_s(lambda: block @ block)
-    m, history = size.antennas, 8 * DEPTH * PORTS * size.antennas * size.subbands * size.users
-    # The Gram matrix, its factor, and the two triangular solves.
-    flops = size.subbands * 4 * m**2 * (PORTS * size.users + m / 3 + size.own * (2 * PORTS + 2))
-    shares = {
-        "track": f"{history / size.turns / peak_bytes / mean_s['track']:.0%} of memory",
-        "  forecast": f"{history / peak_bytes / mean_s['  forecast']:.0%} of memory",
-        "  candidates": f"{flops / peak_flops / mean_s['  candidates']:.0%} of arithmetic",
-    }
-    print(f"BLAS reaches {peak_flops / 1e9:.0f} GFLOP/s, and reads {peak_bytes / 1e9:.0f} GB/s.")
-    names = [
-        "decode a sounding",
-        "track",
-        "plan",
-        "  forecast",
-        "  candidates",
-        "reply",
-        "own message",
-    ]
-    common.show(
-        ["step", "ms a period", "share of peak"],
-        *([n, f"{1e3 * mean_s[n]:.2f}", shares.get(n, "")] for n in names),
-    )
+            station.receive(replace(message, slot=request["slot"]))
+    return took_s / len(periods)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+def kernels() -> None:
+    period_s = {}
+    for threads in (2, 1):
+        station, traffic = Station(0, **SETTINGS, threads=threads), Traffic(CARRIER)
+        play(station, traffic, range(100))
+        period_s[threads] = play(station, traffic, range(100, 300))
+    timed = Timed(compiled.kernels)
+    for module in (compiled, precoder, coupling, allocation):
+        module.kernels = timed
+    play(station, traffic, range(300, 500))
+    square = np.ones((512, 512), np.complex64)
+    peak = 8 * 512**3 / best_s(lambda: square @ square)
+    rows = [["kernel", "ms a period", "share of peak"]]
+    for name, took_s in sorted(timed.took_s.items(), key=lambda item: -item[1]):
+        share = timed.operations[name] / took_s / peak
+        rows.append([name, f"{took_s / 0.2:.2f}", f"{share:.0%}" if share else ""])
+    rows.append(
+        ["Python and numpy", f"{1e3 * period_s[1] - sum(timed.took_s.values()) / 0.2:.2f}", ""]
     )
-    parser.add_argument("part", choices=["sizes", "paced", "kernels"])
-    parser.add_argument("--threads", default="1")
-    arguments = parser.parse_args()
-    options = ["--threads", arguments.threads]
-    if arguments.part == "kernels":
-        kernels(CARRIER, 100, int(arguments.threads))
-    elif arguments.part == "sizes":
-        head = [
-            "antennas, subbands, users",
-            "agent",
-            "numpy",
-            "torch",
-            "ratio",
-            "CPU, ms",
-            "memory, MB",
-        ]
-        common.show(head, *(in_turn(size, 100, options) for size in SIZES))
-    else:
-        head = [
-            "antennas, subbands, users",
-            "over 2 ms",
-            "over 5 ms",
-            "not the actor's in 5 ms",
-            "median, ms",
-        ]
-        common.show(head, *paced_rows(1000, options))
+    rows += [[f"all, on {count} thread(s)", f"{1e3 * period_s[count]:.2f}", ""] for count in (1, 2)]
+    print(f"BLAS reaches {peak / 1e9:.0f} GFLOP/s in single precision.")
+    common.show(*rows)
 
 
 if __name__ == "__main__":
-    main()
+    for part in common.chosen(["sizes", "paced", "kernels"]):
+        globals()[part]()

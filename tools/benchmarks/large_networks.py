@@ -24,19 +24,17 @@ def cost() -> None:
     runs, received = {}, {}
     with ExitStack() as stack:
         for cells in (19, 61):
-            path = stack.enter_context(
-                common.simulated(cells=cells, heard=HEARD, drops=1, slots=12)
-            )
+            path = common.simulated(cells=cells, heard=HEARD, drops=1, slots=12)
             dataset = stack.enter_context(Dataset(path))
             playback, network = Playback(dataset, 0, Conditions(), 0), network_for(dataset)
             slots = [slot for block in playback.blocks() for slot in block]
-            runs[cells] = (StationsInProcess(playback, network, Actor()), slots, playback, network)
+            tape = []
+            runs[cells] = StationsInProcess(playback, network, Actor(), tape), slots, playback, tape
         for index in range(12):
-            for cells, (player, slots, playback, network) in runs.items():
-                player.step(slots[index], playback.weights)
-                size = {bs: len(message.to_bytes()) for bs, message in player.sent.items()}
-                received[cells] = np.mean(
-                    [sum(map(size.get, s.neighbours)) for s in network.sites.values()]
+            for cells, (player, slots, playback, tape) in runs.items():
+                player.play(slots[index : index + 1], playback.weights, [False])
+                received[cells] = (
+                    sum(len(each.to_bytes()) for *_, each in tape[-1].messages) / cells
                 )
     decision_us = {cells: 1e6 * np.median(run[0].timings.decision_s) for cells, run in runs.items()}
     common.show(
@@ -53,10 +51,10 @@ def rates() -> None:
     rows = [["cells", "antennas", "mslnr", "actor", "wmmse, global CSI"]]
     for cells, drops in [(19, 4), (61, 2)]:
         for antennas in ("64", "16"):
-            with common.simulated(cells=cells, antennas=antennas, drops=drops, slots=7) as path:
-                result = common.compare(
-                    path, ["mslnr", "actor", "wmmse"], Plan(Conditions(heard=HEARD), skip=6)
-                )
+            path = common.simulated(cells=cells, antennas=antennas, drops=drops, slots=7)
+            result = common.compare(
+                path, ["mslnr", "actor", "wmmse"], Plan(Conditions(heard=HEARD), skip=6)
+            )
             rows.append([cells, antennas, *(f"{each['sum_rate']:.1f}" for each in result.values())])
     common.show(*rows)
 
@@ -65,16 +63,16 @@ def backhaul() -> None:
     """19 real daemons, whose messages pass through a relay."""
     faults = [{"message_loss": loss} for loss in (0, 0.1, 0.25, 0.5)]
     faults += [{"message_delay": delay} for delay in range(1, 6)]
-    with common.simulated(cells=19, antennas="16", drops=2, slots=24) as path:
-        plain = common.compare(path, ["mslnr"], Plan(Conditions(heard=HEARD), skip=8))["mslnr"][
-            "sum_rate"
-        ]
-        rows = [["19 daemons", "sum rate", "over max-SLNR"], ["max-SLNR", f"{plain:.1f}", ""]]
-        for fault in faults:
-            plan = Plan(Conditions(heard=HEARD, **fault), skip=8)
-            rate = summarise(score_daemons(path, plan, budget_ms=1000, lockstep=True))["sum_rate"]
-            label = "{} {}".format(*next(iter(fault.items())))
-            rows.append([label, f"{rate:.1f}", f"{rate / plain - 1:+.1%}"])
+    path = common.simulated(cells=19, antennas="16", drops=2, slots=24)
+    plain = common.compare(path, ["mslnr"], Plan(Conditions(heard=HEARD), skip=8))["mslnr"][
+        "sum_rate"
+    ]
+    rows = [["19 daemons", "sum rate", "over max-SLNR"], ["max-SLNR", f"{plain:.1f}", ""]]
+    for fault in faults:
+        plan = Plan(Conditions(heard=HEARD, **fault), skip=8)
+        rate = summarise(score_daemons(path, plan, budget_ms=1000, lockstep=True))["sum_rate"]
+        label = "{} {}".format(*next(iter(fault.items())))
+        rows.append([label, f"{rate:.1f}", f"{rate / plain - 1:+.1%}"])
     common.show(*rows)
 
 

@@ -21,7 +21,6 @@ import numpy as np
 import zmq
 
 from ddcbf_agent import Message, Station
-from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.network import Network, Site
 from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_datasets import Dataset
@@ -140,35 +139,13 @@ def request_kinds(bench: Bench, h: np.ndarray) -> list[list[str]]:
     return [[name, f"{us:.0f}", f"{us / medians['plain']:.2f}"] for name, us in medians.items()]
 
 
-def stages(h: np.ndarray, gap_s: float, **options: float) -> dict[str, float]:
-    """Median microseconds of each step of a slot, in this process."""
-    station, messages, times_us = Station(0), reports(h[0, :1]), defaultdict(list)
-
-    def timed(stage: str, function, *arguments):
-        start_s = time.perf_counter()
-        result = function(*arguments)
-        times_us[stage].append(1e6 * (time.perf_counter() - start_s))
-        return result
-
-    for slot in range(len(h) if options else 500):
-        payload = msgpack.packb(slot_fields(slot, h[slot % len(h), 0, 0], USERS, OWN, **options))
-        time.sleep(gap_s)
-        request = timed("check", station.parse, timed("decode", wire.unpack_map, payload))
-        decision = timed("decide", station.answer, request)
-        timed("encode", lambda w: msgpack.packb({"w": wire.pack_array(w)}), decision.w)
-        timed("after: own message", station.commit, decision)
-        for message in messages:
-            station.receive(replace(message, slot=slot))
-        timed("after: prepare", station.prepare)
-    return {stage: float(np.median(values[25:])) for stage, values in times_us.items()}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slots", type=int, default=3000)
     parser.add_argument("agent_options", nargs="*")
     arguments = parser.parse_args()
-    with common.simulated(drops=1, slots=50, subbands=16) as path, Dataset(path) as dataset:
+    path = common.simulated(drops=1, slots=50, subbands=16)
+    with Dataset(path) as dataset:
         h = dataset[0].channels()
     rows = [["round trip, us", "echo", "bare max-SLNR", "agent", "agent / bare"]]
     for transport in ("ipc", "tcp"):
@@ -183,11 +160,6 @@ def main() -> None:
     print("Each cell is median / p99 / p99.9.")
     common.show(*rows)
     common.show(["request over tcp, every 20 ms", "median, us", "over plain"], *kinds)
-    columns = [stages(h, GAP_S), stages(h, 0), stages(h, GAP_S, csi_age=1, csi_error=1e-14)]
-    common.show(
-        ["stage, us", "paced", "back to back", "paced, old CSI"],
-        *([stage, *(f"{column[stage]:.0f}" for column in columns)] for stage in columns[0]),
-    )
 
 
 if __name__ == "__main__":

@@ -26,8 +26,8 @@ def measure(drops: int, speed_kmh: int, period_ms: int) -> dict[str, float]:
     skip = SOUNDINGS * period
     plan = Plan(Conditions(soundings=True, sounding_period=period), skip=skip, every=3)
     size = {"drops": drops, "slots": skip + 12, "subbands": 4, "bandwidth_mhz": 5.76}
-    with common.simulated(preset="nr", speed_kmh=speed_kmh, **size) as path:
-        result = common.compare(path, list(LINES), plan)
+    path = common.simulated(preset="nr", speed_kmh=speed_kmh, **size)
+    result = common.compare(path, list(LINES), plan)
     rates = {name: result[name]["sum_rate"] for name in LINES}
     return {"speed_kmh": speed_kmh, "period_ms": period_ms, **rates}
 

@@ -1,6 +1,8 @@
 """The cost of a recorded slot beside Sionna's own time evolution, at the paper's size."""
 
+import tempfile
 import time
+from pathlib import Path
 
 import common
 import numpy as np
@@ -9,6 +11,8 @@ from sionna.phy.channel import tr38901
 
 from ddcbf_simulator.channels import antennas, geometry, rays
 from ddcbf_simulator.channels.scenario import Scenario
+from ddcbf_simulator.recording.recorder import record
+from ddcbf_simulator.workers import Workers
 
 
 def sionna_slot_s(scenario: Scenario) -> float:
@@ -28,7 +32,8 @@ def sionna_slot_s(scenario: Scenario) -> float:
 def main() -> None:
     torch.set_num_threads(1)
     theirs_s, start_s = sionna_slot_s(Scenario()), time.perf_counter()
-    with common.simulated(drops=1, slots=1000):
+    with tempfile.TemporaryDirectory() as folder:
+        record(Path(folder, "a.h5"), Scenario(drops=1, slots=1000), workers=Workers(1))
         ours_s = (time.perf_counter() - start_s) / 1000
     common.show(
         ["one thread", "ms a slot"],

@@ -1,40 +1,110 @@
-"""The shipped actor on the 5G preset and its variants, on drops that it has never seen."""
+"""The shipped actor on the 5G preset, on drops that it has never seen, with no deadline.
+
+gain      beside stock RZF and RZF with prediction, for each radio of --radio
+faults    what each fault of a radio costs
+training  the shipped actor beside --actor none
+efforts   what a planner that is short of time gives up
+exact     on exact CSI, beside WMMSE
+"""
+
+import functools
 
 import common
 
-from ddcbf_simulator.evaluation.runner import Plan
-from ddcbf_simulator.radio.conditions import Conditions
+from ddcbf_agent import Actor
+from ddcbf_agent.planning.planner import EFFORTS
+from ddcbf_datasets import Dataset
+from ddcbf_simulator.evaluation.players import StationsInProcess
+from ddcbf_simulator.evaluation.runner import Plan, score_drop, score_methods
+from ddcbf_simulator.radio.conditions import RADIOS, Conditions
+from ddcbf_simulator.radio.playback import Playback
+from ddcbf_simulator.radio.topology import network_for
+from ddcbf_simulator.reports.table import fair_headline, headline
+from ddcbf_simulator.workers import Workers
 
-FEWER_SUBBANDS = {"subbands": 4, "bandwidth_mhz": 5.76}
-SOUNDED = {
-    "the preset": ({}, {}),
-    "coherent soundings": ({}, {"sounding_coherent": True, "sounding_timing": 0.0}),
-    "a limit per antenna": ({}, {"antenna_budget": 1}),
-    "no messages": ({}, {"message_loss": 1}),
-    "one port": ({"ports": 1}, {}),
-    "64 antennas, 4 ports": ({"antennas": "64", "ports": 4}, {}),
-    "12 users, priorities, churn": ({"users": 12}, {"churn": 0.25, "random_weights": True}),
+FAULTS = {
+    "none": {},
+    "each port has its own phase": {"sounding_loose_ports": True},
+    "no SNR": {"sounding_no_snr": True},
+    "power control, and biased gains": {"sounding_power_control": True},
+    "one port at a time": {"sounding_switching": True},
+    "half of the band at a time": {"sounding_hops": 2},
+    "cells share sounding resources": {"sounding_reuse_db": -12},
+    "reciprocity error of -20 dB": {"calibration_error_db": -20},
+    "the same, with feedback": {"calibration_error_db": -20, "feedback": True},
+    "outside interference": {"outside_db": 15},
+    "the same, with feedback ": {"outside_db": 15, "feedback": True},
+    "only own users are heard": {"own_only": True},
+    "no messages": {"message_loss": 1},
 }
 EXACT = {"the preset": {}, "4 ports": {"ports": 4}, "12 users": {"users": 12}}
 
 
-def row(name: str, scenario: dict, methods: list[str], plan: Plan, slots: int) -> list[str]:
-    with common.simulated(preset="nr", drops=4, slots=slots, **FEWER_SUBBANDS, **scenario) as path:
-        rates = [each["weighted_sum_rate"] for each in common.compare(path, methods, plan).values()]
-    return [name, *(f"{rate:.1f}" for rate in rates), f"{rates[-1] / rates[0]:.2f}"]
+def preset(drops: int, slots: int = 240, **options):
+    return common.simulated(preset="nr", drops=drops, slots=slots, **options)
 
 
-def main() -> None:
-    methods = ["rzf", "rzf-perfect", "actor"]
-    rows = [["on soundings", *methods, "actor / rzf"]]
-    for name, (scenario, radio) in SOUNDED.items():
-        plan = Plan(Conditions(soundings=True, max_layers=16, **radio), skip=80, every=3)
-        rows.append(row(name, scenario, methods, plan, 92))
+def second_half(slots: int = 240, radio: str = "ideal", **options) -> Plan:
+    return Plan(Conditions.of_radio(radio, **options), skip=slots // 2, every=5)
+
+
+def gain() -> None:
+    for radio in RADIOS:
+        methods = ["rzf", "rzf-predicted", "rzf-perfect", "actor"]
+        print(
+            radio, headline(score_methods(preset(12), methods, second_half(radio=radio), Workers()))
+        )
+    fair = Plan(Conditions.of_radio("field", fair=True), skip=120)
+    print(fair_headline(score_methods(preset(4), ["rzf", "actor"], fair, Workers())))
+
+
+def faults() -> None:
+    rows = [["fault", "stock RZF", "agents", "ratio"]]
+    for name, options in FAULTS.items():
+        found = common.compare(preset(4), ["rzf", "actor"], second_half(**options))
+        stock, ours = (each["sum_rate"] for each in found.values())
+        rows.append([name, f"{stock:.1f}", f"{ours:.1f}", f"{ours / stock:.2f}"])
     common.show(*rows)
-    methods, plan = ["wmmse", "rzf", "gradient", "actor"], Plan(Conditions(max_layers=16), skip=20)
-    rows = [row(name, scenario, methods, plan, 21) for name, scenario in EXACT.items()]
-    common.show(["on exact CSI", *methods, "actor / wmmse"], *rows)
+
+
+def training() -> None:
+    rows = [["sounded every, ms", "untrained", "shipped", "ratio"]]
+    for period in (4, 8, 16):
+        plan = second_half(640, sounding_period=period)
+        found = common.compare(preset(4, 640), ["untrained", "actor"], plan)
+        before, after = (each["sum_rate"] for each in found.values())
+        rows.append([5 * period, f"{before:.1f}", f"{after:.1f}", f"{after / before:.3f}"])
+    common.show(*rows)
+
+
+def rate_at(path, drop: int, effort: int) -> float:
+    with Dataset(path) as dataset:
+        playback = Playback(dataset, drop, (plan := second_half()).conditions, 0)
+        player = StationsInProcess(playback, network_for(dataset), Actor())
+        for planner in (station.planner for station in player.stations.values()):
+            planner.take = functools.partial(planner.take, effort=EFFORTS[effort])
+            planner.plan = functools.partial(planner.plan, effort=EFFORTS[effort])
+        return sum(score_drop(playback, [player], plan).sum_rates)
+
+
+def efforts() -> None:
+    path, levels = preset(4, users=10, subbands=17, bandwidth_mhz=24.48), range(len(EFFORTS))
+    rates = [
+        sum(Workers().map(rate_at, [(path, drop, n) for drop in range(4)], "")) for n in levels
+    ]
+    common.show(["effort", *levels], ["throughput", *(f"{rate / rates[0]:.3f}" for rate in rates)])
+
+
+def exact() -> None:
+    methods, plan = ["wmmse", "gradient", "actor"], Plan(Conditions(max_layers=16), skip=20)
+    rows = [["on exact CSI", *methods, "actor / wmmse"]]
+    for name, scenario in EXACT.items():
+        path = preset(4, 21, subbands=4, bandwidth_mhz=5.76, **scenario)
+        rates = [each["sum_rate"] for each in common.compare(path, methods, plan).values()]
+        rows.append([name, *(f"{rate:.1f}" for rate in rates), f"{rates[-1] / rates[0]:.2f}"])
+    common.show(*rows)
 
 
 if __name__ == "__main__":
-    main()
+    for part in common.chosen(["gain", "faults", "training", "efforts", "exact"]):
+        globals()[part]()

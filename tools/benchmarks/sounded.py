@@ -42,7 +42,7 @@ class Size:
 
 
 class Traffic:
-    def __init__(self, size: Size, seed: int = 0) -> None:
+    def __init__(self, size: Size, seed: int = 0, foreign_db: float = -118) -> None:
         self.size, self._rng = size, np.random.default_rng(seed)
         rng, each = self._rng, (size.users, 1, 1, RAYS)
         cluster = np.arange(RAYS) // 4
@@ -57,7 +57,7 @@ class Traffic:
         delays = rng.exponential(0.15, each)[..., cluster].mT * np.arange(size.subbands)
         self._delays = np.exp(-2j * np.pi * delays).astype(np.complex64)
         self._doppler = 0.049 * np.cos(rng.uniform(0, 7, each))  # turns a period, at 3 km/h
-        self._gain_db = np.where(np.arange(size.users) < size.own, -100, -118) + rng.normal(
+        self._gain_db = np.where(np.arange(size.users) < size.own, -100, foreign_db) + rng.normal(
             0, 7, size.users
         )
 
@@ -82,7 +82,9 @@ class Traffic:
         whole = (parts * (32767 / abs(parts).max((1, 2, 3, 4), keepdims=True))).astype(np.int16)
         gain_db, named = self._gain_db[users], users if ids is None else ids[users]
         return msgpack.packb(
-            sounding_fields(slot_of(period - 1), whole, named, gain_db, gain_db - _ERROR_DB)
+            sounding_fields(
+                slot_of(period - 1), whole, named, gain_db=gain_db, snr_db=gain_db - _ERROR_DB
+            )
         )
 
     def request(self, period: int, ids: np.ndarray | None = None) -> bytes:
@@ -118,7 +120,14 @@ class Server:
         return self.client.recv()
 
     def cpu_s(self) -> float:
-        return sum(self.process.cpu_times()[:2])
+        return sum(sum(each.cpu_times()[:2]) for each in self._family())
+
+    def memory_mb(self) -> float:
+        """Resident in all its processes. What they share counts for each."""
+        return sum(each.memory_info().rss for each in self._family()) / 1e6
+
+    def _family(self) -> list[psutil.Process]:
+        return [self.process, *self.process.children()]
 
 
 @contextmanager

@@ -10,6 +10,8 @@ extern "C" {
 }
 
 #ifdef _WIN32
+// kernels.h must stay plain for cffi, so only the definitions say that they are exported.
+#pragma clang diagnostic ignored "-Wdll-attribute-on-redeclaration"
 #define EXPORT extern "C" __declspec(dllexport)
 #else
 #define EXPORT extern "C" __attribute__((visibility("default")))

@@ -134,7 +134,7 @@ template <class T> void diagonalise(Matrix<Complex<T>> a, Matrix<Complex<T>> vec
                 }
                 a(p, p).re -= slope * power(off);
                 a(q, q).re += slope * power(off);
-                a(p, q) = a(q, p) = {};
+                a(p, q) = a(q, p) = Complex<T>{};
             }
     for (Size p = 0; p < n; p++)
         for (Size q = p + 1; q < n; q++) {

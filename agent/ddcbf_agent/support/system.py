@@ -156,6 +156,9 @@ class SharedMemory:
             self.handle = handle or f"ddcbf-{secrets.token_hex(16)}"
             self.mapping = mmap.mmap(-1, size_bytes, self.handle)  # type: ignore[arg-type]
             return
+        if sys.platform == "linux" and _limits_files_below(size_bytes):
+            self.handle, self.mapping = _system_v_segment(size_bytes, handle)
+            return
         if handle is None:
             if hasattr(os, "memfd_create"):
                 descriptor = os.memfd_create("ddcbf")
@@ -167,6 +170,25 @@ class SharedMemory:
             descriptor = int(handle)
         self.handle, self.descriptors = str(descriptor), [descriptor]
         self.mapping = mmap.mmap(descriptor, size_bytes)
+
+
+def _limits_files_below(size_bytes: int) -> bool:
+    """As `ulimit -f` does, which counts memory behind a descriptor as a file."""
+    import resource
+
+    return 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < size_bytes
+
+
+def _system_v_segment(size_bytes: int, handle: str | None) -> tuple[str, Any]:
+    """It is removed at once, which on Linux takes effect when its last process has ended."""
+    libc, private, remove = ctypes.CDLL(None, use_errno=True), 0, 0
+    libc.shmat.restype = ctypes.c_ssize_t
+    number = int(handle or libc.shmget(private, ctypes.c_size_t(size_bytes), 0o600))
+    address, error = libc.shmat(number, None, 0), ctypes.get_errno()
+    libc.shmctl(number, remove, None)
+    if address == -1:
+        raise OSError(error, "no shared memory for the planner")
+    return str(number), memoryview((ctypes.c_ubyte * size_bytes).from_address(address)).cast("B")
 
 
 def start_child(

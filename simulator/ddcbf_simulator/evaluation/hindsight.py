@@ -9,6 +9,7 @@ import numpy as np
 
 from ddcbf_agent.planning.precoder import hermitian
 from ddcbf_agent.protocol.sounding import Sounding
+from ddcbf_agent.tracking.predictor import Predictor
 from ddcbf_agent.tracking.tracker import Tracker
 
 _LATER_SAMPLES = 4  # that are awaited; more add nothing
@@ -17,8 +18,8 @@ _LATER_SAMPLES = 4  # that are awaited; more add nothing
 class Hindsight:
     """One station's."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        self._tracker, self._rng = Tracker(), rng
+    def __init__(self, predictor: Predictor | None, rng: np.random.Generator) -> None:
+        self._tracker, self._rng = Tracker(predictor), rng
 
     def add(self, sounding: Sounding) -> None:
         self._tracker.refit(self._tracker.take([sounding]))

@@ -67,7 +67,8 @@ class _Replay:
             )
             for bs in run.stations
         ]
-        self._hindsight = [Hindsight(rng) for _ in run.stations]
+        shipped = Actor().predictor  # whichever actor is judged, so that all meet one channel
+        self._hindsight = [Hindsight(shipped, rng) for _ in run.stations]
         self._latest: list[dict[int, np.ndarray]] = [{} for _ in run.stations]
         self._waiting: list[_Moment] = []
         self.rates: list[_Rates] = []

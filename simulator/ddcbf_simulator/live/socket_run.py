@@ -153,6 +153,7 @@ def score_daemons(
     budget_ms: float = 2.0,
     lockstep: bool = False,
     in_turn: bool = False,
+    threads: int = 1,
 ) -> list[Score]:
     """Scores the daemons of `network_file`, or daemons started for the purpose."""
     relayed = in_turn or bool(plan.conditions.message_loss or plan.conditions.message_delay)
@@ -169,6 +170,8 @@ def score_daemons(
             options = [
                 "--budget-ms",
                 str(budget_ms),
+                "--threads",
+                str(threads),
                 "--actor",
                 str(announced_actor(plan.actor).path),
             ]

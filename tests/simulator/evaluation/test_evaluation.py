@@ -160,7 +160,7 @@ def test_mistakes_get_one_line(recorded, tmp_path):
 def test_on_soundings_the_agents_carry_far_more_than_a_stacks_zero_forcing(sectors, tmp_path):
     options = ["--soundings", "--skip", 70, "--every", 3, "--report", tmp_path / "r.html"]
     rate = rates(sectors, *options)
-    assert list(rate) == ["rzf", "rzf-predicted", "rzf-perfect", "actor"]
+    assert list(rate) == ["rzf", "rzf-predicted", "rzf-perfect", "untrained", "actor"]
     assert (
         rate["rzf-perfect"] > rate["actor"] > max(1.3 * rate["rzf"], 1.15 * rate["rzf-predicted"])
     )

@@ -56,7 +56,7 @@ def test_the_report_says_how_it_was_made_and_offers_its_numbers(sectors, tmp_pat
     assert result["actor"]["throughput_mbps"] > 1.2 * result["mslnr"]["throughput_mbps"]
     assert 0 < result["actor"]["block_error_rate"] < 0.3
     page = (tmp_path / "a.html").read_text()
-    assert all(words in page for words in (Actor().checksum, "soundings = True", "ddcbf-sim"))
+    assert all(words in page for words in (Actor().checksum, "each user every 20 ms", "ddcbf-sim"))
     text = base64.b64decode(re.search('text/csv;base64,([^"]*)', page)[1]).decode()
     mbps = [float(row["throughput_mbps"]) for row in csv.DictReader(text.splitlines())]
     assert np.mean(mbps[3:]) == pytest.approx(result["actor"]["throughput_mbps"])
