@@ -31,7 +31,9 @@ int main() {
         double angle = -6.283185307179586 * (i / B) * (i % B) / B;
         link.fourier.at[i] = {(float)cos(angle) / 3, (float)sin(angle) / 3};
     }
-    for (Size f = 0; f < BINS; f++) link.slow_prior.at[f] = 1.0 / BINS;
+    // A flat spectrum would predict zero, and leave the samples' timing to rounding.
+    for (Size f = 0; f < BINS; f++) link.slow_prior.at[f] = exp(-pow(f - 32, 2) / 100) / 17.7;
+    for (Size i = 0; i < GROUPS * BINS; i++) link.log_spectrum.at[i] = log(link.slow_prior.at[i % BINS]);
     ahead.count = 1, ahead.lags.at[0] = ahead.excess.at[0] = 1;
     ComplexFloats sample;
     zeroed(sample);

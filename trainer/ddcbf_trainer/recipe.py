@@ -9,7 +9,7 @@ from ddcbf_simulator.workers import Workers
 from ddcbf_trainer.runs.run import Settings
 
 GRAPH = Settings(steps=5000, vary=True)
-PREDICTOR = Settings(steps=3000, vary=True)
+PREDICTOR = Settings(steps=8000, vary=True)
 
 # Training draws a dataset in proportion to its drops. It then varies cells, users, antennas and
 # power itself, so one large size is enough here.

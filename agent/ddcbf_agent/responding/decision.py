@@ -80,8 +80,10 @@ def _with_layers(
         decision.packed = packed(directions, power, rows, request.w_bits, power_w, antenna_w)
     else:
         beams = directions.take(rows, 1).view(np.float32)
-        beams *= np.sqrt(power[rows].T)[..., None]
-        decision.w = _as_asked(request, beams.view(np.complex64))
+        beams *= np.sqrt(power_w * power[rows].T.astype(float)).astype(np.float32)[..., None]
+        decision.w = beams.view(np.complex64)[0 if request.flat else ...].astype(
+            request.dtype, copy=False
+        )
     return decision
 
 

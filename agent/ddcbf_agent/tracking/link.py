@@ -43,6 +43,7 @@ _FAST = (
     0.4  # * of a sample's energy; a link whose latest sample misses more may be beyond any model
 )
 _SMALL = 1024  # entries, up to which a link is cheap enough for more care
+_NOISE_MARGIN = 1.5  # * by which an estimated noise may rise in a fit; empty bins are low by chance
 _FEWEST_FOR_NOISE = 16  # values; fewer cannot show it, and are taken at their word
 _MEMORY = 0.15  # * the weight of a new sample in the record of errors
 
@@ -161,7 +162,7 @@ class Link:
         self._phase_step, self._step_length = 0j, 0.0
         self._unit = math.sqrt(sample.level)  # the history's amplitude of one
         self._level = 1.0  # in units, as is the next
-        self._noise = 0.0
+        self._noise, self._noise_bound = 0.0, math.inf
         self._forecasts: dict[int, Forecast] = {}
         self._exact: Sample | None = None
         self._held: Sample | None = None  # the latest, while it beats the model
@@ -315,6 +316,8 @@ class Link:
             worth = self._steps.fit_spectra(state, rounds, forgetting, _SHRINKAGE)
             if state.coherent and count > 4 and worth > _WORTH_CALIBRATING:
                 self._calibrate_until = self.samples + 2 * DEPTH
+        if self._estimates_noise and count >= _YOUNG:
+            self._noise_bound = noise * self._found_in_empty_bins() * _NOISE_MARGIN
         slow = self.checks >= 3 and abs(np.exp(state.log_spectrum[0]) @ _FOUR_GAPS) > _SLOW
         slow = slow and self.missed_by_latest < _NO_BETTER * self.missed
         state.set(usual_miss=math.exp(self._log_missed) if slow else 1.0)
@@ -342,7 +345,8 @@ class Link:
         """From the weakest quarter of the coefficients, which hold little else.
 
         Their energy is Gamma distributed, with a quartile by Wilson and Hilferty's cube. Rich
-        scattering fills all coefficients, and then what the prediction misses is the bound.
+        scattering fills all coefficients, and then the prediction's miss and the Doppler
+        spectrum's floor are the bounds.
         """
         count, energy = len(self.times) * self.state.ports, self.state.energy
         if count * energy.size < _FEWEST_FOR_NOISE:
@@ -350,7 +354,16 @@ class Link:
         quartile = float(np.partition(energy, len(energy) // 4)[len(energy) // 4])
         noise = quartile / (count * (1 - 1 / (9 * count) - 0.6745 / (3 * count**0.5)) ** 3)
         missed = min(self.missed, self.missed_by_latest) if self.checks else 0.5
-        return min(noise, min(missed, 0.97) * self._level)
+        return min(noise, min(missed, 0.97) * self._level, self._noise_bound)
+
+    def _found_in_empty_bins(self) -> float:
+        """The samples' power over the model's, at Doppler shifts where that has only noise."""
+        state, count = self.state, self.state.tracked_count
+        groups = state.classes[:count] // GRADES
+        members = np.bincount(groups, None, GROUPS)
+        gain = np.bincount(groups, state.gain[:count], GROUPS) / members.clip(1)
+        empty = (gain[:, None] * BINS * np.exp(state.log_spectrum) < 0.5) * members[:, None]
+        return math.exp((empty * state.periodograms[:, 1]).sum() / (empty.sum() + 1e-9))
 
     def _refit_basis(self) -> None:
         """Rotates to the eigenvectors of the history along either axis of the array."""

@@ -15,6 +15,7 @@ from ddcbf_agent.tracking.model import BINS, DEPTH, GRADES, GROUPS
 
 SPECTRA, FACTS = 3, 7
 LEAST_SAMPLES = 4
+LARGEST_CORRECTION = 12
 # Links that are predicted better than this gain nothing that a rate shows, and are left alone.
 _WORTH_CORRECTING = 0.02
 
@@ -51,17 +52,15 @@ class Predictor:
 
     def run(self, spectra: np.ndarray, facts: np.ndarray) -> np.ndarray:
         """[link, GROUPS, 3, BINS]. Whatever a network does, the filters stay finite."""
-        return np.nan_to_num(self.infer(spectra, facts)).clip(-12, 12)
+        return np.nan_to_num(self.infer(spectra, facts)).clip(
+            -LARGEST_CORRECTION, LARGEST_CORRECTION
+        )
 
     def check(self) -> None:
         """Raises unless the model has a predictor's inputs and output."""
         spectra = np.zeros((2, GROUPS, SPECTRA, BINS), np.float32)
-        if self.run(spectra, np.zeros((2, GROUPS, FACTS), np.float32)).shape != (
-            2,
-            GROUPS,
-            3,
-            BINS,
-        ):
+        facts = np.zeros((2, GROUPS, FACTS), np.float32)
+        if self.run(spectra, facts).shape != (2, GROUPS, 3, BINS):
             raise ValueError("its predictor's output has the wrong shape")
 
     def correct(self, links: Sequence[Link]) -> None:

@@ -34,14 +34,14 @@ def test_it_is_never_much_worse_than_stock_and_always_serves_somebody(seed):
     rng = np.random.default_rng(seed)
     users, antennas, snr_db = rng.choice([1, 3, 8]), rng.choice([2, 8, 24]), rng.uniform(-5, 30)
     if seed % 2:
-        h = rayleigh(seed, rng.choice([0, 0.3, 0.7, 0.95]), 41, users, 1, antennas, 6)
+        h = rayleigh(seed, rng.choice([0, 0.3, 0.7, 0.95]), 91, users, 1, antennas, 6)
     else:
         doppler, rays = rng.choice([0, 0.1, 0.4, 3]), rng.choice([2, 8, 40])
-        h = ray_channels(seed, 41, users, 1, 6, antennas, doppler, rays)
+        h = ray_channels(seed, 91, users, 1, 6, antennas, doppler, rays)
     h = h * 10 ** (snr_db / 20)
     sounding_db = rng.choice([0, 10, 30])
     sent, station, rates = as_sounded(h, seed, sounding_db - snr_db, gain_db=0), lone(), []
-    for t in range(40):
+    for t in range(90):
         station.sound(
             4 * t, sent[t], range(users), snr_db=[sounding_db if seed % 3 else None] * users
         )
@@ -95,7 +95,7 @@ def noisy(seed=0):
 def test_feedback_teaches_the_interference_from_outside(delay):
     _, blind_db, _ = with_feedback(None, 20)
     _, bias_db, learnt = with_feedback(noisy(), 20, delay=delay)
-    assert blind_db > 8 and abs(bias_db) < 1.5
+    assert blind_db > 8 and abs(bias_db) < 2  # the reports' own accuracy
     assert learnt.median_noise_db == pytest.approx(20, abs=4)
 
 

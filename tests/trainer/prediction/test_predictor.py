@@ -70,7 +70,7 @@ def test_the_shipped_predictor_helps_at_long_periods_and_is_the_trained_network(
     (network := PredictorNetwork()).load_state_dict(predictor_weights(Actor()))
     served = torch.tensor(Actor().predictor.run(examples.spectra.numpy(), examples.facts.numpy()))
     np.testing.assert_allclose(
-        served, network(examples.spectra, examples.facts).detach().clip(-12, 12), atol=2e-3
+        served, network(examples.spectra, examples.facts).detach(), atol=2e-3
     )
     assert examples.loss(served) < examples.loss(0 * served) - 0.03
 

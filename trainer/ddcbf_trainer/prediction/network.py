@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ddcbf_agent.tracking.model import BINS, DOPPLER, GROUPS
-from ddcbf_agent.tracking.predictor import FACTS, SPECTRA, Predictor
+from ddcbf_agent.tracking.predictor import FACTS, LARGEST_CORRECTION, SPECTRA, Predictor
 
 _WIDTH, _LINK_WIDTH = 16, 24
 _DILATIONS = (1, 3, 9)  # with five taps each, these reach round the whole circle
@@ -54,8 +54,10 @@ class PredictorNetwork(nn.Module):
         for layer in self.link:
             link = link + layer(link.relu())
         mixed = (self.group(own) + late).reshape(groups.shape) + self.spread(link.relu())[:, None]
-        # The aliases' odds start far from even, so the outputs need a wide range.
-        return 4 * self.head(mixed.reshape(own.shape).relu()).reshape(-1, GROUPS, 3, BINS)
+        # The aliases' odds start far from even, so the outputs need a wide range. A hard limit on
+        # them would leave no gradient to come back with.
+        raw = 4 * self.head(mixed.reshape(own.shape).relu()).reshape(-1, GROUPS, 3, BINS)
+        return LARGEST_CORRECTION * torch.tanh(raw / LARGEST_CORRECTION)
 
 
 class TorchPredictor(Predictor):

@@ -38,7 +38,8 @@ _BATCH = 32
 _STEPS_PER_ROUND = 250  # after which the examples are made again, with the network as it is then
 _USES = 4  # of an example, on average
 _HELD_OUT_EXAMPLES = 800
-_RATE_FACTOR = 4  # this network takes larger steps than the graph actor
+_RATE_FACTOR = 2  # this network takes larger steps than the graph actor
+_ANCHOR = 0.05  # the weight of a squared change in the aliases' log odds
 _SCORED_DROPS = 3
 
 
@@ -120,11 +121,17 @@ class PredictorTraining:
         require(examples, "no link of the training drops has 10 samples; record for longer")
         assert examples
         parameters = list(self.network.parameters())
+        measured = all(span.dataset.header.is_measured for span in self._training)
         for _ in range(count):
             batch = examples.at(
                 torch.from_numpy(rng.integers(len(examples.odds), size=_BATCH)), self._device
             )
-            loss = batch.loss(self.network(batch.spectra, batch.facts).clamp(-12, 12))
+            correction = self.network(batch.spectra, batch.facts)
+            loss = batch.loss(correction)
+            if measured:  # the next sounding cannot tell aliases apart, so they must not drift
+                with torch.no_grad():
+                    first = self._first(batch.spectra, batch.facts)
+                loss = loss + _ANCHOR * (correction - first)[..., 1:, :].square().mean()
             gradients = [each.nan_to_num(0, 0, 0) for each in torch.autograd.grad(loss, parameters)]
             parallel.sum_over_processes(gradients)
             for parameter, gradient in zip(parameters, gradients):
@@ -141,9 +148,7 @@ class PredictorTraining:
         missed = []
         for first in range(0, len(examples.odds), 4 * _BATCH):
             batch = examples.at(slice(first, first + 4 * _BATCH), self._device)
-            missed.append(
-                batch.errors(self.network(batch.spectra, batch.facts).clamp(-12, 12))[0].mean(1)
-            )
+            missed.append(batch.errors(self.network(batch.spectra, batch.facts))[0].mean(1))
         return float(10 * (torch.cat(missed) + 1e-6).log10().mean())
 
     def _throughput(self, network: PredictorNetwork) -> float:
