@@ -14,7 +14,7 @@ _HANDOVER_S = 1e-3  # to wake both processes
 _SILENT_PERIODS = 8  # after which the radio has stopped, and nothing more is planned ahead
 # Periods a plan, beyond which the next lower effort pays. `tools/benchmarks/sectors.py efforts`
 # has what each effort costs, and what the age of a plan costs.
-_LONGEST_CYCLES = (1.3, 2.5, 6.0)
+_LONGEST_CYCLES = (0.8, 0.95, 3.0)
 _PERIODS_PER_CHOICE = 16  # of work
 _MOST_BEHIND = 6  # periods of tracking that may wait
 
@@ -77,12 +77,12 @@ class Pace:
     def next_plan(self, now_s: float, waiting: int, messages_in: bool) -> tuple[int, float]:
         """For how many requests after the last to plan, and when to start; never is infinity.
 
-        `waiting` soundings are yet to be tracked. A plan is out of date as soon as more news comes,
-        so it waits for the usual news while there is time.
+        `waiting` soundings are yet to be tracked. Each period by which a plan's soundings are late
+        costs 5%, and late messages cost nothing. So a plan starts when the usual soundings are in.
         """
-        complete = messages_in and self._soundings >= self._usual_soundings
+        complete = self._soundings >= self._usual_soundings
         if self.patient or math.isinf(self.period_s):
-            return 1, now_s if complete else math.inf
+            return 1, now_s if complete and messages_in else math.inf
         took_s = _MARGIN * (self._plan_s + waiting * self._sounding_s) + _MARGIN_S
         since_s = now_s - self._request_at_s
         if since_s > _SILENT_PERIODS * self.period_s:
@@ -90,6 +90,6 @@ class Pace:
         first = math.ceil(min((since_s + took_s / _MARGIN) / self.period_s, _SILENT_PERIODS))
         if self.cycle > 1:  # for the middle of the time in which it will be used
             return first + int((min(self.cycle, 8) - 0.5) / 2), now_s
-        if first == 1 and complete:
-            return 1, now_s
+        if complete:
+            return first, now_s
         return first, self._request_at_s + first * self.period_s - took_s

@@ -198,9 +198,11 @@ class PlannerLane:
             self._note_skipped(sum(isinstance(item, Sounding) for item in news[:2]))
             news[:2] = [Forget(list(gone))] * bool(gone)
 
-    def _is_solved(self, problem: Problem) -> bool:
-        fresh = not self._responder.news and self._responder.actor is self._actor
-        return fresh and self._solved is not None and self._solved.is_same(problem)
+    def _is_solved(self, problem: Problem, roughly: bool = False) -> bool:
+        """`roughly` lets newer prices and messages wait for the next plan."""
+        if self._responder.news or self._responder.actor is not self._actor or not self._solved:
+            return False
+        return self._solved.time == problem.time if roughly else self._solved.is_same(problem)
 
     def work_ahead(self) -> float:
         """Gives an idle planner its next job, and returns when to call again at the latest."""
@@ -218,7 +220,7 @@ class PlannerLane:
             problem = responder.expected_problem(
                 cadence.expected() + (requests - 1) * cadence.stride
             )
-        if problem and not self._is_solved(problem):
+        if problem and not self._is_solved(problem, roughly=not self.pace.patient):
             self._submit(problem)
         elif responder.news:
             self._submit(None)

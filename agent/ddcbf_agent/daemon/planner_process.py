@@ -5,11 +5,12 @@ waits for a lock, and a planner that has stopped cannot block the responder.
 """
 
 import gc
+import io
 import pickle
 import struct
 import sys
 import time
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -46,6 +47,8 @@ class Result(NamedTuple):
 class Mailboxes:
     """Only the agent's own two processes can reach this memory, so it may hold pickles."""
 
+    reading: ClassVar[list[memoryview]]  # the boxes of the one that is being unpickled
+
     def __init__(self, handle: str | None = None) -> None:
         self.memory = system.SharedMemory(3 * _BOX_BYTES, handle)
         whole = memoryview(self.memory.mapping)
@@ -54,31 +57,41 @@ class Mailboxes:
         ]
 
     def put(self, box: int, item: Job | Result) -> None:
-        view, places, end = self._boxes[box], [], 64
+        view, end = self._boxes[box], 64
 
-        def append(data: memoryview) -> tuple[int, int]:
+        def append(data: bytes | memoryview, size_bytes: int) -> int:
             nonlocal end
-            start, end = end, end + -(-data.nbytes // 64) * 64
+            start, end = end, end + -(-size_bytes // 64) * 64
             if end > len(view):
                 raise MemoryError("it is too large to plan; offer fewer users")
-            view[start : start + data.nbytes] = data
-            return start, start + data.nbytes
+            view[start : start + size_bytes] = data
+            return start
 
-        def place(buffer: pickle.PickleBuffer) -> bool:
-            if small := buffer.raw().nbytes < _IN_PLACE_BYTES:
-                return small
-            places.append(append(buffer.raw()))
-            return False
+        def reduce(array: np.ndarray) -> tuple[object, ...]:
+            """numpy's own way takes several times as long."""
+            if array.nbytes < _IN_PLACE_BYTES:
+                return _small_array, (array.tobytes(), array.dtype.str, array.shape)
+            start = append(np.ascontiguousarray(array).data.cast("B"), array.nbytes)
+            return _array_in_box, (box, start, array.dtype.str, array.shape)
 
-        body = pickle.dumps(item, 5, buffer_callback=place)
-        struct.pack_into("qq", view, 0, *append(memoryview(pickle.dumps((body, places)))))
+        pickler = pickle.Pickler(stream := io.BytesIO())
+        pickler.dispatch_table = {np.ndarray: reduce}  # type: ignore[dict-item]
+        pickler.dump(item)
+        struct.pack_into("q", view, 0, append(stream.getvalue(), stream.tell()))
 
     def take(self, box: int) -> Any:
         """Its large arrays are valid until the next `put` in that box."""
-        view = self._boxes[box]
-        start, end = struct.unpack_from("qq", view)
-        body, places = pickle.loads(view[start:end])
-        return pickle.loads(body, buffers=[view[start:end].toreadonly() for start, end in places])
+        (start,) = struct.unpack_from("q", self._boxes[box])
+        Mailboxes.reading = self._boxes
+        return pickle.loads(self._boxes[box][start:])
+
+
+def _small_array(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    return np.ndarray(shape, dtype, data)
+
+
+def _array_in_box(box: int, start: int, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    return np.ndarray(shape, dtype, Mailboxes.reading[box].toreadonly(), start)
 
 
 def _done(planner: Planner, job: Job, with_figures: bool) -> Result:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.planning.coupling import Tables
+from ddcbf_agent.planning.neighbourhood import Neighbourhood
 from ddcbf_agent.protocol.rate_models import RateModel
 
 
@@ -51,16 +51,16 @@ class Problem:
     max_layers: int
     own: list[OwnUser]
     prices: Prices | None
-    messages: list[tuple[int, Message]]  # the neighbours' newest, with their ages in requests
+    around: Neighbourhood
+    wideband: tuple[int, ...]  # as in the last plan that was used
     calibration_error: float  # its power over the channel's
 
     def is_same(self, other: "Problem") -> bool:
-        """Whether both give one plan. Prices and messages never change, so identity will do."""
+        """Whether both give one plan. Prices and `around` never change, so identity will do."""
 
         def key(problem: Problem) -> tuple[object, ...]:
-            messages = [(age, id(message)) for age, message in problem.messages]
             given = problem.time, problem.terms, problem.max_layers, problem.calibration_error
-            return given, problem.own, id(problem.prices), messages
+            return given, problem.own, problem.wideband, id(problem.prices), id(problem.around)
 
         return key(self) == key(other)
 
@@ -80,11 +80,16 @@ class Plan:
     # For the next prices and the message, on the subbands `sampled`:
     sampled: slice
     arrival: np.ndarray  # [U P, L, subband]
-    sensitivity: np.ndarray  # [L, subband, P, P]: Omega of `coupling.py`
+    inverse_interference: np.ndarray  # [K, P, P]
     diffuse: np.ndarray  # [user, L]
     prices: Prices  # that it was made with
     level: np.ndarray  # [K]: the power of an entry of the channel
     uncertainty: float  # the mean share of that which is not known
+
+    @property
+    def wideband(self) -> tuple[int, ...]:
+        """The users of other cells that it knew by their covariance alone."""
+        return tuple(self.users[len(self.arrival) // self.layers_each :])
 
     @property
     def layers_each(self) -> int:

@@ -8,17 +8,15 @@ import numpy as np
 
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.planning import allocation, coupling, precoder
+from ddcbf_agent.planning.neighbourhood import RETURNING
 from ddcbf_agent.planning.plan import Plan, Prices, Problem
 from ddcbf_agent.planning.prices import (
     MEMORY,
-    RETURNING,
-    Neighbourhood,
     first_price,
     outcome_of,
     starting_prices,
 )
 from ddcbf_agent.protocol.sounding import Sounding
-from ddcbf_agent.support import limits
 from ddcbf_agent.support.units import limited_scale
 from ddcbf_agent.tracking.directory import News
 from ddcbf_agent.tracking.predictor import Predictor
@@ -52,27 +50,22 @@ class Effort(NamedTuple):
 
 
 # The full one first.
-EFFORTS = (Effort(2, 0.1, learned=True), Effort(4, 0.3), Effort(4, 1, 4), Effort(4, math.inf, 8))
+EFFORTS = (
+    Effort(2, 0.1, learned=True),
+    Effort(4, 0.3, 2, learned=True),
+    Effort(4, 1, 4),
+    Effort(4, math.inf, 8),
+)
 
 
 class Planner:
     def __init__(self, predictor: Predictor | None = None, threads: Threads = ONE_THREAD) -> None:
         self.tracker, self._threads = Tracker(predictor, threads), threads
-        # The last plan's such users, and a count of their samples.
-        self._wideband: dict[int, int] = {}
 
     def take(self, news: Iterable[News], effort: Effort = EFFORTS[0]) -> None:
         for item in news:
-            skipped = set()
-            if isinstance(item, Sounding):
-                every = effort.at(item.shape[1:]).wideband_every
-                for user in self._wideband.keys() & item.users:
-                    self._wideband[user] += 1
-                    if self._wideband[user] % every:
-                        skipped.add(user)
-            self.tracker.refit(
-                self.tracker.take([item], skipped), effort.refit_every, effort.learned
-            )
+            every = effort.at(item.shape[1:]).wideband_every if isinstance(item, Sounding) else 1
+            self.tracker.refit(self.tracker.take([item], every), effort.refit_every, effort.learned)
 
     def plan(self, problem: Problem, effort: Effort = EFFORTS[0]) -> Plan | None:
         """None if none of the own users is tracked."""
@@ -82,7 +75,7 @@ class Planner:
         own = [user.id for user in problem.own]
         if tracked.isdisjoint(own):
             return None
-        around = Neighbourhood.of(problem.messages, limits.MAX_PORTS)
+        around = problem.around
         others = [
             (user, price)
             for user, price, served in zip(
@@ -93,11 +86,11 @@ class Planner:
         # At a run's start no neighbour has spoken yet. A few overheard users are then taken to be
         # theirs. A crowd is more likely idle, and nobody serves it.
         overheard = sorted(tracked.difference(own))
-        guessing = not (problem.prices or problem.messages) and len(overheard) <= 2 * len(own)
+        guessing = not (problem.prices or around.stations) and len(overheard) <= 2 * len(own)
         if guessing:
             others = [(user, 1.0) for user in overheard]
         users = own + [user for user, _ in others]
-        rough = self._wideband.keys() - own if effort.wideband_every > 1 else set()
+        rough = set(problem.wideband).difference(own)
         forecasts = tracker.forecasts(users, problem.time, problem.stride, rough)
         energy = sum(each.known + each.error for each in forecasts) * math.prod(width)
         scale = limited_scale(problem.terms.power_dbm, problem.terms.noise_dbm, energy**0.5)
@@ -116,20 +109,17 @@ class Planner:
             worth[row] >= effort.least_share * (floor + 1e-300) for row in ranked
         )
         rows = [*range(len(own)), *ranked]
-        self._wideband = {
-            users[row]: self._wideband.get(users[row], row) for row in rows[resolved:]
-        }
+        for row in rows[len(own) : resolved]:
+            if users[row] in rough:
+                (forecasts[row],) = tracker.forecasts([users[row]], problem.time, problem.stride)
         channels = tracker.channels([forecasts[row] for row in rows], resolved, width, scale)
-        return solve(
-            problem, [users[row] for row in rows], channels, around, self._threads, guessing
-        )
+        return solve(problem, [users[row] for row in rows], channels, self._threads, guessing)
 
 
 def solve(
     problem: Problem,
     users: list[int],
     channels: Channels,
-    around: Neighbourhood,
     threads: Threads = ONE_THREAD,
     protect_all: bool = False,
 ) -> Plan:
@@ -137,12 +127,10 @@ def solve(
 
     With `protect_all`, users that no message names are known to be served elsewhere.
     """
-    own, ports, antennas = len(problem.own), *channels.h.shape[1:3]
-    error = problem.calibration_error * channels.level
-    if channels.covariance is not None:
-        error = error + np.einsum("umm->u", channels.covariance) / antennas
+    own, ports = len(problem.own), channels.h.shape[1]
+    error = problem.calibration_error * channels.level + channels.unknown
     guess = first_price(problem, error, np.array(channels.ports))
-    interference, foreign, served = around.at(users, ports)
+    interference, foreign, served = problem.around.at(users, ports)
     foreign[:own] = 0
     shaping = foreign.copy()
     if protect_all:
@@ -220,23 +208,22 @@ def _plan(
     if not math.isfinite(tables.gain.sum() + tables.coupling.sum() + tables.cost.sum()):
         raise FloatingPointError("the plan is not finite")
     arrival = np.ascontiguousarray(work.arrival[..., sampled])
-    unknown = 0 if error is None else np.einsum("umm->u", error[:own]) / h.shape[2]
     return Plan(
         time=problem.time,
         terms=problem.terms,
         users=users,
         own=problem.own,
         ports=channels.ports[:own],
-        neighbours=len(problem.messages),
+        neighbours=problem.around.stations,
         directions=work.directions,
         tables=tables,
         sampled=sampled,
         arrival=arrival,
-        sensitivity=coupling.sensitivities(arrival, diffuse, inverse),
+        inverse_interference=inverse,
         diffuse=diffuse,
         prices=prices,
         level=channels.level[:own],
-        uncertainty=float(np.mean(unknown / (channels.level[:own] + 1e-300))),
+        uncertainty=float((channels.unknown / (channels.level + 1e-300))[:own].sum()) / own,
     )
 
 

@@ -22,6 +22,7 @@ Axes: U users with rows, the first K of them this station's own; P ports; M ante
 The L = K P candidates are listed user by user, the best first. Power and noise are one.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,12 @@ def hermitian(packed: np.ndarray) -> np.ndarray:
     return whole * np.float32(0.5)
 
 
+@functools.lru_cache(8)
+def _chirps(count: int, antennas: int) -> np.ndarray:
+    """They meet every direction."""
+    return np.exp(-0.7071j * np.outer(1 + np.arange(count), np.arange(antennas) ** 2))
+
+
 def error_search(
     error: np.ndarray,
     error_price: np.ndarray,
@@ -58,7 +65,6 @@ def error_search(
     user's part is its priced error and priced^H priced, for `priced` [K, row, M].
     """
     own, rows, antennas = priced.shape
-    chirps = np.outer(1 + np.arange(rank), np.arange(antennas) ** 2)
     return Structure(
         "ErrorSearch",
         own=own,
@@ -69,7 +75,7 @@ def error_search(
         error_price=error_price,
         priced=priced,
         usual_cost=usual_cost,
-        start=np.exp(-0.7071j * chirps),
+        start=_chirps(rank, antennas),
         error_rows=np.empty((own, rank, antennas), np.complex64),
     )
 
@@ -92,9 +98,9 @@ def plain_find_error_rows(work: Structure) -> None:
 
 def _error_credit(error: np.ndarray) -> np.ndarray:
     """[K]: how far a beam should seek a user's error. Any beam meets a white one."""
-    trace = np.einsum("kmm->k", error, dtype=float)
-    flatness = trace**2 / error.shape[1] / (np.square(error, dtype=float).sum((1, 2)) + 1e-300)
-    return (1 - _WHITE_MARGIN * flatness).clip(0.02)
+    shape = error.reshape(len(error), -1) / (error.trace(0, 1, 2)[:, None] + np.float32(1e-30))
+    flatness = 1 / (error.shape[1] * np.vecdot(shape, shape).astype(float) + 1e-30)
+    return np.maximum(1 - _WHITE_MARGIN * flatness, 0.02)
 
 
 def precoding(

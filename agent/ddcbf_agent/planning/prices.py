@@ -8,67 +8,19 @@ from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.neighbours.context import HOLD_REQUESTS, Entry
 from ddcbf_agent.neighbours.message import MAX_POWER, Message
 from ddcbf_agent.planning.allocation import LEAST_POWER_PRICE, Allocation
+from ddcbf_agent.planning.coupling import sensitivities
 from ddcbf_agent.planning.plan import Plan, Prices, Problem
-from ddcbf_agent.support.ids import locate
 
 # These were tuned on the throughput of `tools/benchmarks/sectors.py`.
 MEMORY = 0.35  # of a price, from one decision to the next; without it stations overreact in turn
-RETURNING = 0.7  # the chance that a paused user is back, for each request of its pause
 _ANTENNA_STEP = 0.6  # an antenna's load falls with up to the square of its price
 _HIGHEST_ANTENNA_WEIGHT = 100
 
 
-class Neighbourhood(NamedTuple):
-    """What the neighbours' messages add up to, port by port.
-
-    Each station has its own phase for each port, so only the diagonals of its matrices mean
-    anything to another.
-    """
-
-    users: np.ndarray  # [user], ascending
-    interference: np.ndarray  # [user, port]
-    price: np.ndarray  # [user, port]
-    served: np.ndarray  # [user]
-
-    @classmethod
-    def of(cls, messages: list[tuple[int, Message]], ports: int) -> "Neighbourhood":
-        if not messages:
-            nothing = np.zeros((0, ports))
-            return cls(np.zeros(0, np.int64), nothing, nothing, np.zeros(0, bool))
-        users = np.unique(np.concatenate([message.users for _, message in messages]))
-        sums, totals = np.zeros((len(users), 2, ports)), np.zeros((len(users), len(Entry)))
-        plain = []
-        for _, message in messages:
-            place, entries = users.searchsorted(message.users), message.entries
-            entries = entries[0] if len(entries) == 1 else entries.mean(0)
-            totals[place] += entries
-            presence = RETURNING ** entries[:, Entry.AGE]
-            if message.matrices is None:
-                sums[place, 0] += entries[:, Entry.INTERFERENCE, None]
-                plain.append((place, entries[:, Entry.WEIGHT] * presence))
-                continue
-            diagonal = message.matrices.diagonal(0, 2, 3)[..., :ports].real.clip(0)
-            diagonal[:, 1] *= presence[:, None]
-            sums[place, :, : diagonal.shape[2]] += diagonal
-        for place, weight in plain:
-            # Such a sender treats users as having one port, so the price follows from the SINR.
-            signal, rest = totals[place, Entry.SIGNAL], 1 + totals[place, Entry.INTERFERENCE]
-            sums[place, 1] += (weight * signal / (signal + rest) / rest / ports)[:, None]
-        return cls(users, sums[:, 0], sums[:, 1], totals[:, Entry.SERVED] > 0)
-
-    def at(self, users: list[int], ports: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The interference and the price [user, port], and who is served, for these users."""
-        found, place = locate(self.users, np.array(users, np.int64))
-        values, served = np.zeros((2, len(users), ports)), np.zeros(len(users), bool)
-        values[0, found] = self.interference[place, :ports]
-        values[1, found] = self.price[place, :ports]
-        served[found] = self.served[place]
-        return values[0], values[1], served
-
-
 def first_price(problem: Problem, error: np.ndarray, ports: np.ndarray) -> np.ndarray:
     """[user]: max-SLNR's price, for users that have none yet and an `error` at each entry."""
-    return np.mean([user.priority for user in problem.own]) / ports.clip(1) / (1 + error)
+    priority = sum(user.priority for user in problem.own) / len(problem.own)
+    return np.asarray(priority / np.maximum(ports, 1) / (1 + error))
 
 
 def starting_prices(problem: Problem, guess: np.ndarray, ports: int) -> tuple[Prices, bool]:
@@ -133,7 +85,8 @@ def outcome_of(
     covariance += loading[:, None, None] * np.eye(ports)
 
     bids = allocation.bid[:, plan.sampled].reshape(own, 1, -1) / powers.shape[1]
-    fair = (bids @ plan.sensitivity.reshape(own, -1, ports * ports)).reshape(old.price.shape)
+    sensitivity = sensitivities(plan.arrival, plan.diffuse, plan.inverse_interference)
+    fair = (bids @ sensitivity.reshape(own, -1, ports * ports)).reshape(old.price.shape)
     price = old.price + ((1 - memory) * offered)[:, None, None] * (fair - old.price)
     # Where a subband is idle, its power would become free and its beams endlessly long.
     least = LEAST_POWER_PRICE * max(1e-12, *(user.priority for user in plan.own))

@@ -46,6 +46,7 @@ class Sounding:
     gain_db: list[float] | None = None
     snr_db: list[float | None] | None = None  # None: `error` holds for all
     error: float = 0.0
+    wideband: tuple[int, ...] = ()  # users that the last plan knew by their covariance alone
 
     @property
     def heard(self) -> list[bool]:

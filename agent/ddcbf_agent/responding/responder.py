@@ -25,9 +25,10 @@ from ddcbf_agent.neighbours.exchange import Exchange
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.neighbours.report import report
 from ddcbf_agent.planning.feedback import Expected, FeedbackLoop
+from ddcbf_agent.planning.neighbourhood import Neighbourhood
 from ddcbf_agent.planning.plan import OwnUser, Plan, Prices, Problem, Terms
 from ddcbf_agent.planning.planner import solve
-from ddcbf_agent.planning.prices import Neighbourhood, outcome_of, price_message
+from ddcbf_agent.planning.prices import outcome_of, price_message
 from ddcbf_agent.protocol.clock import Cadence, Clock
 from ddcbf_agent.protocol.request import Request, Settings, check_layers, parse_request
 from ddcbf_agent.protocol.sounding import Feedback, Sounding
@@ -79,6 +80,8 @@ class Responder:
             self.cadence.clock.slot_ms, self.actor.predictor, self._threads
         )
         self._prices: Prices | None = None
+        self._wideband: tuple[int, ...] = ()
+        self._heard = list[Message](), Neighbourhood.of([], limits.MAX_PORTS)
         self._settled: tuple[Plan, Message] | None = None
         self._offered: dict[int, tuple[float, int]] = {}  # priority, and requests since
 
@@ -89,6 +92,7 @@ class Responder:
         """Returns it, with its time set."""
         self.cadence.clock.check(sounding.slot)
         sounding.time = self.cadence.note_sounding(sounding.slot)
+        sounding.wideband = self._wideband
         self.news += self.directory.add(sounding)
         return sounding
 
@@ -178,9 +182,17 @@ class Responder:
             max_layers=width[0] if request.max_layers is None else request.max_layers,
             own=[OwnUser(user, *offered[user], self.feedback.noise(user)) for user in own],
             prices=self._prices,
-            messages=[each for each in self.exchange.usable(time) if each[1].bs != self.bs],
+            around=self._around(time),
+            wideband=self._wideband,
             calibration_error=self.feedback.calibration_error,
         )
+
+    def _around(self, time: int) -> Neighbourhood:
+        """It is the same object for as long as the same messages count."""
+        messages = [each for _, each in self.exchange.usable(time) if each.bs != self.bs]
+        if list(map(id, messages)) != list(map(id, self._heard[0])):
+            self._heard = messages, Neighbourhood.of(messages, limits.MAX_PORTS)
+        return self._heard[1]
 
     def from_plan(self, request: Request, plan: Plan | None, failure: str = "") -> Decision:
         """For a request without CSI. A plan that is as old as an unusable message is a fallback."""
@@ -224,10 +236,7 @@ class Responder:
         )
         ids = [request.roster.users[row] for row in rows]
         channels = self.request_csi.channels(request, rows)
-        around = Neighbourhood.of(problem.messages, 1)
-        return allocated(
-            request, solve(problem, ids, channels, around, self._threads, protect_all=True)
-        )
+        return allocated(request, solve(problem, ids, channels, self._threads, protect_all=True))
 
     def prepare(self) -> None:
         """Does what the actor's network can do before the next request. Calling it is optional."""
@@ -280,7 +289,7 @@ class Responder:
             ):
                 self._prices = None  # the next plan starts afresh
                 return _silence(self.bs, request.slot)
-            self._prices = outcome.prices
+            self._prices, self._wideband = outcome.prices, plan.wideband
             self._settled = (
                 plan,
                 price_message(self.bs, request.slot, plan, outcome, list(priority), list(absent)),

@@ -426,10 +426,6 @@ class Link:
             self._predict(self._batch(time))
         return self._forecasts[time]
 
-    def lately(self, time: int, stride: int) -> Forecast:
-        """Any recent forecast. The estimate and its error together hardly change with time."""
-        return next(iter(self._forecasts.values())) if self._forecasts else self.at(time, stride)
-
     def _batch(self, time: int) -> list[int]:
         """One pass predicts the next sample, and all that may be asked until after it has come."""
         newest, (asked, stride) = self.times[-1], self._grid

@@ -1,5 +1,6 @@
 """Every user's links, and the channels that they predict."""
 
+import functools
 import itertools
 import math
 import statistics
@@ -27,6 +28,8 @@ _WIDEST = 72  # subbands of a link; its Fourier matrix costs their square
 class User:
     shape: Shape
     links: dict[Part, Link] = field(default_factory=dict)  # the longest unheard first
+    passed: int = 0  # soundings since its last sample
+    rough: "UserForecast | None" = None  # until then
 
     @property
     def entries(self) -> int:
@@ -40,6 +43,7 @@ class UserForecast(NamedTuple):
     known: float
     error: float
     size: float  # ports times subbands, of all parts
+    covariance: np.ndarray | None = None  # of a rough one, at a power of one
 
 
 @dataclass
@@ -53,6 +57,13 @@ class Channels:
     level: np.ndarray  # [user]: the power of an entry
     ports: list[int]  # that have been sounded
     sounded: np.ndarray | None = None  # [user, subband], unless all subbands have been
+
+    @functools.cached_property
+    def unknown(self) -> np.ndarray:
+        """[user]: the power of an entry of what `h` leaves out."""
+        if self.covariance is None:
+            return 0 * self.level
+        return np.asarray(self.covariance.trace(0, 1, 2) / self.h.shape[2], float)
 
 
 class Figures(NamedTuple):
@@ -69,15 +80,18 @@ class Tracker:
         self.faults = 0  # links that were given up
         self._depth = DEPTH
 
-    def take(self, news: Iterable[News], skipped: Collection[int] = ()) -> list[Link]:
-        """Returns the links that got samples. Their models stay as they are until `refit`."""
+    def take(self, news: Iterable[News], wideband_every: int = 1) -> list[Link]:
+        """Returns the links that got samples. Their models stay as they are until `refit`.
+
+        Of a sounding's `wideband` users, one sample in `wideband_every` is taken.
+        """
         links: list[Link] = []
         for item in news:
             if isinstance(item, Forget):
                 for user in item.users:
                     self.users.pop(user, None)
             else:
-                links += self._add(item, skipped)
+                links += self._add(item, wideband_every)
         return links
 
     def refit(self, links: Sequence[Link], every: int = 1, learned: bool = True) -> None:
@@ -90,17 +104,24 @@ class Tracker:
             for link in fitted:
                 link.correct(None)
 
-    def _add(self, sounding: Sounding, skipped: Collection[int]) -> list[Link]:
+    def _add(self, sounding: Sounding, wideband_every: int) -> list[Link]:
         values, amplitude, level, error = sounding.scaled()
         ports, count = values.shape[1::2]
         pieces = -(-count // _WIDEST)
         edges = [count * piece // pieces for piece in range(pieces + 1)]
         jobs: list[tuple[User, Part, Sample, int]] = []
         for row, name in enumerate(sounding.users):
-            if name in skipped or not level[row] > 1e-200:
+            if not level[row] > 1e-200:
                 continue
             if name not in self.users or self.users[name].shape != sounding.shape:
                 self.users[name] = User(sounding.shape)
+            user = self.users[name]
+            # Parts take turns of their own, so one that is passed over might never come.
+            if name in sounding.wideband and values.shape[1:] == sounding.shape and user.links:
+                user.passed += 1
+                if user.passed < wideband_every:
+                    continue
+            user.passed, user.rough = 0, None
             for first, last in itertools.pairwise(edges):
                 part = Part(
                     sounding.first_port, ports, sounding.first_subband + first, last - first
@@ -108,7 +129,7 @@ class Tracker:
                 piece = np.ascontiguousarray(values[row, ..., first:last])
                 scale = amplitude[row], level[row], error[row]
                 sample = Sample(sounding.time, piece, *scale, sounding.gain_db is not None)
-                jobs.append((self.users[name], part, sample, 7 * name + 3 * part.first_port))
+                jobs.append((user, part, sample, 7 * name + 3 * part.first_port))
         added = any(part not in user.links for user, part, _, _ in jobs)
         if added:
             self._make_room(sum(job[2].values.size for job in jobs if job[1] not in job[0].links))
@@ -143,6 +164,7 @@ class Tracker:
             for link in user.links.values():
                 if link.depth > self._depth:
                     link.keep(self._depth)
+                    user.rough = None
 
     def forecasts(
         self, users: Sequence[int], time: int, stride: int = 0, rough: Collection[int] = ()
@@ -151,25 +173,39 @@ class Tracker:
 
         Of the users that are `rough`, only the covariance will be used.
         """
-        found: dict[int, UserForecast] = {}
+        found = {name: self._rough(self.users[name]) for name in users if name in rough}
 
         def predict(name: int) -> None:
-            links, parts = self.users[name].links if name in self.users else {}, []
-            known = error = size = 0.0
-            for part, link in list(links.items()):
-                forecast = (link.lately if name in rough else link.at)(time, stride)
-                if not math.isfinite(forecast.known + forecast.error):
-                    self.faults += 1
-                    del links[part]
-                    continue
-                parts.append((part, link, forecast))
-                known += forecast.known * part.ports * part.subbands
-                error += forecast.error * part.ports * part.subbands
-                size += part.ports * part.subbands
-            found[name] = UserForecast(parts, known / (size or 1), error / (size or 1), size)
+            links = self.users[name].links if name in self.users else {}
+            found[name] = self._forecast(links, time, stride)
 
-        self._threads.each(predict, users)
+        self._threads.each(predict, [name for name in users if name not in found])
         return [found[name] for name in users]
+
+    def _forecast(self, links: dict[Part, Link], time: int | None, stride: int) -> UserForecast:
+        """With no `time`, each link is taken at its next sample."""
+        parts = []
+        known = error = size = 0.0
+        for part, link in list(links.items()):
+            forecast = link.at(link.times[-1] + link.gap if time is None else time, stride)
+            if not math.isfinite(forecast.known + forecast.error):
+                self.faults += 1
+                del links[part]
+                continue
+            parts.append((part, link, forecast))
+            known += forecast.known * part.ports * part.subbands
+            error += forecast.error * part.ports * part.subbands
+            size += part.ports * part.subbands
+        return UserForecast(parts, known / (size or 1), error / (size or 1), size)
+
+    def _rough(self, user: User) -> UserForecast:
+        """The estimate and its error together hardly change from one sample to the next."""
+        if user.rough is None:
+            found = self._forecast(user.links, None, 0)
+            out = _channel_arrays(0, 1, user.shape[1:], 1)
+            _write(found, out, 0, (found.known + found.error + 1e-300) ** -0.5, True)
+            user.rough = found._replace(covariance=out.covariance[0])
+        return user.rough
 
     def channels(
         self, forecasts: Sequence[UserForecast], resolved: int, width: tuple[int, int], scale: float
@@ -177,20 +213,24 @@ class Tracker:
         """The first `resolved` users get rows in `h`. `width` is (antennas, subbands)."""
         ends = [
             max((part.first_port + part.ports for part, _, _ in each.parts), default=0)
-            for each in forecasts
+            for each in forecasts[:resolved]
         ]
         uncertain = any(each.error for each in forecasts)
         out = _channel_arrays(resolved, max(1, *ends), width, len(forecasts) * uncertain)
+        level = np.array([each.known + each.error for each in forecasts]) * scale**2
 
         def fill(row: int) -> None:
-            for part, link, forecast in forecasts[row].parts:
-                weight = uncertain * part.ports * part.subbands / forecasts[row].size
-                link.write(forecast, out, row, part, scale, weight)
+            if (covariance := forecasts[row].covariance) is None:
+                _write(forecasts[row], out, row, scale, uncertain)
+            elif uncertain:
+                np.multiply(covariance, float(level[row]), out.covariance[row])
 
         self._threads.each(fill, range(len(forecasts)))
-        level = np.array([each.known + each.error for each in forecasts]) * scale**2
+        ends += [out.ports] * (len(forecasts) - resolved)
         sounded = None
-        if any(part.subbands < width[1] for each in forecasts for part, _, _ in each.parts):
+        if any(
+            part.subbands < width[1] for each in forecasts[:resolved] for part, _, _ in each.parts
+        ):
             sounded = out.h.any((1, 2))
         return Channels(out.h, out.covariance if uncertain else None, level, ends, sounded)
 
@@ -210,6 +250,13 @@ class Tracker:
             for part, link, forecast in each.parts:
                 link.write(forecast, out, row, part, 1 / amplitude[row], 0)
         return (out.h[:, 0] * amplitude[:, None, None]).transpose(2, 0, 1)
+
+
+def _write(found: UserForecast, out: Structure, row: int, scale: float, uncertain: bool) -> None:
+    for part, link, forecast in found.parts:
+        link.write(
+            forecast, out, row, part, scale, uncertain * part.ports * part.subbands / found.size
+        )
 
 
 def _channel_arrays(users: int, ports: int, width: tuple[int, int], covariances: int) -> Structure:
