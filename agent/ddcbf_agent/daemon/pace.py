@@ -15,6 +15,7 @@ _SILENT_PERIODS = 8  # after which the radio has stopped, and nothing more is pl
 # Periods a plan, beyond which the next lower effort pays. `tools/benchmarks/sectors.py efforts`
 # has what each effort costs, and what the age of a plan costs.
 _LONGEST_CYCLES = (0.8, 0.95, 3.0)
+_BETWEEN_REQUESTS = 1.5  # periods a plan, from which most plans serve two requests
 _PERIODS_PER_CHOICE = 16  # of work
 _MOST_BEHIND = 6  # periods of tracking that may wait
 
@@ -72,9 +73,9 @@ class Pace:
     def cycle(self) -> float:
         """Periods from one plan to the next, for a planner that never rests."""
         spare = max(0.1, 1 - self._sounding_rate * self._sounding_s / self.period_s)
-        return (self._plan_s + _MARGIN_S) / (self.period_s * spare)
+        return (self._plan_s + _HANDOVER_S / 2) / (self.period_s * spare)
 
-    def next_plan(self, now_s: float, waiting: int, messages_in: bool) -> tuple[int, float]:
+    def next_plan(self, now_s: float, waiting: int, messages_in: bool) -> tuple[float, float]:
         """For how many requests after the last to plan, and when to start; never is infinity.
 
         `waiting` soundings are yet to be tracked. Each period by which a plan's soundings are late
@@ -87,9 +88,13 @@ class Pace:
         since_s = now_s - self._request_at_s
         if since_s > _SILENT_PERIODS * self.period_s:
             return 1, math.inf
-        first = math.ceil(min((since_s + took_s / _MARGIN) / self.period_s, _SILENT_PERIODS))
-        if self.cycle > 1:  # for the middle of the time in which it will be used
-            return first + int((min(self.cycle, 8) - 0.5) / 2), now_s
+        ready = min((since_s + took_s / _MARGIN) / self.period_s, _SILENT_PERIODS)
+        if (cycle := min(self.cycle, 8)) > 1:
+            # For the middle of the time in which it will be used. The links predict a grid of
+            # times at once, so that stays on the requests, or half way between them.
+            offset = 0.5 * (cycle > _BETWEEN_REQUESTS)
+            return max(1, round(ready + cycle / 2 - offset)) + offset, now_s
+        first = math.ceil(ready)
         if complete:
             return first, now_s
         return first, self._request_at_s + first * self.period_s - took_s

@@ -72,6 +72,8 @@ class PlannerLane:
             self._rung(), "the planner's process did not start; see above, or install ddcbf again"
         )
         self._busy = False
+        self._submit(None)  # it loads the predictor
+        self._wait(math.inf)
 
     def close(self) -> None:
         self._events.remove(self._bell.fileno())
@@ -218,11 +220,11 @@ class PlannerLane:
         elif start_s < now_s + 1e-3:  # a wait is in whole milliseconds
             cadence, start_s = responder.cadence, math.inf
             problem = responder.expected_problem(
-                cadence.expected() + (requests - 1) * cadence.stride
+                cadence.expected() + int((requests - 1) * cadence.stride)
             )
         if problem and not self._is_solved(problem, roughly=not self.pace.patient):
             self._submit(problem)
-        elif responder.news:
+        elif responder.news or responder.actor is not self._actor:
             self._submit(None)
         return start_s - 1e-3
 

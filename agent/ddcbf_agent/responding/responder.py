@@ -239,8 +239,10 @@ class Responder:
         return allocated(request, solve(problem, ids, channels, self._threads, protect_all=True))
 
     def prepare(self) -> None:
-        """Does what the actor's network can do before the next request. Calling it is optional."""
+        """Does what can be done before the next request. Calling it is optional."""
         last = self.last
+        if last and last.csi is None and not self.exchange.awaits():
+            self._around(self.cadence.expected())
         steers = last and last.csi is not None and last.serve and not self._needs_plan(last)
         if last and last.csi is not None and steers and not self.exchange.awaits():
             self.policy.prepare(last, self.exchange.digest(self.cadence.expected(), len(last.csi)))
