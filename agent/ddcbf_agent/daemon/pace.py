@@ -7,17 +7,15 @@ import math
 import statistics
 from collections import deque
 
-from ddcbf_agent.planning.planner import EFFORTS
-
 _MARGIN, _MARGIN_S = 1.15, 2e-4  # on a job's usual time, for its spread
 _HANDOVER_S = 1e-3  # to wake both processes
 _SILENT_PERIODS = 8  # after which the radio has stopped, and nothing more is planned ahead
 # Periods a plan, beyond which the next lower effort pays. `tools/benchmarks/sectors.py efforts`
 # has what each effort costs, and what the age of a plan costs.
-_LONGEST_CYCLES = (0.8, 0.95, 3.0)
+_LONGEST_CYCLES = (0.8, 0.95, 1.6)
 _BETWEEN_REQUESTS = 1.5  # periods a plan, from which most plans serve two requests
-_PERIODS_PER_CHOICE = 16  # of work
-_MOST_BEHIND = 6  # periods of tracking that may wait
+_PERIODS_PER_CHOICE = 12  # of work
+_MOST_BEHIND = 16  # periods of tracking that may wait
 
 
 class Pace:
@@ -45,7 +43,7 @@ class Pace:
 
     def note_job(self, soundings: int, tracking_s: float, planning_s: float | None) -> None:
         if soundings:
-            self._sounding_s += (1 - 0.85**soundings) * (tracking_s / soundings - self._sounding_s)
+            self._sounding_s += (1 - 0.93**soundings) * (tracking_s / soundings - self._sounding_s)
         if planning_s is not None:
             self._plans_s.append(planning_s)
             self._plan_s = statistics.median_high(self._plans_s)
@@ -54,8 +52,9 @@ class Pace:
             self.effort = 0
         elif self._worked_s > _PERIODS_PER_CHOICE * self.period_s:
             self._worked_s = 0.0
-            if self.effort + 1 < len(EFFORTS) and self.cycle > _LONGEST_CYCLES[self.effort]:
-                self.effort += 1
+            wanted = sum(self.cycle > longest for longest in _LONGEST_CYCLES)
+            if wanted > self.effort:
+                self.effort = wanted
             elif self.effort and self.cycle < 0.6 * _LONGEST_CYCLES[self.effort - 1]:
                 self.effort -= 1
 

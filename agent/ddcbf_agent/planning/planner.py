@@ -54,7 +54,7 @@ EFFORTS = (
     Effort(2, 0.1, learned=True),
     Effort(4, 0.3, 2, learned=True),
     Effort(4, 1, 4),
-    Effort(4, math.inf, 8),
+    Effort(4, 2, 32),
 )
 
 
@@ -90,7 +90,7 @@ class Planner:
         if guessing:
             others = [(user, 1.0) for user in overheard]
         users = own + [user for user, _ in others]
-        rough = set(problem.wideband).difference(own)
+        rough = tracked.intersection(problem.wideband).difference(own)
         forecasts = tracker.forecasts(users, problem.time, problem.stride, rough)
         energy = sum(each.known + each.error for each in forecasts) * math.prod(width)
         scale = limited_scale(problem.terms.power_dbm, problem.terms.noise_dbm, energy**0.5)

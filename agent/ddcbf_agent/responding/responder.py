@@ -174,6 +174,7 @@ class Responder:
         own: list[int],
         offered: dict[int, tuple[float, int]],
     ) -> Problem:
+        ahead = request is self.last  # messages age until the next request, not the plan's time
         return Problem(
             time=time,
             stride=self.cadence.stride,
@@ -182,7 +183,7 @@ class Responder:
             max_layers=width[0] if request.max_layers is None else request.max_layers,
             own=[OwnUser(user, *offered[user], self.feedback.noise(user)) for user in own],
             prices=self._prices,
-            around=self._around(time),
+            around=self._around(min(time, self.cadence.expected()) if ahead else time),
             wideband=self._wideband,
             calibration_error=self.feedback.calibration_error,
         )
@@ -291,7 +292,10 @@ class Responder:
             ):
                 self._prices = None  # the next plan starts afresh
                 return _silence(self.bs, request.slot)
-            self._prices, self._wideband = outcome.prices, plan.wideband
+            self._prices = outcome.prices
+            # A user stays wideband while its own station is not heard.
+            unplanned = self.directory.users.keys() & set(self._wideband).difference(plan.users)
+            self._wideband = tuple(sorted(unplanned.union(plan.wideband)))
             self._settled = (
                 plan,
                 price_message(self.bs, request.slot, plan, outcome, list(priority), list(absent)),

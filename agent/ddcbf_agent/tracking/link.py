@@ -107,6 +107,7 @@ class Link:
         slow, fast = squarest_factors(antennas)
         entries, rotated = antennas * subbands, slow <= LARGEST_AXIS
         room = min(entries, MOST_TRACKED)
+        self._is_small = entries <= _SMALL
         self.state = Structure(
             "LinkState",
             ports=ports,
@@ -196,7 +197,8 @@ class Link:
             self._note(seen)
         if wait >= 0:
             self._held = sample._replace(values=sample.values.copy()) if self._is_beaten() else None
-        if slipped or self.samples <= _YOUNG:
+        young = self.samples <= _YOUNG if self._is_small else self.samples in (2, 3, 5, _YOUNG)
+        if slipped or young:
             self.refit()
 
     def _is_beaten(self) -> bool:
@@ -284,7 +286,7 @@ class Link:
 
     def is_due(self, every: int) -> bool:
         """Links take turns, so that the work is spread. A large one learns more from each fit."""
-        every = every if self.state.energy.size <= _SMALL or every == 1 else max(every, 4)
+        every = every if self._is_small or every == 1 else max(every, 4)
         return self.unfitted >= every or bool(
             self.unfitted and (self.samples + self._turn) % every == 0
         )
@@ -292,7 +294,7 @@ class Link:
     def refit(self) -> None:
         state, count = self.state, len(self.times)
         self.unfitted = 0
-        small = state.energy.size <= _SMALL
+        small = self._is_small
         # Directions settle within the first samples, and then drift only as the user moves.
         early = self.samples in ((1, 2, 3, 5, 8) if small else (1, 3, 8))
         if state.left.size and (early or self.samples >= max(self._basis_due, _YOUNG)):
