@@ -21,7 +21,7 @@ from ddcbf_simulator.channels.scenario import load_scenario
 from ddcbf_trainer.export import graph_weights
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
-V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
+V1, V2, V3 = (FIXTURES / f"v{version}" for version in (1, 2, 3))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 
@@ -85,6 +85,17 @@ def test_the_dataset_and_logs_of_version_2(tmp_path):
         assert played[0].channels().shape == (6, 2, 2, 2, 2, 4)
         assert (logged.header.rate_model, logged.header.slot_ms) == ("nr-256qam", 5)
         np.testing.assert_allclose(logged[0].channels(), played[0].channels(), rtol=1e-5)
+
+
+def test_the_actor_checkpoint_and_log_of_version_3(tmp_path):
+    cli("train", "export", V3 / "actor.checkpoint.npz", "--out", tmp_path / "a.onnx")
+    for actor in (V3 / "actor.onnx", tmp_path / "a.onnx"):
+        rate = sum_rate(V3 / "dataset.h5", "--soundings", "--method", "actor", "--actor", actor)
+        assert Actor(actor).predictor
+        assert rate > 0.99 * json.loads((V3 / "expected.json").read_text())["actor"]
+    cli("data", "import", V3 / "logs", tmp_path / "a.h5")
+    with Dataset(tmp_path / "a.h5") as logged, Dataset(V3 / "dataset.h5") as played:
+        np.testing.assert_allclose(logged[0].channels(), played[0].channels()[:4], rtol=1e-5)
 
 
 def test_a_ddpg_checkpoint_of_version_1_is_of_the_papers_recipe():

@@ -17,7 +17,7 @@ from ddcbf_agent.actors.warm_up import example_request, warm_policy
 from ddcbf_agent.daemon.access import Access
 from ddcbf_agent.daemon.budget import Budget
 from ddcbf_agent.daemon.dispatcher import Dispatcher
-from ddcbf_agent.daemon.events import Events
+from ddcbf_agent.daemon.events import Events, readable
 from ddcbf_agent.daemon.log import Log
 from ddcbf_agent.daemon.peers import Neighbour, open_publisher
 from ddcbf_agent.daemon.planner_lane import PlannerLane
@@ -199,11 +199,17 @@ class Daemon:
         np.seterr(all="ignore")  # beams are checked, and a warning would write on the reply path
         tick_at = 0.0
         due_s = 0.0
+        gave_way = False
         while not self.stopping:
             wait_s = 0 if self._options.spin else min(_TICK_S, max(0, due_s - time.perf_counter()))
             self._events.run_once(wait_s)
+            # A request that has just come goes first. Never twice, or a flood would starve all else.
+            if gave_way := not gave_way and readable(self._radio.socket):
+                self._events.touch(self._radio.socket)
+                continue
             due_s = self._lane.work_ahead()
-            self._responder.prepare()
+            if not readable(self._radio.socket):
+                self._responder.prepare()
             self._events.touch(self._radio.socket)
             if (now := time.monotonic()) > tick_at:
                 tick_at = now + _TICK_S

@@ -1,17 +1,16 @@
-"""The planner's process: load, faults and pace."""
+"""The planner's process: load, faults and equality with `Station`."""
 
-import math
 import signal
+import time
 
 import msgpack
 import numpy as np
 import psutil
 import pytest
+import zmq
 from helpers import as_sounded, ray_channels, wait_until
 
 from ddcbf_agent import Station
-from ddcbf_agent.daemon.pace import Pace
-from ddcbf_agent.planning.planner import EFFORTS
 from ddcbf_agent.protocol.sounding import sounding_fields
 
 SENT = 1e-5 * as_sounded(ray_channels(0, 16, users=6, ports=2, subbands=17, antennas=64), 1)
@@ -39,6 +38,34 @@ def test_with_a_long_budget_neither_the_lanes_nor_threads_change_the_beams(agent
                 "actor",
             )
     assert client.status()["feedbacks"] == 16
+
+
+def test_on_a_carrier_wideband_users_are_sampled_alike_whatever_was_planned_ahead(agents):
+    sent = as_sounded(ray_channels(1, 24, users=6, ports=1, subbands=40, antennas=64), 1, 10)
+    sent *= np.array([1e-5, 1e-5, 1e-5, 3e-8, 3e-8, 3e-8])[:, None, None, None]
+    network, station, other = agents(2), Station(0), Station(1)
+    neighbour = network.socket(zmq.XPUB)
+    neighbour.bind(network.peer[1])
+    (client,) = network.start(0)
+    neighbour.recv()
+    for number, csi in enumerate(sent):
+        for radio in (station, client):
+            radio.sound(2 * number, csi, range(6), snr_db=[10] * 6)
+        time.sleep(0.02 * (number % 2))  # in which it plans for a request that never comes
+        then = 2 * number + 1 + (number % 3 == 0)
+        np.testing.assert_array_equal(
+            client.beams(then, serve=[0, 1, 2]).w, station.decide(then, serve=[0, 1, 2])[0].w
+        )
+        other.sound(2 * number, csi[::-1], range(6), snr_db=[10] * 6)
+        station.receive(message := other.decide(then, serve=[3, 4, 5])[1])
+        neighbour.send(message.to_bytes())
+        wait_until(lambda number=number: client.status()["messages"] > number)
+    samples = [
+        link.samples
+        for user in station.planner.tracker.users.values()
+        for link in user.links.values()
+    ]
+    assert min(samples[:3]) == 24 and max(samples[3:]) < 12
 
 
 def test_a_flood_of_soundings_is_thinned_out_and_never_refused(agents):
@@ -88,29 +115,3 @@ def test_the_planner_does_not_outlive_the_agent_even_if_it_is_stopped(agents, st
     planner.suspend()
     network.processes[0].send_signal(stop)
     wait_until(lambda: not planner.is_running() or planner.status() == "zombie", 20)
-
-
-def paced(plan_s, budget_s=0.1):
-    """A request every second, with one sounding in between."""
-    pace = Pace(budget_s)
-    for second in range(60):
-        pace.note_sounding()
-        pace.note_request(second)
-        pace.note_job(1, 0.1, plan_s)
-    return pace
-
-
-def test_a_quick_plan_waits_for_the_usual_news_while_there_is_time():
-    pace = paced(0.2)
-    assert pace.next_plan(59.1, 0, True) == (1, pytest.approx(59.77, abs=0.01))
-    pace.note_sounding()
-    assert pace.next_plan(59.5, 1, False)[1] > 59.6
-    assert pace.next_plan(59.5, 1, True) == (1, 59.5)
-    assert pace.next_plan(59.9, 1, True)[0] == 2
-    assert (pace.effort, pace.next_plan(99, 0, True)[1]) == (0, math.inf)
-
-
-def test_a_slow_plan_starts_at_once_for_the_middle_of_its_use_with_less_effort():
-    assert paced(2.6).next_plan(59.1, 0, False) == (4, 59.1)
-    assert (paced(1.5).effort, paced(9).effort) == (1, len(EFFORTS) - 1)
-    assert paced(9, budget_s=100).effort == 0

@@ -70,9 +70,9 @@ def test_a_lone_station_does_not_protect_users_that_nobody_serves():
     assert min(decisions[1].sinr_db) > 24
 
 
-def with_feedback(report, outside_db=0.0, error=0.0, delay=1, **keywords):
+def with_feedback(report, outside_db=0.0, error=0.0, delay=1, gain=40, **keywords):
     """The rate and the forecast's bias at the end, and the station. `report` distorts the truth."""
-    h = 40 * ray_channels(5, 160, 5, 1, 2, 16, 0.002)
+    h = gain * ray_channels(5, 160, 5, 1, 2, 16, 0.002)
     down = h * (1 + error * gaussian(1, 16, 1)) * 10 ** (-outside_db / 20)
     station, truths, results = lone(**keywords), [], []
     for t, sent in enumerate(as_sounded(h, 2, 0)):
@@ -94,9 +94,11 @@ def noisy(seed=0):
 @pytest.mark.parametrize("delay", [1, 30])
 def test_feedback_teaches_the_interference_from_outside(delay):
     _, blind_db, _ = with_feedback(None, 20)
-    _, bias_db, learnt = with_feedback(noisy(), 20, delay=delay)
+    _, bias_db, _ = with_feedback(noisy(), 20, delay=delay)
     assert blind_db > 8 and abs(bias_db) < 2  # the reports' own accuracy
-    assert learnt.median_noise_db == pytest.approx(20, abs=4)
+    # Users as strong as those could be meeting a reciprocity error instead. Weaker ones could not.
+    *_, learnt = with_feedback(noisy(), 12, delay=delay, gain=4)
+    assert learnt.median_noise_db == pytest.approx(12, abs=3)
 
 
 def test_a_reciprocity_error_is_learnt_or_told():

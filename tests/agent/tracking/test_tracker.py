@@ -194,3 +194,12 @@ def test_a_fault_in_one_link_costs_only_its_own_history():
             assert np.isfinite(predicted(links, 10, h[0])[0]).all()
     assert [link_of(links, user).samples for user in range(4)] == [12, 12, 2, 12]
     assert links.faults == 1
+
+
+def test_without_an_snr_rich_scattering_is_not_taken_for_noise():
+    rng = np.random.default_rng(0)
+    turns = 0.15 * np.cos(rng.uniform(0, 7, 100)) * np.arange(61).reshape(-1, 1, 1, 1, 1, 1)
+    h = (gaussian(0, 4, 1, 8, 1, 100) * np.exp(2j * np.pi * turns)).sum(-1) / 10
+    sent = h + gaussian(1, *h.shape) / 10**1.5
+    told, found = (track(h, sent, range(60), 1, snr_db)[0] for snr_db in (30, None))
+    assert found < 1.3 * told < 0.05

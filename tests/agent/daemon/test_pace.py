@@ -1,0 +1,42 @@
+"""When plans start, for which request, and at what effort; on a clock that the test sets."""
+
+import math
+
+import pytest
+
+from ddcbf_agent.daemon.pace import Pace
+from ddcbf_agent.planning.planner import EFFORTS
+
+PERIOD_S = 5e-3
+
+
+def paced(planning_s, budget_s=2e-3, pace=None, first=0):
+    """After 200 periods of one sounding each. It returns the time of the last request too."""
+    pace = pace or Pace(budget_s)
+    for period in range(first, first + 200):
+        pace.note_sounding()
+        pace.note_request(period * PERIOD_S)
+        pace.note_job(1, 2e-4, planning_s)
+    return pace, period * PERIOD_S
+
+
+@pytest.mark.parametrize(("planning_s", "request_number"), [(1e-3, 1), (3e-3, 2)])
+def test_a_plan_starts_with_its_soundings_for_the_first_request_in_reach(
+    planning_s, request_number
+):
+    pace, asked_s = paced(planning_s)
+    assert pace.next_plan(asked_s + 1e-4, 0, True)[1] > asked_s + 1e-3
+    pace.note_sounding()
+    assert pace.next_plan(asked_s + 3e-3, 1, False) == (request_number, asked_s + 3e-3)
+
+
+def test_a_slow_planner_aims_between_the_requests_that_it_will_serve_and_recovers():
+    pace, asked_s = paced(9e-3)
+    assert pace.next_plan(asked_s, 0, True) == (2.5, asked_s)  # it serves the second and third
+    assert pace.effort == len(EFFORTS) - 1
+    assert pace.next_plan(asked_s + 1, 0, True)[1] == math.inf  # the radio has stopped
+    assert paced(1e-3, pace=pace, first=200)[0].effort == 0
+
+
+def test_a_long_budget_sheds_nothing():
+    assert paced(9e-3, budget_s=1)[0].effort == 0
