@@ -203,7 +203,7 @@ class Daemon:
         while not self.stopping:
             wait_s = 0 if self._options.spin else min(_TICK_S, max(0, due_s - time.perf_counter()))
             self._events.run_once(wait_s)
-            # A request that has just come goes first. Never twice, or a flood would starve all else.
+            # A request that has just come goes first. Never twice, or a flood would stall all.
             if gave_way := not gave_way and readable(self._radio.socket):
                 self._events.touch(self._radio.socket)
                 continue

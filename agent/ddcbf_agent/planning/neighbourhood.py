@@ -8,7 +8,8 @@ from ddcbf_agent.neighbours.context import Entry
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.support.ids import locate
 
-# The chance that a paused user is back, for each request of its pause. From `sectors.py`.
+# The chance that a paused user is back, for each request of its pause. It was tuned on the
+# throughput of `tools/benchmarks/sectors.py`.
 RETURNING = 0.7
 
 

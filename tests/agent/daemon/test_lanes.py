@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 import pytest
 import zmq
-from helpers import as_sounded, ray_channels, wait_until
+from helpers import as_sounded, ask, ray_channels, wait_until
 
 from ddcbf_agent import Station
 from ddcbf_agent.protocol.sounding import sounding_fields
@@ -66,6 +66,24 @@ def test_on_a_carrier_wideband_users_are_sampled_alike_whatever_was_planned_ahea
         for link in user.links.values()
     ]
     assert min(samples[:3]) == 24 and max(samples[3:]) < 12
+
+
+def test_large_replies_that_a_client_leaves_unread_are_not_kept(agents):
+    network = agents(1)
+    (client,), deaf = network.start(0, options=["--budget-ms", 2]), network.socket(zmq.DEALER)
+    deaf.rcvhwm = 1
+    deaf.connect(network.radio[0])
+    client.sound(0, 1e-5 * ray_channels(0, 1, 8, 2, 68, 64)[0], range(8))
+    request = {"v": 1, "type": "slot", "slot": 1, "serve": list(range(8)), "layers": [2] * 8}
+    for _ in range(300):
+        deaf.send(msgpack.packb(request))
+    wait_until(lambda: client.status()["slots"] == 300)
+    kept_bytes = 0
+    while deaf.poll(1000):
+        kept_bytes += len(deaf.recv())
+    assert 32 << 20 < kept_bytes < 48 << 20
+    assert ask(deaf, request)["type"] == "beams"
+    assert all(client.beams(2, serve=range(8), layers=[2] * 8).w.any() for _ in range(100))
 
 
 def test_a_flood_of_soundings_is_thinned_out_and_never_refused(agents):
