@@ -27,7 +27,7 @@ from ddcbf_simulator.live.socket_run import score_daemons
 from ddcbf_simulator.radio.conditions import Conditions
 
 CARRIER = Size(64, 68, 30)
-SIZES = [Size(32, 17, 30), Size(64, 17, 30), CARRIER, Size(64, 136, 30), Size(64, 68, 300)]
+SIZES = [Size(64, 17, 30), CARRIER, Size(64, 136, 30), Size(64, 68, 300)]
 PACED = [(32, 8, 4), (32, 17, 10), (64, 68, 10)]  # antennas, subbands and users a cell
 
 
@@ -71,12 +71,12 @@ def in_turn(size: Size, periods: int) -> list[str]:
 
 def sizes() -> None:
     head = ["antennas, subbands, users", "agent", "numpy", "torch", "ratio", "CPU, ms", "MB"]
-    common.show(head, *(in_turn(size, 100) for size in SIZES))
+    common.show(head, *(in_turn(size, 60) for size in SIZES))
 
 
 def paced() -> None:
     rows = [["antennas, subbands, users", "threads", "unhurried", "on time", "plan age", "late"]]
-    plan = Plan(Conditions(soundings=True, max_layers=16), skip=160, every=7)
+    plan = Plan(Conditions(soundings=True, max_layers=16), skip=160, every=9)
     for antennas, subbands, users in PACED:
         size = {"antennas": str(antennas), "subbands": subbands, "bandwidth_mhz": 1.44 * subbands}
         path = common.simulated(preset="nr", drops=2, slots=244, users=users, **size)

@@ -25,7 +25,7 @@ def measure(drops: int, speed_kmh: int, period_ms: int) -> dict[str, float]:
     period = period_ms // SLOT_MS
     skip = SOUNDINGS * period
     plan = Plan(Conditions(soundings=True, sounding_period=period), skip=skip, every=3)
-    size = {"drops": drops, "slots": skip + 12, "subbands": 4, "bandwidth_mhz": 5.76}
+    size = {"drops": drops, "slots": skip + 32, "subbands": 4, "bandwidth_mhz": 5.76}
     path = common.simulated(preset="nr", speed_kmh=speed_kmh, **size)
     result = common.compare(path, list(LINES), plan)
     rates = {name: result[name]["sum_rate"] for name in LINES}
@@ -35,7 +35,7 @@ def measure(drops: int, speed_kmh: int, period_ms: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="a folder")
-    parser.add_argument("--drops", type=int, default=3)
+    parser.add_argument("--drops", type=int, default=4)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure, rows = Figure((10, 3.8), layout="constrained"), {}

@@ -15,7 +15,6 @@ REAL = {
 NETWORKS = {
     "64 antennas": ({}, IDEAL),
     "64, 80% indoor": ({"indoor": 0.8}, IDEAL),
-    "64, 8 users a cell": ({"users": 8}, IDEAL),
     "16 antennas": ({"antennas": "16"}, IDEAL | REAL),
     "16, 80% indoor": ({"antennas": "16", "indoor": 0.8}, IDEAL),
     "8 antennas": ({"antennas": "8"}, IDEAL),
@@ -26,25 +25,11 @@ METHODS = ["mslnr", "wmmse", "actor"]
 def main() -> None:
     rows = [["network", "radio", *METHODS, "actor / wmmse"]]
     for name, (scenario, radios) in NETWORKS.items():
-        path = common.simulated(drops=16, slots=12, **scenario)
+        path = common.simulated(drops=8, slots=12, **scenario)
         for radio, conditions in radios.items():
             result = common.compare(path, METHODS, Plan(conditions, skip=8, every=3))
             rates = [summary["weighted_sum_rate"] for summary in result.values()]
             rows.append([name, radio, *(f"{r:.1f}" for r in rates), f"{rates[2] / rates[1]:.4f}"])
-    common.show(*rows)
-    rows = [["slots 100 to 499", *METHODS, "actor / wmmse"]]
-    for antennas in ("64", "16", "8"):
-        path = common.simulated(drops=8, slots=500, antennas=antennas)
-        result = common.compare(path, METHODS, Plan(skip=100, every=25))
-        rates = [summary["sum_rate"] for summary in result.values()]
-        rows.append([antennas, *(f"{r:.1f}" for r in rates), f"{rates[2] / rates[1]:.4f}"])
-    common.show(*rows)
-    rows = [["16 antennas: sum / 5th percentile", "mslnr", "actor"]]
-    path = common.simulated(drops=8, slots=60, antennas="16")
-    for fair in (False, True):
-        result = common.compare(path, ["mslnr", "actor"], Plan(Conditions(fair=fair), skip=20))
-        cells = ["{sum_rate:.1f} / {user_rate_p5:.2f}".format(**each) for each in result.values()]
-        rows.append(["proportional fair" if fair else "sum rate", *cells])
     common.show(*rows)
 
 

@@ -45,23 +45,23 @@ def preset(drops: int, slots: int = 240, **options):
 
 
 def second_half(slots: int = 240, radio: str = "ideal", **options) -> Plan:
-    return Plan(Conditions.of_radio(radio, **options), skip=slots // 2, every=5)
+    return Plan(Conditions.of_radio(radio, **options), skip=slots // 2, every=7)
 
 
 def gain() -> None:
     for radio in RADIOS:
         methods = ["rzf", "rzf-predicted", "rzf-perfect", "actor"]
         print(
-            radio, headline(score_methods(preset(12), methods, second_half(radio=radio), Workers()))
+            radio, headline(score_methods(preset(8), methods, second_half(radio=radio), Workers()))
         )
     fair = Plan(Conditions.of_radio("field", fair=True), skip=120)
-    print(fair_headline(score_methods(preset(4), ["rzf", "actor"], fair, Workers())))
+    print(fair_headline(score_methods(preset(2), ["rzf", "actor"], fair, Workers())))
 
 
 def faults() -> None:
     rows = [["fault", "stock RZF", "agents", "ratio"]]
     for name, options in FAULTS.items():
-        found = common.compare(preset(4), ["rzf", "actor"], second_half(**options))
+        found = common.compare(preset(2), ["rzf", "actor"], second_half(**options))
         stock, ours = (each["sum_rate"] for each in found.values())
         rows.append([name, f"{stock:.1f}", f"{ours:.1f}", f"{ours / stock:.2f}"])
     common.show(*rows)

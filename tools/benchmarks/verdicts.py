@@ -35,7 +35,7 @@ CASES = {
     "aperiodic": (3, "ideal", {}, "aperiodic"),
     "still": (0.1, "ideal", {}, None),
     "30 km/h": (30, "ideal", {}, None),
-    "2 layers": (3, "ideal", {"max_layers": 2}, None),
+    "4 layers": (3, "ideal", {"max_layers": 4}, None),
     "lab": (3, "lab", {}, None),
     "field": (3, "field", {}, None),
 }
@@ -78,7 +78,7 @@ def rates(path, drop, radio, options, kind):
         playback, network = Playback(dataset, drop, conditions, 0), network_for(dataset)
         if kind:
             playback.measuring = Uneven(**dataclasses.asdict(playback.measuring), kind=kind)
-        plan = Plan(conditions, skip=SLOTS // 2, every=3)
+        plan = Plan(conditions, skip=SLOTS // 2, every=7)
         ours = score_drop(playback, [StationsInProcess(playback, network, Actor(), tape)], plan)
         stock = score_drop(playback, players_of("rzf", playback, Effort()), plan)
         scores = replayed(recordings.of_logs(write_logs(Path(folder), network, tape)), Actor())[0]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ddcbf_agent.actors.policy import Csi
 from ddcbf_agent.native.threads import Threads
+from ddcbf_agent.planning.planner import EFFORTS
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.protocol.sounding import Shape, Sounding
 from ddcbf_agent.tracking.directory import Directory
@@ -47,7 +48,7 @@ class RequestTracker:
 
     def after_reply(self, time: int) -> None:
         if self._directory.users:
-            self.tracker.refit(self._unfitted)
+            self.tracker.refit(self._unfitted, EFFORTS[0].refit_every)
             self.tracker.take(self._directory.after_request(time))
         self._unfitted = []
 

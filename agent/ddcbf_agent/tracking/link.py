@@ -28,14 +28,16 @@ from ddcbf_agent.tracking.model import (
 # Those marked * were tuned on the prediction's error in `tools/benchmarks/prediction.py`.
 SPAN = 40  # gaps, beyond which a sample is dropped; correlations repeat after BINS gaps
 _HORIZON = 24  # gaps, beyond which a prediction is held
-_DYNAMIC_RANGE = 1e6  # of power; even exact CSI is taken to have this much noise
+_DYNAMIC_RANGE = 1e6  # of power, between a link's samples
+_HIGHEST_SNR = 1e8  # even exact CSI is taken to have this much noise
 _STRAYS_TO_TRUST = 3  # samples in a row from long ago, which show a radio that has restarted
 _YOUNG = 8  # * samples, up to which a fit has one more round
 _FORGETTING, _COHERENT_FORGETTING = 0.13, 0.05  # * for each round
 _SHRINKAGE = 1.0  # * witnesses
 _SLOW_DOPPLER = 0.2  # * turns a gap: the corner of the prior
 _STEADY = 0.8  # * the length of the mean phase step, from which a radio may be coherent
-_WORTH_CALIBRATING = 0.15  # * nats
+_STILL_STEADY = 0.6  # the same once it has been; each change of mind costs the model
+_WORTH_CALIBRATING = 0.4  # * nats
 _SLOW = 0.75  # * the correlation of the strongest group over four gaps
 _NO_BETTER = 1.4  # * the latest sample's miss over the prediction's; steady noise would give 2
 _CHANCE = 2.5  # * entries of a sample that a prediction finds merely by being timed to it
@@ -186,11 +188,12 @@ class Link:
         if not (self.times and self.depth > 1 and self._is_near(sample)):
             self._start(sample)
             return
-        seen = self._store(sample, self.at(sample.time).row)
+        row = self.at(sample.time).row
+        seen = self._store(sample, row)
         if wait > 0 and self._is_surprise(seen):
             self._start(sample)
             return
-        slipped = wait == self.gap and self._has_slipped(seen)
+        slipped = wait == self.gap and self._has_slipped(row)
         if slipped:
             self._calibrate_until = self.samples + 2 * DEPTH
         if 0 < wait <= 4 * self.gap and len(self.times) > 1:
@@ -207,13 +210,14 @@ class Link:
         missed = self.missed + chance * self.missed**2
         return self.checks >= 3 and missed > self.missed_by_latest > _FAST
 
-    def _has_slipped(self, seen: Comparison) -> bool:
-        """Whether a coherent radio's phase has jumped by four times the spread of its steps."""
-        if not self.state.coherent or self.checks < _YOUNG:
+    def _has_slipped(self, row: int | None) -> bool:
+        """Whether a coherent radio's newest phase is further off than prediction `row` could be."""
+        state = self.state
+        if not state.coherent or self.checks < _YOUNG or row is None:
             return False
-        steadiness = min(abs(self._phase_step) / self._step_length, 0.99)
-        jump = cmath.phase(seen.step * self._phase_step.conjugate())
-        return abs(jump) > 4 * math.sqrt(-2 * math.log(steadiness))
+        z = state.history[self._places[-1]][:, state.tracked[: state.tracked_count]]
+        overlap = np.vdot(self._prediction.coefficients[row, :, : state.tracked_count], z)
+        return abs(cmath.phase(overlap)) > 0.3 + 2 * math.sqrt(self.missed)
 
     def _is_near(self, sample: Sample) -> bool:
         """Whether it could be of the same channel, and can be joined to the history."""
@@ -302,7 +306,7 @@ class Link:
             self._basis_due = self.samples + every - (self.samples + self._turn) % every
             self._refit_basis()
         noise = self._estimated_noise() if self._estimates_noise else self._noise
-        noise = min(max(noise, self._level / _DYNAMIC_RANGE), self._level)
+        noise = min(max(noise, self._level / _HIGHEST_SNR), self._level)
         # Without an SNR the sample was scaled as if it held no noise, and that is undone here.
         hidden = self._estimates_noise and self._scaled_to_gain
         self.amplitude = self._unit / math.sqrt(1 - hidden * noise / self._level)
@@ -331,7 +335,8 @@ class Link:
         Returns the rounds that a fit needs after a change of mind, and else 0.
         """
         state = self.state
-        steady = self.checks > 1 and abs(self._phase_step) > _STEADY * self._step_length
+        least = _STILL_STEADY if state.coherent and self.checks > _YOUNG else _STEADY
+        steady = self.checks > 1 and abs(self._phase_step) > least * self._step_length
         coherent = steady and self.samples >= self._calibrate_until
         if coherent == state.coherent:
             return 0
@@ -461,8 +466,8 @@ class Link:
 
     def _held_forecast(self, row: int, sample: Sample) -> Forecast:
         """The latest sample, shrunk by its correlation with the next one."""
-        known = (1 - self.missed_by_latest) * sample.level
-        signal = sample.level - (sample.error or 0)
+        signal = max(sample.level - (sample.error or 0), 0.05 * sample.level)
+        known = min((1 - self.missed_by_latest) * sample.level, signal)
         return Forecast(row, known, max(signal - known, self.missed_by_latest * signal), True)
 
     def write(

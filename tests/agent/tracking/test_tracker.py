@@ -203,3 +203,18 @@ def test_without_an_snr_rich_scattering_is_not_taken_for_noise():
     sent = h + gaussian(1, *h.shape) / 10**1.5
     told, found = (track(h, sent, range(60), 1, snr_db)[0] for snr_db in (30, None))
     assert found < 1.3 * told < 0.05
+
+
+def test_a_coherent_radio_is_taken_at_its_word_even_where_its_links_fade():
+    h, links = ray_channels(4, 41, users=12, doppler=0.15), Tracker()
+    for time in range(40):
+        add(links, sounding(time, h[time], snr_db=100))
+    assert all(link_of(links, user).state.coherent for user in range(12))
+    assert missed(predicted(links, 40, h[0])[0], h[40]) < 1e-4
+
+
+def test_samples_weaker_than_their_stated_noise_never_get_a_negative_error():
+    links = Tracker()
+    for time in range(30):
+        add(links, sounding(time, 0.9 * gaussian(time, 8, 1, 4, 4), snr_db=0))
+        assert all(each.error > 0 for each in links.forecasts(range(8), time + 1))
