@@ -33,7 +33,8 @@ int main() {
     }
     // A flat spectrum would predict zero, and leave the samples' timing to rounding.
     for (Size f = 0; f < BINS; f++) link.slow_prior.at[f] = exp(-pow(f - 32, 2) / 100) / 17.7;
-    for (Size i = 0; i < GROUPS * BINS; i++) link.log_spectrum.at[i] = log(link.slow_prior.at[i % BINS]);
+    for (Size i = 0; i < GROUPS * BINS; i++)
+        link.log_spectrum.at[i] = log(link.slow_prior.at[i % BINS]);
     ahead.count = 1, ahead.lags.at[0] = ahead.excess.at[0] = 1;
     ComplexFloats sample;
     zeroed(sample);
@@ -59,7 +60,8 @@ int main() {
     for (Size i = 0; i < USERS * P * M * B; i++)
         solve.h.at[i] = {(float)(8 * uniform() - 4), (float)(8 * uniform() - 4)};
     for (Size row = 0; row < USERS * P; row++)
-        solve.price_root.at[row * P + row % P].re = solve.receiver_root.at[row * P + row % P].re = 1;
+        solve.price_root.at[row * P + row % P].re = solve.receiver_root.at[row * P + row % P].re =
+            1;
     for (Size b = 0; b < B; b++) solve.power_price.at[b] = 2;
     precode(&solve, 0, 1);
 

@@ -31,7 +31,8 @@ void fill(Matrix<float> a, const float *row) {
 }
 
 // out += a b, for a `b` whose rows are `step` apart.
-__attribute__((noinline)) void add_product(Matrix<float> out, Matrix<float> a, const float *b, Size step) {
+__attribute__((noinline)) void add_product(Matrix<float> out, Matrix<float> a, const float *b,
+                                           Size step) {
     for (Size j = 0; j < out.columns; j += TILE_COLUMNS)
         for (Size i = 0; i < out.rows; i += TILE_ROWS) {
             Floats8 sums[TILE_ROWS][2] = {};
@@ -54,16 +55,19 @@ class Pass {
     const GraphRun &work;
     const Size subband;
     const Size users = work.users;
-    const Weights &weights = *(const Weights *)view(work.weights, sizeof(Weights) / sizeof(float)).at;
+    const Weights &weights =
+        *(const Weights *)view(work.weights, sizeof(Weights) / sizeof(float)).at;
     const Context *context =
-        (const Context *)view(work.context, work.subbands, users * sizeof(Context) / sizeof(float)).row(subband);
+        (const Context *)view(work.context, work.subbands, users * sizeof(Context) / sizeof(float))
+            .row(subband);
     Scratch<float> features{users, FEATURES}, overlap{users, users}, harm{users, users};
 
     float *of(Floats array) const { return view(array, work.subbands, users).row(subband); }
 
     // Each user's features, and how much of each other user it takes in: by overlap, and by harm.
     void describe() {
-        auto coupling = view(work.coupling, work.subbands * users, users).some_rows(subband * users, users);
+        auto coupling =
+            view(work.coupling, work.subbands * users, users).some_rows(subband * users, users);
         const float *kept = of(work.kept);
         const float *explained = of(work.explained);
         Scratch<float> beam(users), signal(users), leakage(users), rest(users), total(users);
@@ -77,10 +81,12 @@ class Pass {
         }
         for (Size u = 0; u < users; u++) {
             Context c = context[u];
-            float reported = (c.past_weight / usual + larger(1 - c.servers, 0.f)) / larger(c.servers, 1.f);
+            float reported =
+                (c.past_weight / usual + larger(1 - c.servers, 0.f)) / larger(c.servers, 1.f);
             priority(u) = c.serve * c.weight / usual + (1 - c.serve) * smaller(reported, 1e3f);
             leakage(u) = of(work.csi_error)[u];
-            for (Size v = 0; v < users; v++) leakage(u) += beam(v) * (coupling(u, v) * coupling(u, v));
+            for (Size v = 0; v < users; v++)
+                leakage(u) += beam(v) * (coupling(u, v) * coupling(u, v));
             float wanted = (1 - c.serve) * c.signal + c.serve * signal(u);
             rest(u) = 1 + c.interference + leakage(u);
             total(u) = rest(u) + wanted;
@@ -99,26 +105,47 @@ class Pass {
             for (Size v = 0; v < users; v++) overlap(u, v) /= crowding;
             Context c = context[u];
             float past_rest = 1 + c.interference + c.own_interference;
-            float raw[FEATURES] = {
-                c.signal, c.interference, c.servers, c.age, c.reports, c.own_interference,
-                c.own_report, c.serve, c.beams, c.antennas, c.antenna_budget,
-                past_rest, past_rest + c.signal, priority(u),
-                of(work.csi_error)[u], of(work.gain)[u] * c.beams, kept[u], signal(u),
-                explained[u], leakage(u), rest(u), total(u), beam(u) * cost, crowding};
+            float raw[FEATURES] = {c.signal,
+                                   c.interference,
+                                   c.servers,
+                                   c.age,
+                                   c.reports,
+                                   c.own_interference,
+                                   c.own_report,
+                                   c.serve,
+                                   c.beams,
+                                   c.antennas,
+                                   c.antenna_budget,
+                                   past_rest,
+                                   past_rest + c.signal,
+                                   priority(u),
+                                   of(work.csi_error)[u],
+                                   of(work.gain)[u] * c.beams,
+                                   kept[u],
+                                   signal(u),
+                                   explained[u],
+                                   leakage(u),
+                                   rest(u),
+                                   total(u),
+                                   beam(u) * cost,
+                                   crowding};
             for (Size f = 0; f < FEATURES; f++)
-                features(u, f) = (logf(raw[f] + weights.floor[f]) - weights.centre[f]) / weights.spread[f];
+                features(u, f) =
+                    (logf(raw[f] + weights.floor[f]) - weights.centre[f]) / weights.spread[f];
         }
     }
 
     void update(const Weights::Block &block, Matrix<float> tokens) {
-        Scratch<float> views(users, 2 * WIDTH), hidden(users, HIDDEN), mean(1, WIDTH), bias(1, HIDDEN);
+        Scratch<float> views(users, 2 * WIDTH), hidden(users, HIDDEN), mean(1, WIDTH),
+            bias(1, HIDDEN);
         views.clear();
         add_product(views.block(0, 0, users, WIDTH), overlap, tokens.at, tokens.row_step);
         add_product(views.block(0, WIDTH, users, WIDTH), harm, tokens.at, tokens.row_step);
         // The last view, the served users' mean, is the same for all, and so is a bias.
         mean.clear();
         for (Size u = 0; u < users; u++)
-            for (Size j = 0; j < WIDTH; j++) mean(0, j) += context[u].serve / context[u].beams * tokens(u, j);
+            for (Size j = 0; j < WIDTH; j++)
+                mean(0, j) += context[u].serve / context[u].beams * tokens(u, j);
         fill(bias, block.gather_bias);
         add_product(bias, mean, block.gather[3 * WIDTH], HIDDEN);
         fill(hidden, bias.at);

@@ -35,7 +35,8 @@ EXPORT double pack_weights(const Packing *packing) {
     // A direction has unit length, so no part of a weight is above the root of its power.
     float highest = 1e-30;
     for (Size i = 0; i < picked.rows; i++)
-        for (Size b = 0; b < work.subbands; b++) highest = larger(highest, powers.row(picked(i))[b]);
+        for (Size b = 0; b < work.subbands; b++)
+            highest = larger(highest, powers.row(picked(i))[b]);
     double gain = 32760 / sqrt(highest);
     Integers8 most = Integers8{} + ((1 << (work.bits - 1)) - 1);
     Scratch<Integers8> whole(vectors);

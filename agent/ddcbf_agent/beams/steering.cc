@@ -18,7 +18,8 @@ void describe(const Steering &work, Size subband) {
     auto gram = of_subband(work.gram, subband, users, users);
     auto row_of = [&](Floats array) { return view(array, work.subbands, users).row(subband); };
     for (Size u = 0; u < users; u++)
-        for (Size m = 0; m < work.antennas; m++) h(u, m) = scaled(h(u, m), work.scale / sqrt(work.beams));
+        for (Size m = 0; m < work.antennas; m++)
+            h(u, m) = scaled(h(u, m), work.scale / sqrt(work.beams));
     multiply<CONJUGATE | LOWER>(gram, h, h);
     Scratch<Z> system(2 * users, users), inverse(users, users);
     auto below = system.some_rows(users, users);
@@ -27,7 +28,8 @@ void describe(const Steering &work, Size subband) {
     set_identity(below);
     factorise(system, 0.5);
     multiply<CONJUGATE | LOWER>(inverse, below, below);
-    auto coupling = view(work.coupling, work.subbands * users, users).some_rows(subband * users, users);
+    auto coupling =
+        view(work.coupling, work.subbands * users, users).some_rows(subband * users, users);
     for (Size u = 0; u < users; u++) {
         double kept = inverse(u, u).re;
         double length = kept * (1 - kept);

@@ -59,7 +59,8 @@ template <class T> struct Matrix {
 
     void clear() const {
         if (row_step == columns) memset((void *)at, 0, rows * columns * sizeof(T));
-        else for (Size i = 0; i < rows; i++) memset((void *)row(i), 0, columns * sizeof(T));
+        else
+            for (Size i = 0; i < rows; i++) memset((void *)row(i), 0, columns * sizeof(T));
     }
 };
 

@@ -52,9 +52,7 @@ INLINE Floats8 exponential(Floats8 x) {
     return series * (Floats8)(exponent << 23);
 }
 
-template <class T> struct Complex {
-    T re, im;
-};
+template <class T> struct Complex { T re, im; };
 
 template <class T> INLINE Complex<T> operator+(Complex<T> a, Complex<T> b) {
     return {a.re + b.re, a.im + b.im};
@@ -83,13 +81,15 @@ template <class T, class Z> INLINE Complex<T> in_all(Z z) { return {all<T>(z.re)
 INLINE Floats8 load(const float *from, Size count) {
     Floats8 x = {};
     if (count >= 8) memcpy(&x, from, sizeof x);
-    else for (Size lane = 0; lane < count; lane++) x[lane] = from[lane];
+    else
+        for (Size lane = 0; lane < count; lane++) x[lane] = from[lane];
     return x;
 }
 
 INLINE void store(Floats8 x, float *to, Size count) {
     if (count >= 8) memcpy(to, &x, sizeof x);
-    else for (Size lane = 0; lane < count; lane++) to[lane] = x[lane];
+    else
+        for (Size lane = 0; lane < count; lane++) to[lane] = x[lane];
 }
 
 template <class T> INLINE Complex<T> load(const Complex64 *from, Size count) {

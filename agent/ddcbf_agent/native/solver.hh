@@ -69,7 +69,8 @@ template <class T> void factorise(Matrix<Complex<T>> a, T least) {
 // X becomes X L^-H, as if it had been below A in `factorise`.
 template <class T> void solve_forward(Matrix<Complex<T>> l, Matrix<Complex<T>> x) {
     for (Size j = 0; j < x.columns; j++) {
-        multiply<SUBTRACT | CONJUGATE>(x.block(0, j, x.rows, 1), x.block(0, 0, x.rows, j), l.block(j, 0, 1, j));
+        multiply<SUBTRACT | CONJUGATE>(x.block(0, j, x.rows, 1), x.block(0, 0, x.rows, j),
+                                       l.block(j, 0, 1, j));
         for (Size i = 0; i < x.rows; i++) x(i, j) = scaled(x(i, j), 1 / l(j, j).re);
     }
 }

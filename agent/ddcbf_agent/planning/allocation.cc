@@ -29,11 +29,13 @@ struct Ascent {
     Scratch<V> weight{vectors, count}, coupling{vectors * count, count};
     Scratch<V> power{vectors, count}, spend{vectors, count}, price{vectors};
     // Of the vector in hand:
-    Scratch<V> interference{count}, worth{count}, most{count}, bid{count}, leakage{count}, least{count};
+    Scratch<V> interference{count}, worth{count}, most{count}, bid{count}, leakage{count},
+        least{count};
     float highest_weight = 0;
 
     // Starts from the powers in `work`.
-    Ascent(const Allocation &allocation, Matrix<Size> chosen) : work(allocation), count(chosen.rows) {
+    Ascent(const Allocation &allocation, Matrix<Size> chosen)
+        : work(allocation), count(chosen.rows) {
         Size all_layers = work.own * work.ports;
         auto couplings = view(work.coupling, all_layers * all_layers, work.subbands);
         copy<Size>(layers, chosen);
@@ -51,7 +53,8 @@ struct Ascent {
             }
             for (Size j = 0; j < count; j++) {
                 const float *from = couplings.row(layers(l) * all_layers + layers(j));
-                for (Size v = 0; v < vectors; v++) coupling(v * count + l, j) = load(from + 8 * v, left(v));
+                for (Size v = 0; v < vectors; v++)
+                    coupling(v * count + l, j) = load(from + 8 * v, left(v));
             }
         }
     }
@@ -77,7 +80,8 @@ struct Ascent {
     }
 
     void look_at(Size v) {
-        add_product(interference.at, floor.row(v), coupling.some_rows(v * count, count), power.row(v));
+        add_product(interference.at, floor.row(v), coupling.some_rows(v * count, count),
+                    power.row(v));
         for (Size l = 0; l < count; l++) {
             V signal = power(v, l) * gain(v, l);
             worth(l) = weight(v, l) * (signal / ((float)work.gap * interference(l) + signal));
@@ -99,12 +103,14 @@ struct Ascent {
 
     void step(Size v) {
         look_at(v);
-        add_product(leakage.at, cost.row(v), coupling.some_rows(v * count, count).transposed(), bid.at);
+        add_product(leakage.at, cost.row(v), coupling.some_rows(v * count, count).transposed(),
+                    bid.at);
         V high = all<V>(1e-20);
         for (Size l = 0; l < count; l++) {
             V given = all<V>(LEAST_POWER);
             if (work.fixed)
-                given = smaller(all<V>(GIVEN_LAYER_SHARE / count), 10 * (float)work.gap * interference(l) / gain(v, l));
+                given = smaller(all<V>(GIVEN_LAYER_SHARE / count),
+                                10 * (float)work.gap * interference(l) / gain(v, l));
             least(l) = weight(v, l) > 0 ? given : V{};
             high += worth(l);
         }
@@ -180,7 +186,8 @@ Size pick(const Allocation &work, Matrix<Size> layers) {
     for (Size i = 0; i < layers.rows; i++) {
         Size l = layers(i);
         Size rank = 0;
-        for (Size j = 0; j < rate.rows; j++) rank += value(j) > value(l) || (value(j) == value(l) && j < l);
+        for (Size j = 0; j < rate.rows; j++)
+            rank += value(j) > value(l) || (value(j) == value(l) && j < l);
         if (value(l) > 0 && rank < work.max_layers && (enough(l) || rank == 0)) layers(count++) = l;
     }
     return count;
@@ -192,7 +199,9 @@ double alone(const Allocation &work, Size l, float *out) {
     float weight = view(work.priority, layers)(l);
     V utility = {};
     for (Size b = 0; b < work.subbands; b += 8) {
-        auto get = [&](Floats table) { return load(view(table, layers, work.subbands).row(l) + b, work.subbands - b); };
+        auto get = [&](Floats table) {
+            return load(view(table, layers, work.subbands).row(l) + b, work.subbands - b);
+        };
         V threshold = get(work.floor) / (get(work.gain) + 1e-30f) + 1e-30f;
         V wanted = weight / (get(work.cost) + 1e-20f) - (float)work.gap * threshold;
         V power = smaller(wanted, (float)work.highest_sinr * threshold);
@@ -264,14 +273,16 @@ EXPORT void couple(const Coupling *coupling) {
             store(values, view(table, row + 1, work.subbands).row(row) + b, left);
         };
         for (Size r = 0; r < rows; r++)
-            for (Size l = 0; l < layers; l++) a(r, l) = load<V>(arrivals.row(r * layers + l) + b, left);
+            for (Size l = 0; l < layers; l++)
+                a(r, l) = load<V>(arrivals.row(r * layers + l) + b, left);
         for (Size l = 0; l < layers; l++) {
             V cost = all<V>(view(work.wideband_cost, layers)(l));
             for (Size r = layers; r < rows; r++) cost += price(r) * power(a(r, l));
             put(cost, work.cost, l);
         }
         for (Size k = 0; k < work.own; k++) {
-            // seen = R^-1 a for every layer, so a_l^H seen_j is what layer l's receiver passes of j.
+            // seen = R^-1 a for every layer, so a_l^H seen_j is what layer l's receiver passes of
+            // j.
             auto inverse = view(work.receiver, layers, ports).some_rows(k * ports, ports);
             auto here = a.some_rows(k * ports, ports);
             multiply<SET>(seen.transposed(), here.transposed(), inverse);
@@ -298,7 +309,8 @@ EXPORT void couple(const Coupling *coupling) {
                         accumulate<CONJUGATE>(passed, here(p, j), seen(p, l));
                         spread += power(seen(p, j));
                     }
-                    V coupled = power(passed) * share + (faded * share) * spread + white * share * diffuse(k, j);
+                    V coupled = power(passed) * share + (faded * share) * spread +
+                                white * share * diffuse(k, j);
                     put(j / ports == k ? V{} : coupled, work.coupling, l * layers + j);
                 }
             }

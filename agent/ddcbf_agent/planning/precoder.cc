@@ -51,7 +51,8 @@ void search_error_rows(const ErrorSearch &work, Size first) {
         size[lane] = 1e-30;
         for (Size m = 0; m < antennas; m++) size[lane] += packed[lane][m * (antennas + 1)];
         price[lane] = view(work.error_price, work.own)(k) * size[lane] / trace;
-        auto rows = view(work.priced, work.own * work.rows, antennas).some_rows(k * work.rows, work.rows);
+        auto rows =
+            view(work.priced, work.own * work.rows, antennas).some_rows(k * work.rows, work.rows);
         double factor = 1 / sqrt(trace);
         for (Size r = 0; r < work.rows; r++)
             for (Size m = 0; m < antennas; m++) {
@@ -59,7 +60,8 @@ void search_error_rows(const ErrorSearch &work, Size first) {
                 priced(m, r).im[lane] = -factor * rows(r, m).im;
             }
     }
-    Scratch<Vector> covariance(antennas, antennas), cost(antennas, antennas), rows(rank, antennas), beams(rank, antennas);
+    Scratch<Vector> covariance(antennas, antennas), cost(antennas, antennas), rows(rank, antennas),
+        beams(rank, antennas);
     auto gather = [&](Size i) {
         return Floats8{packed[0][i], packed[1][i], packed[2][i], packed[3][i],
                        packed[4][i], packed[5][i], packed[6][i], packed[7][i]};
@@ -71,12 +73,14 @@ void search_error_rows(const ErrorSearch &work, Size first) {
             Floats8 mirrored = gather(n * antennas + m) * half;
             covariance(m, n) = {here + mirrored, here - mirrored};
             covariance(n, m) = conjugate(covariance(m, n));
-            cost(m, n) = in_all<Floats8>(scaled(as<double>(usual(m, n)), 1 / trace)) - scaled(covariance(m, n), price);
+            cost(m, n) = in_all<Floats8>(scaled(as<double>(usual(m, n)), 1 / trace)) -
+                         scaled(covariance(m, n), price);
         }
     multiply<SUBTRACT | CONJUGATE | LOWER>(cost, priced, priced);
     factorise(cost, all<Floats8>(5e-7));
     for (Size e = 0; e < rank; e++)
-        for (Size m = 0; m < antennas; m++) beams(e, m) = in_all<Floats8>(view(work.start, rank, antennas)(e, m));
+        for (Size m = 0; m < antennas; m++)
+            beams(e, m) = in_all<Floats8>(view(work.start, rank, antennas)(e, m));
     for (int step = 0; step < 2; step++) {
         multiply<CONJUGATE>(rows, beams, covariance);
         solve_forward(cost, rows);
@@ -95,9 +99,11 @@ void search_error_rows(const ErrorSearch &work, Size first) {
     Floats8 amplitude = square_root(size);
     for (Size lane = 0; lane < lanes; lane++)
         for (Size e = 0; e < rank; e++) {
-            Complex64 *to = view(work.error_rows, work.own * rank, antennas).row((first + lane) * rank + e);
+            Complex64 *to =
+                view(work.error_rows, work.own * rank, antennas).row((first + lane) * rank + e);
             for (Size m = 0; m < antennas; m++)
-                to[m] = {amplitude[lane] * whitened(rank + m, e).re[lane], -amplitude[lane] * whitened(rank + m, e).im[lane]};
+                to[m] = {amplitude[lane] * whitened(rank + m, e).re[lane],
+                         -amplitude[lane] * whitened(rank + m, e).im[lane]};
         }
 }
 
@@ -142,14 +148,17 @@ template <class T> class Solve {
         auto error_rows = view(work.error_rows, work.own * work.error_rank, antennas);
         T least = {};
         for (Size m = 0; m < antennas; m++) {
-            for (Size n = 0; n <= smaller(m + 1, antennas - 1); n++) system(m, n) = in_all<T>(wideband(m, n));
+            for (Size n = 0; n <= smaller(m + 1, antennas - 1); n++)
+                system(m, n) = in_all<T>(wideband(m, n));
             const double *price = power_price.row(smaller(m, power_price.rows - 1)) + first;
-            for (Size lane = 0; lane < Lanes<T>::count; lane++) least[lane] = price[smaller(lane, left - 1)];
+            for (Size lane = 0; lane < Lanes<T>::count; lane++)
+                least[lane] = price[smaller(lane, left - 1)];
             system(m, m).re += least;
         }
         multiply<ADD | CONJUGATE | LOWER>(system.some_rows(0, antennas), priced, priced);
         // The loading covers the rounding of the factorisation.
-        for (Size m = 0; m < antennas; m++) system(m, m).re *= all<T>(work.precise ? 1 + 1e-13 : 1 + 1e-6);
+        for (Size m = 0; m < antennas; m++)
+            system(m, m).re *= all<T>(work.precise ? 1 + 1e-13 : 1 + 1e-6);
         for (Size k = 0; k < work.own; k++) {
             Size top = antennas + k * each;
             copy(system.some_rows(top, ports), h.some_rows(k * ports, ports));
@@ -230,14 +239,16 @@ template <class T> class Solve {
         multiply<CONJUGATE>(arrival, h, beams);
         auto out = view(work.arrival, rows * layers, work.subbands);
         for (Size r = 0; r < rows; r++)
-            for (Size l = 0; l < layers; l++) store(arrival(r, l), out.row(r * layers + l) + first, left);
+            for (Size l = 0; l < layers; l++)
+                store(arrival(r, l), out.row(r * layers + l) + first, left);
     }
 
   public:
     explicit Solve(const Precoding &precoding) : work(precoding) {}
 
     void run(Size part, Size parts) {
-        for (first = part * Lanes<T>::count; first < work.subbands; first += parts * Lanes<T>::count) {
+        for (first = part * Lanes<T>::count; first < work.subbands;
+             first += parts * Lanes<T>::count) {
             left = work.subbands - first;
             load_channels();
             whiten();

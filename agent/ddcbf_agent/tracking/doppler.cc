@@ -101,9 +101,11 @@ struct Lags {
             Doubles4 sums[8] = {};
             for (Size l = 0; l < distinct; l++)
                 for (Size i = 0; i < 8; i++)
-                    sums[i] += by_lag(l).re * waves(l, f + i).re + by_lag(l).im * waves(l, f + i).im;
+                    sums[i] +=
+                        by_lag(l).re * waves(l, f + i).re + by_lag(l).im * waves(l, f + i).im;
             for (Size i = 0; i < 8; i++)
-                for (Size lane = 0; lane < 4; lane++) out.at[4 * half + lane][f + i] = sums[i][lane];
+                for (Size lane = 0; lane < 4; lane++)
+                    out.at[4 * half + lane][f + i] = sums[i][lane];
         }
     }
 };
@@ -121,7 +123,8 @@ struct Samples {
         require(link.count <= DEPTH);
         Size entries = link.antennas * link.subbands;
         auto history = view(link.history, link.history.size / entries, entries);
-        for (Size t = 0; t < link.count; t++) rows[t] = history.row(view(link.places, link.count)(t) * link.ports + port);
+        for (Size t = 0; t < link.count; t++)
+            rows[t] = history.row(view(link.places, link.count)(t) * link.ports + port);
     }
 };
 
@@ -183,13 +186,15 @@ void find_shifts(const LinkState &link, Matrix<int64_t> tracked, Matrix<Size> sh
         for (Size t = 0; t < link.count; t++) {
             for (Size i = 0; i < tracked.rows; i++) values(i) = samples.rows[t][tracked(i)];
             for (Size v = 0; v < sums.rows; v++) {
-                auto x = load<Floats8>(&values(8 * v), tracked.rows - 8 * v) * as<float>(factors.at[t]);
+                auto x =
+                    load<Floats8>(&values(8 * v), tracked.rows - 8 * v) * as<float>(factors.at[t]);
                 accumulate<CONJUGATE>(sums(v), x, earlier(v));
                 earlier(v) = x;
             }
         }
     }
-    for (Size i = 0; i < tracked.rows; i++) shift(i) = angle_bin({sums(i / 8).re[i % 8], sums(i / 8).im[i % 8]});
+    for (Size i = 0; i < tracked.rows; i++)
+        shift(i) = angle_bin({sums(i / 8).re[i % 8], sums(i / 8).im[i % 8]});
 }
 
 struct SampleCovariances {
@@ -200,9 +205,12 @@ struct SampleCovariances {
     double total = 0;
 
     // The lower half.
-    Matrix<Vector> of(Size port, Size half) const { return sums.some_rows((port * HALVES + half) * n, n); }
+    Matrix<Vector> of(Size port, Size half) const {
+        return sums.some_rows((port * HALVES + half) * n, n);
+    }
 
-    explicit SampleCovariances(const LinkState &link) : n(link.count), sums(link.ports * HALVES * n, n) {
+    explicit SampleCovariances(const LinkState &link)
+        : n(link.count), sums(link.ports * HALVES * n, n) {
         auto tracked = view(link.tracked, link.tracked_count);
         auto classes = view(link.classes, tracked.rows);
         auto gain = view(link.gain, tracked.rows);
@@ -231,14 +239,16 @@ struct SampleCovariances {
                     most = larger(most, found[g]);
                     for (Size w = 0; w < found[g]; w++) {
                         Size i = witnesses[g][w];
-                        double weight = sqrt(found[g] / (weights[g] * (gain(i) + 1.0) * link.noise));
+                        double weight =
+                            sqrt(found[g] / (weights[g] * (gain(i) + 1.0) * link.noise));
                         for (Size t = 0; t < n; t++) {
                             z(t, w).re[lane] = weight * samples.rows[t][tracked(i)].re;
                             z(t, w).im[lane] = weight * samples.rows[t][tracked(i)].im;
                         }
                     }
                 }
-                multiply<CONJUGATE | LOWER>(of(port, half), z.block(0, 0, n, most), z.block(0, 0, n, most));
+                multiply<CONJUGATE | LOWER>(of(port, half), z.block(0, 0, n, most),
+                                            z.block(0, 0, n, most));
             }
     }
 };
@@ -252,7 +262,8 @@ double calibrate(const LinkState &link, Matrix<Vector> form, Size first) {
     double prior[DEPTH];  // by the distance between two samples
     for (Size t = 0; t < n; t++) {
         prior[t] = DRIFT_PRECISION * exp(-pow(t / DRIFT_SAMPLES, 2)) + (t ? 0 : GAIN_PRECISION);
-        for (Size lane = 0; lane < lanes; lane++) log_amplitude[t][lane] = log_gain_of(link, t, first + lane).re;
+        for (Size lane = 0; lane < lanes; lane++)
+            log_amplitude[t][lane] = log_gain_of(link, t, first + lane).re;
     }
     Scratch<Vector> system(2 * n + 1, 2 * n);  // the real Hessian, with the gradient below it
     system.clear();
@@ -317,12 +328,13 @@ void respond(const LinkState &link, const Lags &lags, const SampleCovariances &m
     // L^-H is upper triangular, so each pair of rows needs only the columns from its own on.
     for (Size t = 0; t < n; t += 2) {
         Size height = smaller<Size>(2, n - t);
-        multiply<CONJUGATE>(inverse.block(t, 0, height, t + height), below.block(t, t, height, n - t),
-                            below.block(0, t, t + height, n - t));
+        multiply<CONJUGATE>(inverse.block(t, 0, height, t + height),
+                            below.block(t, t, height, n - t), below.block(0, t, t + height, n - t));
     }
     Doubles4 counts;
     memcpy(&counts, measured.counts + 4 * half, sizeof counts);
-    Doubles4 trusted = INDEPENDENT_WITNESSES / larger(counts / (double)link.ports, all<Doubles4>(INDEPENDENT_WITNESSES));
+    Doubles4 trusted = INDEPENDENT_WITNESSES /
+                       larger(counts / (double)link.ports, all<Doubles4>(INDEPENDENT_WITNESSES));
     sample.clear();
     for (Size port = 0; port < link.ports; port++) {
         Factors factors(link, port);
@@ -370,7 +382,8 @@ void corrected_spectra(const LinkState &link, Spectra &spectra, Spectra *shares)
             float odds = link.alias_odds * (g ? 1 : 0.01);
             Floats8 below = odds * exponential(load(correction.row(3 * g + 1) + f, 8));
             Floats8 above = odds * exponential(load(correction.row(3 * g + 2) + f, 8));
-            spectra.set(g, f, load(log_spectrum.row(g) + f, 8) + load(correction.row(3 * g) + f, 8));
+            spectra.set(g, f,
+                        load(log_spectrum.row(g) + f, 8) + load(correction.row(3 * g) + f, 8));
             shares[0].set(g, f, below / (1 + below + above));
             shares[1].set(g, f, above / (1 + below + above));
         }
@@ -407,21 +420,24 @@ EXPORT void design_filters(const LinkState *state, const Prediction *out) {
             auto class_of = [=](Size lane) { return (4 * half + lane) * GRADES + grade; };
             Doubles4 noise;
             for (Size lane = 0; lane < 4; lane++)
-                noise[lane] = members[class_of(lane)] ? members[class_of(lane)] / gains[class_of(lane)] : 1;
+                noise[lane] =
+                    members[class_of(lane)] ? members[class_of(lane)] / gains[class_of(lane)] : 1;
             copy<Vector>(system, shared);
             for (Size t = 0; t < n; t++) system(t, t).re += noise;
             factorise(system, noise / 2);
             for (Size l = 0; l < lags.rows; l++) {
                 Doubles4 missed = all<Doubles4>(1);
                 for (Size t = 0; t < n; t++) missed -= power(system(n + l, t));
-                for (Size lane = 0; lane < 4; lane++) unknown(l, class_of(lane)) = larger(missed[lane], 0.0);
+                for (Size lane = 0; lane < 4; lane++)
+                    unknown(l, class_of(lane)) = larger(missed[lane], 0.0);
             }
             substitute(system, system.some_rows(n, lags.rows));
             for (Size l = 0; l < lags.rows; l++)
                 for (Size t = 0; t < n; t++) {
                     const Vector &tap = system(n + l, t);
                     for (Size lane = 0; lane < 4; lane++)
-                        taps(class_of(lane) * DEPTH + t, l) = {(float)tap.re[lane], (float)tap.im[lane]};
+                        taps(class_of(lane) * DEPTH + t, l) = {(float)tap.re[lane],
+                                                               (float)tap.im[lane]};
                 }
         }
     }
@@ -466,7 +482,8 @@ EXPORT Size classify(const LinkState *state, double least_gain) {
     int span = larger(top - quarter_octaves(2), 4) + 1;
     Size below[TIERS][BINS + 1] = {};  // how many of a tier lie below each bin
     for (Size i = 0; i < count; i++) {
-        level(i) = smaller((top - quarter_octaves(gain(i))) * TIERS * GRADES / span, TIERS * GRADES - 1);
+        level(i) =
+            smaller((top - quarter_octaves(gain(i))) * TIERS * GRADES / span, TIERS * GRADES - 1);
         below[level(i) / GRADES][shift(i) + 1]++;
     }
     Size group_of[TIERS][BINS];
@@ -474,14 +491,16 @@ EXPORT Size classify(const LinkState *state, double least_gain) {
         Size *sums = below[tier];
         for (Size bin = 0; bin < BINS; bin++) sums[bin + 1] += sums[bin];
         for (Size bin = 0; bin < BINS; bin++)
-            group_of[tier][bin] = first + (sums[bin] + sums[bin + 1]) * TIER_GROUPS[tier] / (2 * sums[BINS] + 1);
+            group_of[tier][bin] =
+                first + (sums[bin] + sums[bin + 1]) * TIER_GROUPS[tier] / (2 * sums[BINS] + 1);
     }
     for (Size i = 0; i < count; i++)
         classes(i) = group_of[level(i) / GRADES][shift(i)] * GRADES + level(i) % GRADES;
     return count;
 }
 
-EXPORT double fit_spectra(const LinkState *state, Size rounds, double forgetting, double shrinkage) {
+EXPORT double fit_spectra(const LinkState *state, Size rounds, double forgetting,
+                          double shrinkage) {
     const LinkState &link = *state;
     auto stored = view(link.log_spectrum, GROUPS, BINS);
     auto periodograms = view(link.periodograms, 2 * GROUPS, BINS);
@@ -497,7 +516,9 @@ EXPORT double fit_spectra(const LinkState *state, Size rounds, double forgetting
     spectra.normalise();
     for (Size g = 0; g < GROUPS; g++)
         for (Size f = 0; f < BINS; f += 8)
-            logs.set(g, f, logarithm(spectra.get(g, f) + 1e-5f * (load(prior + f, 8) + 0.01f / (int)BINS)));
+            logs.set(
+                g, f,
+                logarithm(spectra.get(g, f) + 1e-5f * (load(prior + f, 8) + 0.01f / (int)BINS)));
 
     double worth = 0;
     Scratch<Vector> forms((link.ports + 3) / 4 * link.count, link.count);
@@ -514,11 +535,14 @@ EXPORT double fit_spectra(const LinkState *state, Size rounds, double forgetting
                 float count = larger(measured.counts[g], 1.0);
                 float level = count * link.count * (measured.gains[g] + 1);
                 Floats8 ratio = responses.found.get(g, f) / (count * responses.expected.get(g, f));
-                Floats8 log_ratio = logarithm(clipped(ratio, all<Floats8>(1e-2), all<Floats8>(1e2)));
+                Floats8 log_ratio =
+                    logarithm(clipped(ratio, all<Floats8>(1e-2), all<Floats8>(1e2)));
                 Floats8 bartlett = larger(responses.bartlett.get(g, f) / level, all<Floats8>(1e-8));
                 store(logarithm(bartlett), periodograms.row(2 * g) + f, 8);
                 store(log_ratio, periodograms.row(2 * g + 1) + f, 8);
-                logs.set(g, f, (float)measured.counts[g] * (logs.get(g, f) + OVER_RELAXATION * log_ratio));
+                logs.set(g, f,
+                         (float)measured.counts[g] *
+                             (logs.get(g, f) + OVER_RELAXATION * log_ratio));
                 pooled += logs.get(g, f) * (float)(shrinkage / measured.total);
             }
             for (Size g = 0; g < GROUPS; g++) {
@@ -535,9 +559,11 @@ EXPORT double fit_spectra(const LinkState *state, Size rounds, double forgetting
     }
     logs.normalise();
     for (Size g = 0; g < GROUPS; g++)
-        for (Size f = 0; f < BINS; f += 8) store(logarithm(logs.get(g, f) + 1e-20f), stored.row(g) + f, 8);
+        for (Size f = 0; f < BINS; f += 8)
+            store(logarithm(logs.get(g, f) + 1e-20f), stored.row(g) + f, 8);
     double independent = 0;
-    for (Size g = 0; g < GROUPS; g++) independent += smaller(measured.counts[g], INDEPENDENT_WITNESSES * link.ports);
+    for (Size g = 0; g < GROUPS; g++)
+        independent += smaller(measured.counts[g], INDEPENDENT_WITNESSES * link.ports);
     return worth / (independent * link.count);
 }
 
@@ -559,7 +585,8 @@ EXPORT void apply_filters(const LinkState *state, const Prediction *out) {
     missed.clear();
     for (Size number = 0; number < CLASSES; number++)
         for (Size l = 0; l < lags; l++)
-            missed(number)[l] = smaller(view(out->unknown, lags, CLASSES)(l, number) * view(out->excess, lags)(l), 1.0);
+            missed(number)[l] = smaller(
+                view(out->unknown, lags, CLASSES)(l, number) * view(out->excess, lags)(l), 1.0);
     for (Size i = 0; i < tracked.rows; i++) {
         direction(i) = (uint32_t)tracked(i) / (uint32_t)link.subbands;
         error(direction(i)) += view(link.gain, tracked.rows)(i) * missed(classes(i));
@@ -571,7 +598,8 @@ EXPORT void apply_filters(const LinkState *state, const Prediction *out) {
             // Read a sample at a time, the history streams from memory in order.
             for (Size i = 0; i < tracked.rows; i++) values(t, i) = samples.rows[t][tracked(i)];
             for (Size number = 0; number < CLASSES; number++)
-                taps(number, t) = load<Floats8>(given.row(number * DEPTH + t), 8) * as<float>(factors.at[t]);
+                taps(number, t) =
+                    load<Floats8>(given.row(number * DEPTH + t), 8) * as<float>(factors.at[t]);
         }
         for (Size i = 0; i < tracked.rows; i++) {
             const Complex<Floats8> *filter = taps.row(classes(i));

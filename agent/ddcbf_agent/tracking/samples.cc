@@ -36,8 +36,10 @@ template <bool back> void rotate_antennas(const LinkState &link, Matrix<Vector> 
     }
 }
 
-const Complex64 *predicted_row(const LinkState &link, const Prediction &prediction, Size index, Size port) {
-    return view(prediction.coefficients, prediction.count * link.ports, link.tracked.size).row(index * link.ports + port);
+const Complex64 *predicted_row(const LinkState &link, const Prediction &prediction, Size index,
+                               Size port) {
+    return view(prediction.coefficients, prediction.count * link.ports, link.tracked.size)
+        .row(index * link.ports + port);
 }
 
 // Adds the predicted coefficients, by subband, to x [direction][vector].
@@ -90,7 +92,8 @@ double timing_offset(Matrix<Complex<double>> overlap, Matrix<Vector> fourier, bo
     double best = 0;
     double tau = 0;
     for (Size k = 0; k < size; k++) {
-        if (match(k) < match(k + 1 < size ? k + 1 : 0) || match(k) < match(k ? k - 1 : size - 1)) continue;
+        if (match(k) < match(k + 1 < size ? k + 1 : 0) || match(k) < match(k ? k - 1 : size - 1))
+            continue;
         if (4 * match(k) <= best) continue;
         double turns = (double)(2 * k < size ? k : k - size) / size;
         double merit = match(k) * (3 + phasor(turns).re);
@@ -115,7 +118,8 @@ double timing_of(const LinkState &link, Matrix<Vector> x, Matrix<Vector> fourier
     Scratch<Vector> predicted(x.rows, x.columns);
     predicted.clear();
     for (Size p = 0; p < link.ports; p++)
-        add_by_subband(link, expected, index, p, fourier, 1, predicted.some_rows(p * link.antennas, link.antennas));
+        add_by_subband(link, expected, index, p, fourier, 1,
+                       predicted.some_rows(p * link.antennas, link.antennas));
     Scratch<Complex<double>> overlap(link.ports, link.subbands);
     for (Size p = 0; p < link.ports; p++)
         for (Size v = 0; v < x.columns; v++) {
@@ -138,7 +142,8 @@ void to_delays(Matrix<Complex64> x, Matrix<Vector> fourier, Matrix<Complex64> z)
         Size rows[2] = {m, smaller(m + 1, x.rows - 1)};
         for (Size r = 0; r < 2; r++)
             for (Size b = 0; b < half; b++) {
-                Complex<float> mirrored = b && 2 * b < n ? as<float>(x(rows[r], n - b)) : Complex<float>{};
+                Complex<float> mirrored =
+                    b && 2 * b < n ? as<float>(x(rows[r], n - b)) : Complex<float>{};
                 sums(r, b) = as<float>(x(rows[r], b)) + mirrored;
                 differences(r, b) = as<float>(x(rows[r], b)) - mirrored;
             }
@@ -157,7 +162,8 @@ void to_delays(Matrix<Complex64> x, Matrix<Vector> fourier, Matrix<Complex64> z)
                 Complex64 mirrored[8];
                 store(even[r] + odd[r], out + 8 * v, half - 8 * v);
                 store(even[r] - odd[r], mirrored, 8);
-                for (Size d = larger<Size>(8 * v, 1); d < 8 * v + 8 && 2 * d < n; d++) out[n - d] = mirrored[d % 8];
+                for (Size d = larger<Size>(8 * v, 1); d < 8 * v + 8 && 2 * d < n; d++)
+                    out[n - d] = mirrored[d % 8];
             }
         }
     }
@@ -188,9 +194,11 @@ void measure(Size entries, const Complex64 *z, const Complex64 *latest, Sums &su
 }
 
 // z becomes kept z + along predicted.
-void draw_in(const LinkState &link, Complex64 *z, float kept, const Complex64 *predicted, Complex<double> along) {
+void draw_in(const LinkState &link, Complex64 *z, float kept, const Complex64 *predicted,
+             Complex<double> along) {
     auto tracked = view(link.tracked, link.tracked_count);
-    for (Size i = 0; i < link.antennas * link.subbands; i++) z[i] = {kept * z[i].re, kept * z[i].im};
+    for (Size i = 0; i < link.antennas * link.subbands; i++)
+        z[i] = {kept * z[i].re, kept * z[i].im};
     for (Size i = 0; i < tracked.rows; i++) {
         Complex<double> added = along * as<double>(predicted[i]);
         z[tracked(i)].re += added.re;
@@ -210,7 +218,8 @@ void replace(const LinkState &link, const Complex64 *z, Complex64 *stored) {
 }
 
 // Returns -log c of one port. `weight` is for each tracked coefficient.
-Complex128 compare(const LinkState &link, const Complex64 *z, const Complex64 *predicted, Matrix<float> weight, Sums &sums, Complex<double> &overlap) {
+Complex128 compare(const LinkState &link, const Complex64 *z, const Complex64 *predicted,
+                   Matrix<float> weight, Sums &sums, Complex<double> &overlap) {
     auto tracked = view(link.tracked, link.tracked_count);
     overlap = {};
     Complex<double> weighted = {};
@@ -281,7 +290,8 @@ void add_covariance(const LinkState &link, Matrix<float> variance, Matrix<float>
                     Vector sums[4] = {};
                     const Vector *parts[4];
                     const Complex<float> *factors = outer.row(a * slow + c);
-                    for (Size r = 0; r < 4; r++) parts[r] = inner.row(smaller(b + r, fast - 1) * vectors + v);
+                    for (Size r = 0; r < 4; r++)
+                        parts[r] = inner.row(smaller(b + r, fast - 1) * vectors + v);
                     for (Size i = 0; i < slow; i++)
                         for (Size r = 0; r < 4; r++) {
                             sums[r].re += factors[i].re * parts[r][i].re;
@@ -306,7 +316,8 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
     Scratch<Vector> fourier(subbands, vectors), x(rows, vectors);
     load_rows(fourier, view(link.fourier, subbands, subbands));
     load_rows(x, view(sample, rows, subbands));
-    for (Size p = 0; p < link.ports; p++) rotate_antennas<false>(link, x.some_rows(p * link.antennas, link.antennas));
+    for (Size p = 0; p < link.ports; p++)
+        rotate_antennas<false>(link, x.some_rows(p * link.antennas, link.antennas));
     double tau = expected && subbands > 1 ? timing_of(link, x, fourier, *expected, index) : 0;
 
     Scratch<Complex64> timed(rows, subbands), flat(rows * subbands);
@@ -318,7 +329,8 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
             ramp.re[lane] = wave.re;
             ramp.im[lane] = wave.im;
         }
-        for (Size m = 0; m < rows; m++) store(x(m, v) * ramp, timed.row(m) + 8 * v, subbands - 8 * v);
+        for (Size m = 0; m < rows; m++)
+            store(x(m, v) * ramp, timed.row(m) + 8 * v, subbands - 8 * v);
     }
     to_delays(timed, fourier, {flat.at, rows, subbands, subbands, 1});
 
@@ -331,20 +343,25 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
     for (Size p = 0; p < link.ports; p++) {
         const Complex64 *z = flat.at + p * entries;
         Complex128 log_gain = {};
-        if (expected) log_gain = compare(link, z, predicted_row(link, *expected, index, p), weight, sums, overlaps(p));
-        view(link.log_gain, DEPTH, link.ports).row(place)[p] = link.coherent ? Complex128{} : log_gain;
+        if (expected)
+            log_gain = compare(link, z, predicted_row(link, *expected, index, p), weight, sums,
+                               overlaps(p));
+        view(link.log_gain, DEPTH, link.ports).row(place)[p] =
+            link.coherent ? Complex128{} : log_gain;
         measure(entries, z, history.row(latest * link.ports + p), sums);
     }
     auto missed = [&](double overlap, double energy) {
         return larger(1 - overlap * overlap / (energy * sums.energy + 1e-300), 0.0);
     };
     double usual = larger(link.usual_miss, claimed / sums.energy);
-    float kept = expected ? sqrt(smaller(usual / (missed(sums.overlap, sums.foreseen) + 1e-300), 1.0)) : 1;
+    float kept =
+        expected ? sqrt(smaller(usual / (missed(sums.overlap, sums.foreseen) + 1e-300), 1.0)) : 1;
     for (Size p = 0; p < link.ports; p++) {
         Complex64 *z = flat.at + p * entries;
         if (kept < 1) {
             double size = sums.overlap / (sums.foreseen * sqrt(power(overlaps(p))) + 1e-300);
-            draw_in(link, z, kept, predicted_row(link, *expected, index, p), scaled(overlaps(p), (1 - kept) * size));
+            draw_in(link, z, kept, predicted_row(link, *expected, index, p),
+                    scaled(overlaps(p), (1 - kept) * size));
         }
         replace(link, z, history.row(place * link.ports + p));
     }
@@ -364,7 +381,9 @@ EXPORT void write_channel(const LinkState *state, const Prediction *prediction, 
         Scratch<float> variance(antennas);
         for (Size m = 0; m < antennas; m++)
             variance(m) = weight * amplitude * amplitude * (error[m] + (resolved ? 0 : known[m]));
-        add_covariance(link, variance, view(out->covariance, (user + 1) * antennas, antennas).some_rows(user * antennas, antennas));
+        add_covariance(link, variance,
+                       view(out->covariance, (user + 1) * antennas, antennas)
+                           .some_rows(user * antennas, antennas));
     }
     if (!resolved) return;
     Size vectors = vectors_for(link.subbands);
@@ -375,7 +394,8 @@ EXPORT void write_channel(const LinkState *state, const Prediction *prediction, 
         x.clear();
         add_by_subband(link, *prediction, index, p, fourier, amplitude, x);
         rotate_antennas<true>(link, x);
-        auto h = rows.block((user * out->ports + first_port + p) * antennas, first_subband, antennas, link.subbands);
+        auto h = rows.block((user * out->ports + first_port + p) * antennas, first_subband,
+                            antennas, link.subbands);
         for (Size m = 0; m < antennas; m++)
             for (Size v = 0; v < vectors; v++) store(x(m, v), h.row(m) + 8 * v, h.columns - 8 * v);
     }
