@@ -49,6 +49,8 @@ class RequestTracker:
     def after_reply(self, time: int) -> None:
         if self._directory.users:
             self.tracker.refit(self._unfitted, EFFORTS[0].refit_every)
+            for link in self._unfitted:  # so that the next reply finds its filters ready
+                link.at(link.times[-1] + link.gap)
             self.tracker.take(self._directory.after_request(time))
         self._unfitted = []
 
