@@ -113,6 +113,7 @@ class Daemon:
 
     def run(self) -> None:
         """Serves until SIGTERM or SIGINT."""
+        system.preempt_planner()
         context = zmq.Context()
         context.linger = 0
         context.set(zmq.MAX_SOCKETS, 4096)

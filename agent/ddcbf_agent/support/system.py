@@ -231,13 +231,24 @@ def yield_to_replies() -> None:
     Since Linux 6.12, a task that wakes up preempts one with a longer time slice. The idle class
     would do the same, but on a busy machine it would get no time at all.
     """
-    niceness, slice_ns = 5, 100_000_000
     with suppress(AttributeError, OSError):
-        niceness = os.nice(niceness)
+        os.nice(10)
+    _set_time_slice(100_000_000)
+
+
+def preempt_planner() -> None:
+    """The other half of `yield_to_replies`, for this thread and those that it starts."""
+    _set_time_slice(100_000)
+
+
+def _set_time_slice(slice_ns: int) -> None:
     sched_setattr = {"x86_64": 314, "aarch64": 274}.get(platform.machine())
-    if sys.platform == "linux" and sched_setattr:
-        attributes = struct.pack("IIQiIQQQ", 48, 0, 0, niceness, 0, slice_ns, 0, 0)
-        ctypes.CDLL(None).syscall(sched_setattr, 0, attributes, 0)
+    if sys.platform != "linux" or not sched_setattr:
+        return
+    with suppress(AttributeError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:  # a real-time class is the user's choice
+            attributes = struct.pack("IIQiIQQQ", 48, 0, 0, os.nice(0), 0, slice_ns, 0, 0)
+            ctypes.CDLL(None).syscall(sched_setattr, 0, attributes, 0)
 
 
 def keep_freed_memory() -> None:
