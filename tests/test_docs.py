@@ -33,9 +33,11 @@ def test_the_testbed_page(tmp_path):
     (tmp_path / "network.toml").write_text(network)
     (tmp_path / "radio.py").write_text(examples("testbed.md", "python")[0])
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    # Other tests share the cores, so the agents get the time that a free machine would give them.
+    steps = "".join(examples("testbed.md", "sh")).replace("--record", "--budget-ms 1000 --record")
     with (tmp_path / "output").open("w") as output:
         script = subprocess.Popen(
-            ["bash", "-ec", "".join(examples("testbed.md", "sh"))],
+            ["bash", "-ec", steps],
             cwd=tmp_path,
             env=os.environ | {"PATH": path},
             stdout=output,

@@ -75,7 +75,7 @@ def sizes() -> None:
 
 
 def paced() -> None:
-    rows = [["antennas, subbands, users", "threads", "unhurried", "on time", "plan age", "late"]]
+    print("antennas, subbands, users | threads | unhurried | on time | plan age | late")
     plan = Plan(Conditions(soundings=True, max_layers=16), skip=160, every=9)
     for antennas, subbands, users in PACED:
         size = {"antennas": str(antennas), "subbands": subbands, "bandwidth_mhz": 1.44 * subbands}
@@ -87,8 +87,8 @@ def paced() -> None:
             found = summarise(score_daemons(path, plan, in_turn=True, threads=threads))
             row = [f"{antennas}, {subbands}, {3 * users}", threads, f"{unhurried / stock:.2f}"]
             row += [f"{found['sum_rate'] / stock:.2f}", f"{5 * found['plan_age_slots']:.1f} ms"]
-            rows.append([*row, f"{found['missed_budgets'] / found['decisions']:.1%}"])
-    common.show(*rows)
+            late = found["missed_budgets"] / found["decisions"]
+            print(*row, f"{late:.1%}", sep=" | ", flush=True)
 
 
 def best_s(work) -> float:

@@ -62,10 +62,12 @@ def test_a_fit_resumes_and_says_when_it_gained_nothing(aliased, tmp_path, monkey
     assert not torch.equal(*(each.tensors["learner/head.weight"] for each in (first, second)))
 
 
-def test_the_shipped_predictor_helps_at_long_periods_and_is_the_trained_network(sectors):
-    with Dataset(sectors) as dataset:
-        spans = [Span(dataset, index, range(80)) for index in range(3)]
-        conditions = Conditions(soundings=True, sounding_period=6, sounding_error_db=0)
+def test_the_shipped_predictor_helps_at_long_periods_and_is_the_trained_network(tmp_path):
+    size = "--preset nr --drops 3 --slots 240 --workers 1"
+    cli("sim", "record", tmp_path / "a.h5", *size.split())
+    with Dataset(tmp_path / "a.h5") as dataset:
+        spans = [Span(dataset, index, range(240)) for index in range(3)]
+        conditions = Conditions(soundings=True, sounding_period=8)
         examples = collected(spans, conditions, None, 90, np.random.default_rng(0))
     (network := PredictorNetwork()).load_state_dict(predictor_weights(Actor()))
     served = torch.tensor(Actor().predictor.run(examples.spectra.numpy(), examples.facts.numpy()))
