@@ -38,14 +38,13 @@ class Dispatcher:
     spin: bool
     _last_at_s: float = -math.inf
 
-    def serve_waiting(self) -> bool:
-        """Answers all that has arrived, and says whether there was anything.
+    def serve_waiting(self) -> None:
+        """Answers what has arrived.
 
         Of several requests with CSI the newest goes first, and only it gets the actor's time.
         """
-        arrivals = self.radio.take_waiting()
         backlog: list[tuple[Arrival, Request]] = []
-        for arrival in arrivals:
+        for arrival in self.radio.take_waiting():
             if (request := self._read(arrival)) and request.csi is None:
                 self._serve(arrival, request)
             elif request:
@@ -54,7 +53,6 @@ class Dispatcher:
             self._serve(*backlog.pop(_newest(backlog)))
         for arrival, request in backlog:
             self._serve(arrival, request, superseded=True)
-        return bool(arrivals)
 
     def _read(self, arrival: Arrival) -> Request | None:
         """The slot request in an arrival. Anything else is dealt with here."""

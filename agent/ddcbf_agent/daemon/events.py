@@ -14,7 +14,7 @@ _EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)
 
 _get: Any = zmq.backend.Socket.get  # without the Python wrapper around it
 
-Handler = Callable[[], bool]  # reads some input, and says whether more may be waiting
+Handler = Callable[[], bool | None]  # reads some input, and says whether more may be waiting
 
 
 def readable(source: zmq.Socket) -> bool:
@@ -38,10 +38,11 @@ class Events:
         self.add(int(source.get(zmq.FD)), handler)
         self.touch(source)
 
-    def touch(self, source: zmq.Socket) -> None:
+    def touch(self, source: zmq.Socket) -> bool:
         """Looks for input, since any other call on the socket may have swallowed its signal."""
-        if readable(source):
+        if waiting := readable(source):
             self._due.add(int(source.get(zmq.FD)))
+        return waiting
 
     def add(self, descriptor: int, handler: Handler) -> None:
         self._poller.add(descriptor)

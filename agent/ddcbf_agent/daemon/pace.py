@@ -15,7 +15,8 @@ _SILENT_PERIODS = 8  # after which the radio has stopped, and nothing more is pl
 _LONGEST_CYCLES = (0.8, 0.95, 1.6)
 _BETWEEN_REQUESTS = 1.5  # periods a plan, from which most plans serve two requests
 _PERIODS_PER_CHOICE = 12  # of work
-_MOST_BEHIND = 16  # periods of tracking that may wait
+_MOST_AWAITED_S = 5e-3  # of tracking that may wait, where a request will wait for it
+_MOST_BEHIND = 16  # periods of it, where no request will
 
 
 class Pace:
@@ -66,7 +67,8 @@ class Pace:
 
     def is_behind(self, waiting: int) -> bool:
         """Whether that many soundings would keep the next plan waiting for too long."""
-        return not self.patient and waiting * self._sounding_s > _MOST_BEHIND * self.period_s
+        longest_s = _MOST_AWAITED_S if self.patient else _MOST_BEHIND * self.period_s
+        return waiting * self._sounding_s > longest_s
 
     @property
     def cycle(self) -> float:

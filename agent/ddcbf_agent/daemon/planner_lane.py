@@ -1,5 +1,10 @@
-"""The responder's end of the planner's process: it hands over jobs, and keeps the newest plan."""
+"""The responder's end of the planner's process: it hands over jobs, and keeps the newest plan.
 
+The planner may hold two jobs, of which one may have a problem. So it tracks the next soundings while
+its plan is collected and the next problem is set, and need not rest.
+"""
+
+import itertools
 import math
 import select
 import sys
@@ -26,6 +31,7 @@ from ddcbf_agent.tracking.tracker import Figures
 _MOST_WAITING, _MOST_WAITING_BYTES = 1024, 8 << 20  # of news
 _REPLAYED, _REPLAYED_BYTES = 64, 4 << 20  # of the latest news, with which a new planner starts
 _START_S = 120.0
+_WAIT_STEP_S = 1e-3  # the loop waits in whole milliseconds
 _HANG_S, _HANG_S_PER_MB = 1.0, 0.5  # the first doubles with each hang, lest a large plan never end
 
 
@@ -54,7 +60,7 @@ class PlannerLane:
         self._plan_box = PLANS[0]
         self._solved: Problem | None = None  # the last one, if there has been no news since
         self._failure, self._run, self._job_run = "", responder.runs, responder.runs
-        self.skipped_at_s = self._submitted_s = -math.inf
+        self.skipped_at_s = -math.inf
         self._start()
 
     def _start(self) -> None:
@@ -62,16 +68,22 @@ class PlannerLane:
         command = [sys.executable, "-P", "-m", Job.__module__, memory.handle, str(self._threads)]
         self.process, self._bell = system.start_child(command, memory.descriptors, self._cores)
         self._events.add(self._bell.fileno(), self._collect)
-        self._job: Job | None = None
+        self._jobs: deque[Job] = deque()  # that it holds, the oldest first
+        self._job_boxes = itertools.cycle(JOBS)
         self._actor: Actor | None = None
-        self._busy, self._due_s = True, time.perf_counter() + _START_S
+        self._starting = True
+        self._due_s = time.perf_counter() + _START_S
+
+    @property
+    def _busy(self) -> bool:
+        return self._starting or bool(self._jobs)
 
     def wait_until_ready(self) -> None:
         select.select([self._bell], [], [], _START_S)
         require(
             self._rung(), "the planner's process did not start; see above, or install ddcbf again"
         )
-        self._busy = False
+        self._starting = False
         self._submit(None)  # it loads the predictor
         self._wait(math.inf)
 
@@ -89,7 +101,7 @@ class PlannerLane:
         )
         # What it was given last may have been the cause, so that is replayed only once.
         self._responder.news[:0], self._solved = self._recent, None
-        self._recent = deque(maxlen=0 if self._recent.maxlen and self._job is None else _REPLAYED)
+        self._recent = deque(maxlen=0 if self._recent.maxlen and not self._jobs else _REPLAYED)
         self._start()
 
     def _rung(self) -> bool:
@@ -104,17 +116,19 @@ class PlannerLane:
         if not self._rung():
             self._replace("has died")
             return False
-        job, self._job, self._busy = self._job, None, False
-        if job is None:
+        if self._starting:
+            self._starting = False
             return False
+        job = self._jobs.popleft()
+        self._set_deadline()
         result: Result = self._boxes.take(job.reply_box)
         soundings = sum(isinstance(item, Sounding) for item in job.news)
-        planning_s = time.perf_counter() - self._submitted_s - result.tracking_s
-        self.pace.note_job(soundings, result.tracking_s, planning_s if result.plan else None)
+        self.pace.note_job(soundings, result.tracking_s, result.planning_s if result.plan else None)
         self._counters.add("shed_refits", soundings * (job.effort is not EFFORTS[0]))
         self.figures = result.figures or self.figures
         if job.problem and self._job_run == self._responder.runs:
-            self._solved, self._failure = job.problem, result.failure
+            self._solved = None if self._jobs else job.problem
+            self._failure = result.failure
         if result.failure:
             self._counters.add("actor_failures")
             self._say("plan", f"a plan failed: {result.failure}")
@@ -124,25 +138,32 @@ class PlannerLane:
         return False
 
     def _submit(self, problem: Problem | None) -> None:
-        responder, self._submitted_s = self._responder, time.perf_counter()
-        if self.pace.is_behind(len(responder.news)):
+        responder = self._responder
+        if not self.pace.patient and self.pace.is_behind(len(responder.news)):
             self._skip_superseded()
         news, responder.news = responder.news, []
         predictors = [responder.actor.predictor] * (responder.actor is not self._actor)
-        box = sum(PLANS) - self._plan_box
-        self._job = Job(predictors, news, problem, EFFORTS[self.pace.effort], box)
-        self._boxes.put(JOBS, self._job)
-        self._busy = True
+        box = next(self._job_boxes)
+        reply_box = sum(PLANS) - self._plan_box if problem else box
+        self._jobs.append(Job(predictors, news, problem, EFFORTS[self.pace.effort], reply_box))
+        self._boxes.put(box, self._jobs[-1])
+        with suppress(ConnectionError):  # `_collect` finds out
+            self._bell.send(bytes([box]))
         self._solved = None
         self._actor = responder.actor
-        self._job_run = responder.runs
-        allowed_s = self._hang_s + _HANG_S_PER_MB * sum(map(_size_bytes, news)) / 1e6
-        self._due_s = time.perf_counter() + max(allowed_s, self._budget_s)
+        if problem:
+            self._job_run = responder.runs
+        if len(self._jobs) == 1:
+            self._set_deadline()
         self._recent.extend(news)
         while sum(map(_size_bytes, self._recent)) > _REPLAYED_BYTES:
             self._recent.popleft()
-        with suppress(ConnectionError):  # `_collect` finds out
-            self._bell.send(b"!")
+
+    def _set_deadline(self) -> None:
+        """For the job that the planner begins now."""
+        size_bytes = sum(map(_size_bytes, self._jobs[0].news)) if self._jobs else 0
+        allowed_s = self._hang_s + _HANG_S_PER_MB * size_bytes / 1e6
+        self._due_s = time.perf_counter() + max(allowed_s, self._budget_s)
 
     def _skip_superseded(self) -> None:
         """Keeps the last sounding of each group of users. This is the last resort under load."""
@@ -187,10 +208,11 @@ class PlannerLane:
                 len(news) > 1 and sum(map(_size_bytes, news)) > _MOST_WAITING_BYTES
             )
 
-        if not is_full():
+        if not (is_full() or self.pace.is_behind(len(self._responder.news))):
             return
         if self._wait(at_s + self._budget_s * self.pace.patient):
             self._submit(None)
+        if not is_full():
             return
         self._skip_superseded()
         news = self._responder.news
@@ -207,26 +229,33 @@ class PlannerLane:
         return self._solved.time == problem.time if roughly else self._solved.is_same(problem)
 
     def work_ahead(self) -> float:
-        """Gives an idle planner its next job, and returns when to call again at the latest."""
+        """Gives the planner a job if it has room, and returns when to call again at the latest."""
         self._check_for_hang()
-        if self._busy:
+        if self._starting or len(self._jobs) == len(JOBS):
             return self._due_s
-        responder, now_s = self._responder, time.perf_counter()
-        waiting = sum(isinstance(item, Sounding) for item in responder.news)
-        requests, start_s = self.pace.next_plan(now_s, waiting, not responder.exchange.awaits())
-        problem = None
-        if not responder.last or responder.last.csi is not None:
-            start_s = math.inf
-        elif start_s < now_s + 1e-3:  # a wait is in whole milliseconds
-            cadence, start_s = responder.cadence, math.inf
-            problem = responder.expected_problem(
-                cadence.expected() + int((requests - 1) * cadence.stride)
-            )
+        responder = self._responder
+        problem, start_s = self._next_problem()
         if problem and not self._is_solved(problem, roughly=not self.pace.patient):
             self._submit(problem)
         elif responder.news or responder.actor is not self._actor:
             self._submit(None)
-        return start_s - 1e-3
+        return min(start_s, self._due_s) if self._jobs else start_s
+
+    def _next_problem(self) -> tuple[Problem | None, float]:
+        """The one that is due now, or else when one will be."""
+        responder, now_s = self._responder, time.perf_counter()
+        if not responder.last or responder.last.csi is not None:
+            return None, math.inf
+        if self._jobs and self._jobs[0].problem:
+            return None, math.inf
+        untracked = responder.news + (self._jobs[0].news if self._jobs else [])
+        waiting = sum(isinstance(item, Sounding) for item in untracked)
+        requests, start_s = self.pace.next_plan(now_s, waiting, not responder.exchange.awaits())
+        if start_s > now_s + _WAIT_STEP_S:
+            return None, start_s - _WAIT_STEP_S
+        cadence = responder.cadence
+        planned = cadence.expected() + int((requests - 1) * cadence.stride)
+        return responder.expected_problem(planned), math.inf
 
     def plan_for(self, request: Request, at_s: float) -> tuple[Plan | None, str]:
         """The plan to answer from, and why it is not the one that was wanted, if that failed.
@@ -246,8 +275,7 @@ class PlannerLane:
         covered = (plan := usable()) and set(offered).issubset(user.id for user in plan.own)
         if covered and not self.pace.patient:
             return plan, ""
-        starting = self._busy and self._job is None
-        until_s = at_s + 0.75 * self._budget_s if covered or starting else math.inf
+        until_s = at_s + 0.75 * self._budget_s if covered or self._starting else math.inf
         problem = responder.problem(request)
         assert problem
         while self._wait(until_s):

@@ -1,7 +1,7 @@
 """The planner's own process, and the mailboxes through which it gets jobs and returns plans.
 
-The two processes take turns: one byte on a socket says that a mailbox is full. So neither ever
-waits for a lock, and a planner that has stopped cannot block the responder.
+One byte on a socket says that a mailbox is full. So neither process ever waits for a lock, and a
+planner that has stopped cannot block the responder.
 """
 
 import gc
@@ -10,7 +10,7 @@ import pickle
 import struct
 import sys
 import time
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,8 @@ from ddcbf_agent.tracking.tracker import Figures
 _BOX_BYTES = 256 << 20
 _IN_PLACE_BYTES = 1 << 14  # larger arrays are read where they lie
 _FIGURES_EVERY = 8  # plans
-JOBS, PLANS = 0, (1, 2)  # one box holds the plan in use while the next goes to the other
+# Each kind has two boxes, so that one can be filled while the other is in use.
+JOBS, PLANS = (0, 1), (2, 3)
 
 
 class Job(NamedTuple):
@@ -34,7 +35,7 @@ class Job(NamedTuple):
     news: list[News]
     problem: Problem | None
     effort: Effort
-    reply_box: int
+    reply_box: int  # its own, unless there is a plan to keep
 
 
 class Result(NamedTuple):
@@ -42,56 +43,51 @@ class Result(NamedTuple):
     failure: str
     figures: Figures | None
     tracking_s: float
+    planning_s: float
 
 
 class Mailboxes:
     """Only the agent's own two processes can reach this memory, so it may hold pickles."""
 
-    reading: ClassVar[list[memoryview]]  # the boxes of the one that is being unpickled
-
     def __init__(self, handle: str | None = None) -> None:
-        self.memory = system.SharedMemory(3 * _BOX_BYTES, handle)
+        self.memory = system.SharedMemory(len(JOBS + PLANS) * _BOX_BYTES, handle)
         whole = memoryview(self.memory.mapping)
         self._boxes = [
             whole[start : start + _BOX_BYTES] for start in range(0, len(whole), _BOX_BYTES)
         ]
 
     def put(self, box: int, item: Job | Result) -> None:
-        view, end = self._boxes[box], 64
+        view = self._boxes[box]
+        spans = [(0, 8)]
 
-        def append(data: bytes | memoryview, size_bytes: int) -> int:
-            nonlocal end
-            start, end = end, end + -(-size_bytes // 64) * 64
-            if end > len(view):
+        def append(data: memoryview) -> None:
+            start = -(-spans[-1][1] // 64) * 64
+            if start + len(data) > len(view):
                 raise MemoryError("it is too large to plan; offer fewer users")
-            view[start : start + size_bytes] = data
-            return start
+            view[start : start + len(data)] = data
+            spans.append((start, start + len(data)))
 
-        def reduce(array: np.ndarray) -> tuple[object, ...]:
-            """numpy's own way takes several times as long."""
-            if array.nbytes < _IN_PLACE_BYTES:
-                return _small_array, (array.tobytes(), array.dtype.str, array.shape)
-            start = append(np.ascontiguousarray(array).data.cast("B"), array.nbytes)
-            return _array_in_box, (box, start, array.dtype.str, array.shape)
-
-        pickler = pickle.Pickler(stream := io.BytesIO())
-        pickler.dispatch_table = {np.ndarray: reduce}  # type: ignore[dict-item]
+        stream = io.BytesIO()
+        pickler = pickle.Pickler(stream, 5, buffer_callback=lambda array: append(array.raw()))
+        pickler.dispatch_table = {np.ndarray: _reduced}  # type: ignore[dict-item]
         pickler.dump(item)
-        struct.pack_into("q", view, 0, append(stream.getvalue(), stream.tell()))
+        append(stream.getbuffer())
+        append(memoryview(pickle.dumps(spans[1:])))
+        struct.pack_into("q", view, 0, spans[-1][0])
 
     def take(self, box: int) -> Any:
         """Its large arrays are valid until the next `put` in that box."""
-        (start,) = struct.unpack_from("q", self._boxes[box])
-        Mailboxes.reading = self._boxes
-        return pickle.loads(self._boxes[box][start:])
+        view = self._boxes[box].toreadonly()
+        (start,) = struct.unpack_from("q", view)
+        *arrays, item = (view[first:last] for first, last in pickle.loads(view[start:]))
+        return pickle.loads(item, buffers=arrays)
 
 
-def _small_array(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
-    return np.ndarray(shape, dtype, data)
-
-
-def _array_in_box(box: int, start: int, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
-    return np.ndarray(shape, dtype, Mailboxes.reading[box].toreadonly(), start)
+def _reduced(array: np.ndarray) -> tuple[object, ...]:
+    """numpy's own way to pickle an array takes several times as long."""
+    small = array.nbytes < _IN_PLACE_BYTES
+    data = array.tobytes() if small else pickle.PickleBuffer(np.ascontiguousarray(array))
+    return np.ndarray, (array.shape, array.dtype.str, data)
 
 
 def _done(planner: Planner, job: Job, with_figures: bool) -> Result:
@@ -107,7 +103,7 @@ def _done(planner: Planner, job: Job, with_figures: bool) -> Result:
             failure = first_line(error)
         if with_figures:
             figures = planner.tracker.figures([user.id for user in job.problem.own])
-    return Result(plan, failure, figures, tracked_s - start_s)
+    return Result(plan, failure, figures, tracked_s - start_s, time.perf_counter() - tracked_s)
 
 
 def main(handle: str, threads: str) -> None:
@@ -117,8 +113,8 @@ def main(handle: str, threads: str) -> None:
     system.keep_freed_memory()
     gc.freeze()
     system.yield_to_replies()
-    while bell.send(b"!") and bell.recv(1):
-        job: Job = boxes.take(JOBS)
+    while bell.send(b"!") and (rung := bell.recv(1)):
+        job: Job = boxes.take(rung[0])
         result = _done(planner, job, plans % _FIGURES_EVERY == 0)
         plans += bool(job.problem)
         try:

@@ -17,7 +17,7 @@ from ddcbf_agent.actors.warm_up import example_request, warm_policy
 from ddcbf_agent.daemon.access import Access
 from ddcbf_agent.daemon.budget import Budget
 from ddcbf_agent.daemon.dispatcher import Dispatcher
-from ddcbf_agent.daemon.events import Events, readable
+from ddcbf_agent.daemon.events import Events
 from ddcbf_agent.daemon.log import Log
 from ddcbf_agent.daemon.peers import Neighbour, open_publisher
 from ddcbf_agent.daemon.planner_lane import PlannerLane
@@ -184,6 +184,7 @@ class Daemon:
             self._events.watch(neighbour.monitor, neighbour.read_events)
         for monitor in access.monitors:
             self._events.watch(monitor, functools.partial(access.read_refusals, monitor))
+        # `_loop` looks for more requests after every turn.
         self._events.watch(self._radio.socket, dispatcher.serve_waiting)
         if options.metrics_port:
             from ddcbf_agent.daemon.metrics import serve_metrics
@@ -205,13 +206,12 @@ class Daemon:
             wait_s = 0 if self._options.spin else min(_TICK_S, max(0, due_s - time.perf_counter()))
             self._events.run_once(wait_s)
             # A request that has just come goes first. Never twice, or a flood would stall all.
-            if gave_way := not gave_way and readable(self._radio.socket):
-                self._events.touch(self._radio.socket)
+            waiting = self._events.touch(self._radio.socket)
+            if gave_way := waiting and not gave_way:
                 continue
             due_s = self._lane.work_ahead()
-            if not readable(self._radio.socket):
+            if not waiting:
                 self._responder.prepare()
-            self._events.touch(self._radio.socket)
             if (now := time.monotonic()) > tick_at:
                 tick_at = now + _TICK_S
                 self._housekeeping()

@@ -32,7 +32,7 @@ typedef struct {
     Size ports, antennas, subbands, slow_axis, count, tracked_count, coherent;
     double noise, gap, alias_odds, usual_miss;
     Integers times, places, tracked, classes;
-    ComplexFloats history, left, right, fourier;
+    ComplexFloats history, tracked_history, left, right, fourier;
     ComplexDoubles log_gain;
     Floats energy, gain, untracked_gain, log_spectrum, slow_prior, periodograms, correction;
 } LinkState;
@@ -76,6 +76,7 @@ void find_error_rows(const ErrorSearch *work);
 
 typedef struct {
     Size users, own, ports, error_rank, antennas, subbands, priced_antennas, precise;
+    Integers uncertain;
     ComplexFloats h, error_rows, directions, arrival;
     ComplexDoubles price_root, wideband_cost, receiver_root;
     Doubles error_price, error_credit, power_price;

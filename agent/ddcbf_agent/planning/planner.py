@@ -25,8 +25,10 @@ from ddcbf_agent.tracking.tracker import Channels, Tracker
 _MOST_PROTECTED = 64  # users of other cells
 _NARROW_ENTRIES = 2048  # antennas times subbands
 _SAMPLED_SUBBANDS = 8  # for a mean over the band
-# The next two were tuned on the throughput of `tools/benchmarks/sectors.py`.
+# The next three were tuned on the throughput of `tools/benchmarks/sectors.py`.
 _SETTLING_ROUNDS = 3  # at the start of a run
+# If less than this share is unknown, of a user and of its cell's users, error rows gain nothing.
+_WELL_KNOWN = 0.15
 _OWN_ERROR_DISCOUNT = 0.6  # a user's own beams also pay for what its error rows leave out
 
 
@@ -45,7 +47,7 @@ class Effort(NamedTuple):
         if math.prod(width) <= _NARROW_ENTRIES:
             return self
         return self._replace(
-            least_share=max(self.least_share, 0.3), wideband_every=max(self.wideband_every, 4)
+            least_share=max(self.least_share, 0.3), wideband_every=max(self.wideband_every, 8)
         )
 
 
@@ -189,10 +191,13 @@ def _plan(
         power_price = power_price * weight / weight.mean(0)
     inverse = np.linalg.inv(prices.interference + outside[..., None] * np.eye(ports))
     inverse = (inverse + inverse.conj().mT) / 2
+    uncertainty = (channels.unknown / (channels.level + 1e-300))[:own]
+    mean_uncertainty = float(uncertainty.sum()) / own
 
     work = precoder.precoding(
         h,
         error,
+        np.flatnonzero(uncertainty.clip(mean_uncertainty) > _WELL_KNOWN),
         price[:resolved],
         error_price,
         error_price @ white,
@@ -223,7 +228,7 @@ def _plan(
         diffuse=diffuse,
         prices=prices,
         level=channels.level[:own],
-        uncertainty=float((channels.unknown / (channels.level + 1e-300))[:own].sum()) / own,
+        uncertainty=mean_uncertainty,
     )
 
 

@@ -114,14 +114,27 @@ template <class T> class Solve {
     const Size antennas = work.antennas;
     const Size rows = work.users * ports;
     const Size layers = work.own * ports;
-    const Size each = ports + work.error_rank;  // rows of an own user
+    const Matrix<int64_t> uncertain = view(work.uncertain, work.uncertain.size);
+    const Size error_count = uncertain.rows * work.error_rank;
     Scratch<Z> h{rows, antennas};
     Scratch<Z> priced{antennas, rows};
-    Scratch<Z> system{antennas + work.own * each, antennas};  // A, then the own users' rows
+    Scratch<Z> system{antennas + layers + error_count, antennas};  // A, then the own users' rows
     Scratch<Z> beams{layers, antennas};                       // conjugate, until `finish`
     Scratch<Z> arrival{rows, layers};
     Size first = 0;
     Size left = 0;  // the subbands from `first` on
+
+    Size uncertain_before(Size k) const {
+        Size count = 0;
+        while (count < uncertain.rows && uncertain(count) < k) count++;
+        return count;
+    }
+
+    // An own user's ports in `system`, and then any error rows.
+    Matrix<Z> rows_of(Size k) const {
+        auto top = [&](Size user) { return user * ports + uncertain_before(user) * work.error_rank; };
+        return system.some_rows(antennas + top(k), top(k + 1) - top(k));
+    }
 
     void load_channels() {
         auto all_rows = view(work.h, rows * antennas, work.subbands);
@@ -145,7 +158,7 @@ template <class T> class Solve {
     void whiten() {
         auto wideband = view(work.wideband_cost, antennas, antennas);
         auto power_price = view(work.power_price, work.priced_antennas, work.subbands);
-        auto error_rows = view(work.error_rows, work.own * work.error_rank, antennas);
+        auto error_rows = view(work.error_rows, error_count, antennas);
         T least = {};
         for (Size m = 0; m < antennas; m++) {
             for (Size n = 0; n <= smaller(m + 1, antennas - 1); n++)
@@ -160,11 +173,12 @@ template <class T> class Solve {
         for (Size m = 0; m < antennas; m++)
             system(m, m).re *= all<T>(work.precise ? 1 + 1e-13 : 1 + 1e-6);
         for (Size k = 0; k < work.own; k++) {
-            Size top = antennas + k * each;
-            copy(system.some_rows(top, ports), h.some_rows(k * ports, ports));
-            for (Size e = 0; e < work.error_rank; e++)
-                for (Size m = 0; m < antennas; m++)
-                    system(top + ports + e, m) = in_all<T>(error_rows(k * work.error_rank + e, m));
+            auto own = rows_of(k);
+            copy(own.some_rows(0, ports), h.some_rows(k * ports, ports));
+            for (Size e = 0; ports + e < own.rows; e++) {
+                const Complex64 *row = error_rows.row(uncertain_before(k) * work.error_rank + e);
+                for (Size m = 0; m < antennas; m++) own(ports + e, m) = in_all<T>(row[m]);
+            }
         }
         factorise<T>(system, least / 16);
     }
@@ -174,13 +188,14 @@ template <class T> class Solve {
         out.clear();
         for (Size i = 0; i < ports; i++)
             for (Size j = 0; j < ports; j++) out(j, i) = conjugate(in_all<T>(root(i, j)));
-        for (Size i = ports; i < each; i++) out(i, i).re = all<T>(border);
+        for (Size i = ports; i < out.rows; i++) out(i, i).re = all<T>(border);
     }
 
     // With G = Y Y^H, the price Q Q^H and the receiver's R^-1 = W W^H, Woodbury's identity gives
     // W^H H A_k^-1 = (W^H + W^H G Q (I - Q^H G Q)^-1 Q^H) Y L^-1, whose bracket is `mix`.
     void find_layers(Size k) {
-        Size n = each;
+        auto y = rows_of(k);
+        Size n = y.rows;
         Scratch<Z> room(9 * n, n);
         auto square = [&](Size index) { return room.some_rows(index * n, n); };
         auto gram = square(0);
@@ -192,11 +207,11 @@ template <class T> class Solve {
         auto mix = square(6);
         auto quality = square(7);
         auto vectors = square(8);
-        auto y = system.some_rows(antennas + k * n, n);
         auto root = view(work.receiver_root, layers, ports).some_rows(k * ports, ports);
         double trace = 0;
         for (Size i = 0; i < ports * ports; i++) trace += power(root.at[i]);
-        set_adjoint(receiver, root, sqrt(trace * view(work.error_credit, work.own)(k)));
+        double credit = n > ports ? view(work.error_credit, uncertain.rows)(uncertain_before(k)) : 0;
+        set_adjoint(receiver, root, sqrt(trace * credit));
         set_adjoint(price, view(work.price_root, rows, ports).some_rows(k * ports, ports),
                     sqrt(view(work.error_price, work.own)(k)));
         multiply<CONJUGATE>(gram, y, y);

@@ -16,7 +16,8 @@ where R_k is the user's interference-plus-noise covariance. Its own error counts
 prediction fails this turns into statistical beamforming.
 
 One factorisation of the whole sum A serves all users: Woodbury's identity takes each one's own term
-out again. C_k enters through a few *error rows* E_k, which act as further ports.
+out again. C_k enters through a few *error rows* E_k, which act as further ports. A user whose
+channel is well known does without: its error then stays in its own cost, and is no signal.
 
 Axes: U users with rows, the first K of them this station's own; P ports; M antennas; B subbands.
 The L = K P candidates are listed user by user, the best first. Power and noise are one.
@@ -103,9 +104,21 @@ def _error_credit(error: np.ndarray) -> np.ndarray:
     return np.maximum(1 - _WHITE_MARGIN * flatness, 0.02)
 
 
+def _credited_rows(search: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """The error rows, and the share of their power that counts as signal."""
+    kernels.find_error_rows(search.pointer)
+    credit = _error_credit(search.error)
+    # The rows are taken out of their user's cost. Of a white error that would make two chance
+    # directions cheap, and draw the beam to them.
+    taken = (credit / _STRUCTURED).clip(0, 1)
+    rows = search.error_rows * np.sqrt(taken, dtype=np.float32)[:, None, None]
+    return rows, credit / taken.clip(0.2)
+
+
 def precoding(
     h: np.ndarray,
     error: np.ndarray | None,
+    uncertain: np.ndarray,
     price: np.ndarray,
     error_price: np.ndarray,
     white_cost: float,
@@ -115,34 +128,32 @@ def precoding(
     """The work for `precode`.
 
     h [U, P, M, B]; error [user, M, M], packed, and its price [user], for users beyond U too;
-    price [U, P, P]; `white_cost`, of any beam of unit power; power_price [1 or M, B];
-    inverse_interference [K, P, P].
+    `uncertain`, the own users that get error rows, in order; price [U, P, P]; `white_cost`, of any
+    beam of unit power; power_price [1 or M, B]; inverse_interference [K, P, P].
     """
     users, ports, antennas, subbands = h.shape
-    own, unit = len(inverse_interference), np.eye(ports)
-    loading = 1e-9 * price.trace(0, 1, 2).real[:, None, None] + 1e-60
-    root = np.linalg.cholesky(price + loading * unit)
-    wideband, rows = white_cost * np.eye(antennas) + 0j, np.zeros((own, 0, antennas), np.complex64)
-    credit = np.zeros(own)
+    own = len(inverse_interference)
+    price_trace = price.trace(0, 1, 2).real
+    loading = (1e-9 * price_trace + 1e-60)[:, None, None] * np.eye(ports)
+    roots = np.linalg.cholesky(np.concatenate([price + loading, inverse_interference]))
+    if error is None:
+        wideband = np.zeros((antennas, antennas), np.float32)
+    else:
+        wideband = error_price.astype(np.float32) @ error.reshape(len(error), -1)
+        wideband = wideband.reshape(antennas, antennas)
+    wideband = hermitian(wideband).astype(complex)
+    wideband.flat[:: antennas + 1] += white_cost
     some = h[..., :: -(-subbands // _SAMPLED_SUBBANDS)]
-    priced = root.conj().mT.astype(np.complex64) @ some.reshape(users, ports, -1)
-    priced = priced.reshape(users, ports, antennas, -1).mT.reshape(users, -1, antennas)
-    priced = np.ascontiguousarray(priced / np.float32(some.shape[-1] ** 0.5))
-    if error is not None:
-        packed = error_price.astype(np.float32) @ error.reshape(len(error), -1)
-        wideband += hermitian(packed.reshape(antennas, antennas))
+    factors = roots[:users].conj().mT / some.shape[-1] ** 0.5
+    priced = factors.astype(np.complex64) @ some.mT.reshape(users, ports, -1)
+    priced = priced.reshape(users, -1, antennas)
+    rows, credit = np.zeros((0, 0, antennas), np.complex64), np.zeros(0)
+    if error is not None and len(uncertain):
         usual = wideband + priced.reshape(-1, antennas).conj().T @ priced.reshape(-1, antennas)
         usual.flat[:: antennas + 1] += power_price.mean() + 1e-6 * usual.trace().real
-        search = error_search(
-            error, error_price, priced[:own], usual, min(antennas, max(_ERROR_RANK, ports))
-        )
-        kernels.find_error_rows(search.pointer)
-        credit = _error_credit(error[:own])
-        # The rows are taken out of their user's cost. Of a white error that would make two chance
-        # directions cheap, and draw the beam to them.
-        taken = (credit / _STRUCTURED).clip(0, 1)
-        rows = search.error_rows * np.sqrt(taken, dtype=np.float32)[:, None, None]
-        credit = credit / taken.clip(0.2)
+        rank = min(antennas, max(_ERROR_RANK, ports))
+        search = error_search(error[uncertain], error_price[uncertain], priced[uncertain], usual, rank)
+        rows, credit = _credited_rows(search)
     trace = wideband.trace().real
     least = power_price.min() + white_cost + 0.02 * trace / antennas
     return Structure(
@@ -156,13 +167,14 @@ def precoding(
         priced_antennas=len(power_price),
         precise=bool(trace + np.vdot(priced, priced).real > _SINGLE_RANGE * least),
         h=h,
+        uncertain=uncertain[: len(rows)],
         error_rows=rows,
-        price_root=root,
+        price_root=roots[:users],
         error_price=error_price,
         error_credit=credit,
         wideband_cost=wideband,
         power_price=power_price,
-        receiver_root=np.linalg.cholesky(inverse_interference),
+        receiver_root=roots[users:],
         directions=np.empty((subbands, own * ports, antennas), np.complex64),
         arrival=np.empty((users * ports, own * ports, subbands), np.complex64),
     )
@@ -180,13 +192,13 @@ def plain_precode(work: Structure) -> None:
     cost = priced.conj().mT @ priced + work.wideband_cost
     cost += work.power_price.T[:, None] * np.eye(work.antennas)
     for k in range(work.own):
-        extra = np.broadcast_to(work.error_rows[k], (work.subbands, *work.error_rows[k].shape))
-        rows = np.concatenate([h[:, k], extra], 1)
-        price = _bordered(work.price_root[k], work.error_price[k], work.error_rank)
-        receiver = work.receiver_root[k]
-        receiver = _bordered(
-            receiver, work.error_credit[k] * power(receiver).sum(), work.error_rank
-        )
+        rows, price, receiver = h[:, k], work.price_root[k], work.receiver_root[k]
+        for n in np.flatnonzero(work.uncertain == k):
+            extra = np.tile(work.error_rows[n], (work.subbands, 1, 1))
+            rows = np.concatenate([rows, extra], 1)
+            price = _bordered(price, work.error_price[k], work.error_rank)
+            credit = work.error_credit[n] * power(receiver).sum()
+            receiver = _bordered(receiver, credit, work.error_rank)
         own = price.conj().T @ rows
         wanted = receiver.conj().T @ rows
         solved = np.linalg.solve(cost - own.conj().mT @ own, wanted.conj().mT)

@@ -53,24 +53,33 @@ class Sounding:
         """A user that is all zeros is not."""
         return [bool(row.flat[0] or row.any()) for row in self.sent]
 
-    def scaled(self) -> Scaled:
-        users, size = len(self.sent), math.prod(self.sent.shape[1:4])
-        if self.sent.dtype == np.int16:
-            values, peak = self.sent.astype(np.float32).view(np.complex64)[..., 0], np.ones(users)
+    def scaled(self, rows: list[int] | None = None) -> Scaled:
+        """Of the users in those `rows`, or of all."""
+        rows = list(range(len(self.users))) if rows is None else rows
+        sent = self.sent[rows]
+        size = math.prod(sent.shape[1:4])
+        if sent.dtype == np.int16:
+            values = sent.astype(np.float32).view(np.complex64)[..., 0]
+            peaks = [1.0] * len(rows)
         else:  # single precision would not hold every scale
-            peak = abs(self.sent).max((1, 2, 3), initial=1e-300 * (self.sent.itemsize > 8))
+            peak = abs(sent).max((1, 2, 3), initial=1e-300 * (sent.itemsize > 8))
             peak = peak.astype(float) + (peak == 0)
-            values = (self.sent / peak[:, None, None, None]).astype(np.complex64, order="C")
-        parts = values.reshape(users, size).view(np.float32)
-        mean = np.vecdot(parts, parts).astype(float) / size
-        shares = [None if snr is None else 1 / (1 + 10 ** (snr / 10)) for snr in self.snr_db or []]
-        amplitude = peak
-        if self.gain_db is not None:
-            signal = 1 - np.array([share or 0 for share in shares] or 0)
-            amplitude = np.sqrt(10 ** (np.array(self.gain_db) / 10) / signal / (mean + (mean == 0)))
-        totals = (mean * amplitude**2).tolist()
-        error = [share and share * total for share, total in zip(shares, totals)]
-        return Scaled(values, amplitude.tolist(), totals, error or [self.error] * users)
+            values = (sent / peak[:, None, None, None]).astype(np.complex64, order="C")
+            peaks = peak.tolist()
+        parts = values.reshape(len(rows), size).view(np.float32)
+        found = Scaled(values, [], [], [])
+        for row, amplitude, energy in zip(rows, peaks, np.vecdot(parts, parts).tolist()):
+            snr_db = self.snr_db[row] if self.snr_db else None
+            share = 0.0 if snr_db is None else 1 / (1 + 10 ** (snr_db / 10))
+            if self.gain_db is not None:
+                gain = 10 ** (self.gain_db[row] / 10)
+                amplitude = math.sqrt(gain / (1 - share) / (energy / size or 1))
+            level = energy / size * amplitude * amplitude
+            stated = None if snr_db is None else share * level
+            found.amplitude.append(amplitude)
+            found.level.append(level)
+            found.error.append(stated if self.snr_db else self.error)
+        return found
 
     @property
     def csi(self) -> np.ndarray:

@@ -131,8 +131,9 @@ def check_version(fields: Fields) -> None:
 
 
 def pack_array(array: np.ndarray) -> Fields:
+    """Its data is a view, which msgpack takes as it does bytes."""
     name = "complex64" if array.itemsize == 8 else "complex128"
-    return {"dtype": name, "shape": array.shape, "data": array.tobytes()}
+    return {"dtype": name, "shape": array.shape, "data": array.ravel().view(np.uint8).data}
 
 
 def pack_numbers(array: np.ndarray, field: str) -> Fields:
@@ -140,7 +141,7 @@ def pack_numbers(array: np.ndarray, field: str) -> Fields:
     if array.dtype.kind not in "iufc":
         raise RequestError(field, f"{field} must be an array of numbers, not of {array.dtype}")
     packed = pack_array(array.astype("<c8" if array.dtype.char in "fF" else "<c16", copy=False))
-    return packed | {"shape": list(array.shape)}
+    return packed | {"shape": list(array.shape), "data": bytes(packed["data"])}
 
 
 def unpack_array(

@@ -150,13 +150,21 @@ class Responder:
             if set(offered).issubset(user.id for user in usual.own):
                 return usual
             offered = list({*offered, *(user.id for user in usual.own)})
-        return self._problem(request, request.time, width, sorted(offered), self._after(request))
+        return self._problem_for(request, width, sorted(offered))
 
     def expected_problem(self, time: int) -> Problem | None:
         if not self.last or self.last.csi is not None:
             return None
         width, own = self.sounded(list(self._offered))
-        return self._problem(self.last, time, width, sorted(own), self._offered) if own else None
+        if not own:
+            return None
+        # Messages age until the next request, and not until the plan's time.
+        around = self._around(min(time, self.cadence.expected()))
+        return self._problem(self.last, time, width, sorted(own), self._offered, around)
+
+    def _problem_for(self, request: Request, width: tuple[int, int], own: list[int]) -> Problem:
+        around = self._around(request.time)
+        return self._problem(request, request.time, width, own, self._after(request), around)
 
     def _after(self, request: Request) -> dict[int, tuple[float, int]]:
         """Who has been offered lately once this request is counted, the most recent first."""
@@ -173,8 +181,8 @@ class Responder:
         width: tuple[int, int],
         own: list[int],
         offered: dict[int, tuple[float, int]],
+        around: Neighbourhood,
     ) -> Problem:
-        ahead = request is self.last  # messages age until the next request, not the plan's time
         return Problem(
             time=time,
             stride=self.cadence.stride,
@@ -183,7 +191,7 @@ class Responder:
             max_layers=width[0] if request.max_layers is None else request.max_layers,
             own=[OwnUser(user, *offered[user], self.feedback.noise(user)) for user in own],
             prices=self._prices,
-            around=self._around(min(time, self.cadence.expected()) if ahead else time),
+            around=around,
             wideband=self._wideband,
             calibration_error=self.feedback.calibration_error,
         )
@@ -232,9 +240,7 @@ class Responder:
             return steered(request, csi, action, "actor", digest.neighbours)
         own = request.roster.rows.tolist()
         rows = own + sorted(set(range(users)).difference(own))
-        problem = self._problem(
-            request, request.time, (antennas, subbands), request.serve, self._after(request)
-        )
+        problem = self._problem_for(request, (antennas, subbands), request.serve)
         ids = [request.roster.users[row] for row in rows]
         channels = self.request_csi.channels(request, rows)
         return allocated(request, solve(problem, ids, channels, self._threads, protect_all=True))
@@ -242,10 +248,9 @@ class Responder:
     def prepare(self) -> None:
         """Does what can be done before the next request. Calling it is optional."""
         last = self.last
-        if last and last.csi is None and not self.exchange.awaits():
-            self._around(self.cadence.expected())
-        steers = last and last.csi is not None and last.serve and not self._needs_plan(last)
-        if last and last.csi is not None and steers and not self.exchange.awaits():
+        if not last or last.csi is None or not last.serve or self._needs_plan(last):
+            return
+        if not self.exchange.awaits():
             self.policy.prepare(last, self.exchange.digest(self.cadence.expected(), len(last.csi)))
 
     def commit(self, decision: Decision) -> Message:

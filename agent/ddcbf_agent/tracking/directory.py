@@ -4,7 +4,7 @@ It stays with whoever answers the radio, and tells the tracker what to do in a l
 """
 
 import math
-from collections import Counter, deque
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -100,5 +100,5 @@ class Directory:
     def width_of(self, users: list[int]) -> tuple[int, int]:
         """The (antennas, subbands) that most of these users have, or else most of all users."""
         listed = [self.users[user] for user in users if user in self.users] or self.users.values()
-        counts = Counter(each.shape[1:] for each in listed)
-        return max(counts, key=lambda width: (counts[width], width), default=(1, 1))
+        widths = [each.shape[1:] for each in listed]
+        return max(set(widths), key=lambda width: (widths.count(width), width), default=(1, 1))

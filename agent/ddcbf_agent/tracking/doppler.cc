@@ -115,18 +115,44 @@ void fill_upper_half(Matrix<Vector> a) {
         for (Size s = 0; s < t; s++) a(s, t) = conjugate(a(t, s));
 }
 
-// One port's stored samples, oldest first.
+// The row of a history for one port of sample t, where the oldest is 0.
+Complex64 *row_of(const LinkState &link, ComplexFloats history, Size width, Size t, Size port) {
+    Size place = view(link.places, link.count)(t);
+    return view(history, history.size / width, width).row(place * link.ports + port);
+}
+
+// One port's tracked coefficients, by sample.
 struct Samples {
     const Complex64 *rows[DEPTH];
 
     Samples(const LinkState &link, Size port) {
         require(link.count <= DEPTH);
-        Size entries = link.antennas * link.subbands;
-        auto history = view(link.history, link.history.size / entries, entries);
         for (Size t = 0; t < link.count; t++)
-            rows[t] = history.row(view(link.places, link.count)(t) * link.ports + port);
+            rows[t] = row_of(link, link.tracked_history, link.tracked.size, t, port);
     }
 };
+
+// Fills `tracked_history` for `tracked`. Most were tracked `before`, and are found there: to read
+// a wide link's whole history from memory would take longer than all the rest of its fit.
+void gather(const LinkState &link, Matrix<int64_t> before, Matrix<int64_t> tracked) {
+    Scratch<Size> source(tracked.rows), fresh(tracked.rows);
+    Size fresh_count = 0;
+    for (Size i = 0, j = 0; i < tracked.rows; i++) {
+        while (j < before.rows && before(j) < tracked(i)) j++;
+        bool found = j < before.rows && before(j) == tracked(i);
+        source(i) = found ? j : 0;
+        if (!found) fresh(fresh_count++) = i;
+    }
+    Scratch<Complex64> old(link.tracked.size);
+    for (Size t = 0; t < link.count; t++)
+        for (Size port = 0; port < link.ports; port++) {
+            auto whole = row_of(link, link.history, link.antennas * link.subbands, t, port);
+            auto part = row_of(link, link.tracked_history, old.rows, t, port);
+            memcpy(old.at, part, old.rows * sizeof *part);
+            for (Size i = 0; i < tracked.rows; i++) part[i] = old(source(i));
+            for (Size n = 0; n < fresh_count; n++) part[fresh(n)] = whole[tracked(fresh(n))];
+        }
+}
 
 Complex128 &log_gain_of(const LinkState &link, Size t, Size port) {
     return view(link.log_gain, DEPTH, link.ports).row(view(link.places, link.count)(t))[port];
@@ -175,25 +201,22 @@ void estimate_gains(const LinkState &link, float *gain) {
 }
 
 // Each tracked coefficient's mean Doppler shift, as a bin.
-void find_shifts(const LinkState &link, Matrix<int64_t> tracked, Matrix<Size> shift) {
-    Scratch<Complex<Floats8>> sums((tracked.rows + 7) / 8), earlier(sums.rows);
-    Scratch<Complex64> values(tracked.rows);
+void find_shifts(const LinkState &link, Matrix<Size> shift) {
+    Scratch<Complex<Floats8>> sums((shift.rows + 7) / 8), earlier(sums.rows);
     sums.clear();
     for (Size port = 0; port < link.ports; port++) {
         Samples samples(link, port);
         Factors factors(link, port);
         earlier.clear();
-        for (Size t = 0; t < link.count; t++) {
-            for (Size i = 0; i < tracked.rows; i++) values(i) = samples.rows[t][tracked(i)];
+        for (Size t = 0; t < link.count; t++)
             for (Size v = 0; v < sums.rows; v++) {
-                auto x =
-                    load<Floats8>(&values(8 * v), tracked.rows - 8 * v) * as<float>(factors.at[t]);
+                auto stored = load<Floats8>(samples.rows[t] + 8 * v, shift.rows - 8 * v);
+                auto x = stored * as<float>(factors.at[t]);
                 accumulate<CONJUGATE>(sums(v), x, earlier(v));
                 earlier(v) = x;
             }
-        }
     }
-    for (Size i = 0; i < tracked.rows; i++)
+    for (Size i = 0; i < shift.rows; i++)
         shift(i) = angle_bin({sums(i / 8).re[i % 8], sums(i / 8).im[i % 8]});
 }
 
@@ -211,13 +234,12 @@ struct SampleCovariances {
 
     explicit SampleCovariances(const LinkState &link)
         : n(link.count), sums(link.ports * HALVES * n, n) {
-        auto tracked = view(link.tracked, link.tracked_count);
-        auto classes = view(link.classes, tracked.rows);
-        auto gain = view(link.gain, tracked.rows);
+        auto classes = view(link.classes, link.tracked_count);
+        auto gain = view(link.gain, classes.rows);
         Size witnesses[GROUPS][WITNESSES];
         Size found[GROUPS] = {};
         double weights[GROUPS] = {};
-        for (Size i = 0; i < tracked.rows; i++) {
+        for (Size i = 0; i < classes.rows; i++) {
             Size g = classes(i) / GRADES;
             if (found[g] == WITNESSES / link.ports) continue;
             witnesses[g][found[g]++] = i;
@@ -242,8 +264,8 @@ struct SampleCovariances {
                         double weight =
                             sqrt(found[g] / (weights[g] * (gain(i) + 1.0) * link.noise));
                         for (Size t = 0; t < n; t++) {
-                            z(t, w).re[lane] = weight * samples.rows[t][tracked(i)].re;
-                            z(t, w).im[lane] = weight * samples.rows[t][tracked(i)].im;
+                            z(t, w).re[lane] = weight * samples.rows[t][i].re;
+                            z(t, w).im[lane] = weight * samples.rows[t][i].im;
                         }
                     }
                 }
@@ -463,6 +485,8 @@ EXPORT Size classify(const LinkState *state, double least_gain) {
     auto classes = view(link.classes, room);
     auto gain = view(link.gain, room);
     auto untracked = view(link.untracked_gain, link.antennas);
+    Scratch<int64_t> before(link.tracked_count);
+    copy(before, tracked.some_rows(0, before.rows));
     Size count = 0;
     for (Size m = 0, i = 0; m < link.antennas; m++) {
         float rest = 0;
@@ -477,8 +501,10 @@ EXPORT Size classify(const LinkState *state, double least_gain) {
         untracked(m) = rest;
     }
 
+    gather(link, before, tracked.some_rows(0, count));
+
     Scratch<Size> shift(count), level(count);
-    find_shifts(link, tracked.some_rows(0, count), shift);
+    find_shifts(link, shift);
     int span = larger(top - quarter_octaves(2), 4) + 1;
     Size below[TIERS][BINS + 1] = {};  // how many of a tier lie below each bin
     for (Size i = 0; i < count; i++) {
@@ -596,7 +622,7 @@ EXPORT void apply_filters(const LinkState *state, const Prediction *out) {
         Factors factors(link, port);
         for (Size t = 0; t < link.count; t++) {
             // Read a sample at a time, the history streams from memory in order.
-            for (Size i = 0; i < tracked.rows; i++) values(t, i) = samples.rows[t][tracked(i)];
+            memcpy(values.row(t), samples.rows[t], tracked.rows * sizeof(Complex64));
             for (Size number = 0; number < CLASSES; number++)
                 taps(number, t) =
                     load<Floats8>(given.row(number * DEPTH + t), 8) * as<float>(factors.at[t]);

@@ -125,6 +125,8 @@ class Link:
             places=np.zeros(DEPTH, np.int64),
             log_gain=np.zeros((DEPTH, ports), complex),
             history=np.zeros((self.depth, ports, entries), np.complex64),
+            tracked_history=np.zeros((self.depth, ports, room), np.complex64),
+            tracked_count=0,
             energy=np.zeros(entries, np.float32),
             left=np.eye(slow * rotated, dtype=np.complex64),
             right=np.eye(fast * rotated, dtype=np.complex64),
@@ -215,7 +217,7 @@ class Link:
         state = self.state
         if not state.coherent or self.checks < _YOUNG or row is None:
             return False
-        z = state.history[self._places[-1]][:, state.tracked[: state.tracked_count]]
+        z = state.tracked_history[self._places[-1], :, : state.tracked_count]
         overlap = np.vdot(self._prediction.coefficients[row, :, : state.tracked_count], z)
         return abs(cmath.phase(overlap)) > 0.3 + 2 * math.sqrt(self.missed)
 
@@ -390,6 +392,7 @@ class Link:
         state.energy[:] = squares[::2] + squares[1::2]
         state.left[:] = left @ state.left
         state.right[:] = right @ state.right
+        state.set(tracked_count=0)
 
     @property
     def noise(self) -> float:
@@ -400,11 +403,17 @@ class Link:
         """Makes room for `depth` samples, and keeps the newest."""
         while len(self.times) > depth:
             self._drop(0)
-        history = np.zeros((depth, *self.state.history.shape[1:]), np.complex64)
-        history[: len(self.times)] = self.state.history[self._places]
-        self.state.log_gain[: len(self.times)] = self.state.log_gain[self._places]
-        self.depth, self._places[:] = depth, range(len(self.times))
-        self.state.set(history=history)
+        state, count = self.state, len(self.times)
+
+        def resized(stored: np.ndarray) -> np.ndarray:
+            kept = np.zeros((depth, *stored.shape[1:]), stored.dtype)
+            kept[:count] = stored[self._places]
+            return kept
+
+        state.set(history=resized(state.history), tracked_history=resized(state.tracked_history))
+        state.log_gain[:count] = state.log_gain[self._places]
+        self.depth = depth
+        self._places[:] = range(count)
         self._publish()
 
     def correct(self, correction: np.ndarray | None) -> None:

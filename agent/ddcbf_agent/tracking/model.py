@@ -26,6 +26,7 @@ The functions work on a `LinkState`, for T = `count` samples, P ports, M antenna
     energy [M B]            their power, summed over the samples and ports
     log_gain [DEPTH, P]     -log c_t, by row of `history`
     tracked, gain, classes  the coefficients above the noise, each one's g and its filter
+    tracked_history         their part of `history`, which is small enough to stay in the cache
     untracked_gain [M]      the summed g of the others, by direction
     log_spectrum [GROUPS, BINS]
     correction [GROUPS, 3, BINS]    the learned predictor's; see `wiener_filter`
@@ -151,6 +152,7 @@ def store_sample(
 def _replace(link: Structure, place: int, z: np.ndarray) -> None:
     link.energy[:] = (link.energy + (power(z) - power(link.history[place])).sum(0)).clip(0)
     link.history[place] = z
+    link.tracked_history[place, :, : link.tracked_count] = z[:, _tracked(link)[0]]
 
 
 def _tracked(link: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -173,7 +175,8 @@ def classify(link: Structure, least_gain: float) -> int:
     """Picks the coefficients to track and their classes, and returns their count.
 
     A class is group * GRADES + grade. Power decides the tier and the grade, and the rank of its
-    mean Doppler shift within the tier decides the group.
+    mean Doppler shift within the tier decides the group. Whoever changes `history` in another way
+    than by `store_sample` first sets `tracked_count` to zero, or changes `tracked_history` alike.
     """
     measured = link.energy / (link.noise * link.count * link.ports) - 1
     gain, total = measured.clip(0.1), max(measured.sum(), 0.003 * measured.size)
@@ -198,6 +201,7 @@ def classify(link: Structure, least_gain: float) -> int:
         rank = (2 * members.cumsum() - members) * groups // (2 * members.sum() + 1)
         group[tier == number] = sum(TIER_GROUPS[:number]) + rank[shift[tier == number]]
     link.tracked[: len(tracked)] = tracked
+    link.tracked_history[..., : len(tracked)] = link.history[..., tracked]
     link.gain[: len(tracked)] = gain[tracked]
     link.classes[: len(tracked)] = group * GRADES + grade
     gain[tracked] = 0

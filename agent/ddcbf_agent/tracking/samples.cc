@@ -42,17 +42,23 @@ const Complex64 *predicted_row(const LinkState &link, const Prediction &predicti
         .row(index * link.ports + port);
 }
 
-// Adds the predicted coefficients, by subband, to x [direction][vector].
-void add_by_subband(const LinkState &link, const Prediction &prediction, Size index, Size port,
+// x [direction][vector] becomes the predicted coefficients by subband. They are listed by direction,
+// so the sums of three vectors at a time stay in registers.
+void set_by_subband(const LinkState &link, const Prediction &prediction, Size index, Size port,
                     Matrix<Vector> fourier, float amplitude, Matrix<Vector> x) {
     auto tracked = view(link.tracked, link.tracked_count);
     const Complex64 *z = predicted_row(link, prediction, index, port);
-    for (Size i = 0; i < tracked.rows; i++) {
-        uint32_t direction = (uint32_t)tracked(i) / (uint32_t)link.subbands;
-        Vector *to = x.row(direction);
-        const Vector *wave = fourier.row(tracked(i) - direction * link.subbands);
-        Complex<float> value = scaled(as<float>(z[i]), amplitude);
-        for (Size v = 0; v < x.columns; v++) accumulate<SET>(to[v], wave[v], value);
+    for (Size m = 0, first = 0, end = 0; m < x.rows; m++, first = end) {
+        while (end < tracked.rows && tracked(end) < (m + 1) * link.subbands) end++;
+        for (Size v = 0; v < x.columns; v += 3) {
+            Size places[3] = {v, smaller(v + 1, x.columns - 1), smaller(v + 2, x.columns - 1)};
+            Vector sums[3] = {};
+            for (Size i = first; i < end; i++) {
+                const Vector *wave = fourier.row(tracked(i) - m * link.subbands);
+                for (Size r = 0; r < 3; r++) accumulate<SET>(sums[r], wave[places[r]], z[i]);
+            }
+            for (Size r = 0; r < 3; r++) x(m, places[r]) = scaled(sums[r], amplitude);
+        }
     }
 }
 
@@ -116,9 +122,8 @@ double timing_offset(Matrix<Complex<double>> overlap, Matrix<Vector> fourier, bo
 double timing_of(const LinkState &link, Matrix<Vector> x, Matrix<Vector> fourier,
                  const Prediction &expected, Size index) {
     Scratch<Vector> predicted(x.rows, x.columns);
-    predicted.clear();
     for (Size p = 0; p < link.ports; p++)
-        add_by_subband(link, expected, index, p, fourier, 1,
+        set_by_subband(link, expected, index, p, fourier, 1,
                        predicted.some_rows(p * link.antennas, link.antennas));
     Scratch<Complex<double>> overlap(link.ports, link.subbands);
     for (Size p = 0; p < link.ports; p++)
@@ -206,9 +211,13 @@ void draw_in(const LinkState &link, Complex64 *z, float kept, const Complex64 *p
     }
 }
 
-// Replaces a port's stored coefficients by z.
-void replace(const LinkState &link, const Complex64 *z, Complex64 *stored) {
+// Replaces a `row` of the histories by z.
+void replace(const LinkState &link, const Complex64 *z, Size row) {
     Size entries = link.antennas * link.subbands;
+    Complex64 *stored = view(link.history, row + 1, entries).row(row);
+    Complex64 *part = view(link.tracked_history, row + 1, link.tracked.size).row(row);
+    auto tracked = view(link.tracked, link.tracked_count);
+    for (Size i = 0; i < tracked.rows; i++) part[i] = z[tracked(i)];
     float *energy = view(link.energy, entries).at;
     for (Size i = 0, left = entries; left > 0; i += 8, left -= 8) {
         Floats8 change = power(load<Floats8>(z + i, left)) - power(load<Floats8>(stored + i, left));
@@ -363,7 +372,7 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
             draw_in(link, z, kept, predicted_row(link, *expected, index, p),
                     scaled(overlaps(p), (1 - kept) * size));
         }
-        replace(link, z, history.row(place * link.ports + p));
+        replace(link, z, place * link.ports + p);
     }
     return {missed(sums.overlap, sums.foreseen), smaller(claimed / sums.energy, 1.0),
             missed(sums.latest_overlap, sums.latest_energy), sums.step.re, sums.step.im};
@@ -391,8 +400,7 @@ EXPORT void write_channel(const LinkState *state, const Prediction *prediction, 
     load_rows(fourier, view(link.fourier, link.subbands, link.subbands));
     auto rows = view(out->h, out->users * out->ports * antennas, out->subbands);
     for (Size p = 0; p < link.ports; p++) {
-        x.clear();
-        add_by_subband(link, *prediction, index, p, fourier, amplitude, x);
+        set_by_subband(link, *prediction, index, p, fourier, amplitude, x);
         rotate_antennas<true>(link, x);
         auto h = rows.block((user * out->ports + first_port + p) * antennas, first_subband,
                             antennas, link.subbands);

@@ -16,7 +16,7 @@ from ddcbf_agent.protocol.sounding import Shape, Sounding
 from ddcbf_agent.support.units import decibels
 from ddcbf_agent.tracking.directory import Forget, News
 from ddcbf_agent.tracking.link import SPAN, Forecast, Link, Part, Sample
-from ddcbf_agent.tracking.model import DEPTH
+from ddcbf_agent.tracking.model import DEPTH, MOST_TRACKED
 from ddcbf_agent.tracking.predictor import Predictor
 
 _HISTORY_ENTRIES = 12_000_000  # of all links; beyond it each keeps fewer samples
@@ -27,9 +27,9 @@ _WIDEST = 72  # subbands of a link; its Fourier matrix costs their square
 @dataclass
 class User:
     shape: Shape
+    turn: int  # it counts its soundings, from a start that staggers the users
     links: dict[Part, Link] = field(default_factory=dict)  # the longest unheard first
-    passed: int = 0  # soundings since its last sample
-    rough: "UserForecast | None" = None  # until then
+    rough: "UserForecast | None" = None  # until its next sample
 
     @property
     def entries(self) -> int:
@@ -79,6 +79,7 @@ class Tracker:
         self.users: dict[int, User] = {}
         self.faults = 0  # links that were given up
         self._depth = DEPTH
+        self._turns = itertools.count()
 
     def take(self, news: Iterable[News], wideband_every: int = 1) -> list[Link]:
         """Returns the links that got samples. Their models stay as they are until `refit`.
@@ -104,24 +105,29 @@ class Tracker:
             for link in fitted:
                 link.correct(None)
 
+    def _takes(self, sounding: Sounding, row: int, wideband_every: int) -> bool:
+        user = self.users.get(name := sounding.users[row])
+        # Parts take turns of their own, so one that is passed over might never come.
+        whole = user and user.links and sounding.sent.shape[1:4] == sounding.shape == user.shape
+        if not (user and whole and name in sounding.wideband):
+            return True
+        user.turn += 1
+        return user.turn % wideband_every == 0
+
     def _add(self, sounding: Sounding, wideband_every: int) -> list[Link]:
-        values, amplitude, level, error = sounding.scaled()
+        rows = [row for row in range(len(sounding.users)) if self._takes(sounding, row, wideband_every)]
+        values, amplitude, level, error = sounding.scaled(rows)
         ports, count = values.shape[1::2]
         pieces = -(-count // _WIDEST)
         edges = [count * piece // pieces for piece in range(pieces + 1)]
         jobs: list[tuple[User, Part, Sample, int]] = []
-        for row, name in enumerate(sounding.users):
+        for row, name in enumerate(sounding.users[row] for row in rows):
             if not level[row] > 1e-200:
                 continue
             if name not in self.users or self.users[name].shape != sounding.shape:
-                self.users[name] = User(sounding.shape)
+                self.users[name] = User(sounding.shape, next(self._turns))
             user = self.users[name]
-            # Parts take turns of their own, so one that is passed over might never come.
-            if name in sounding.wideband and values.shape[1:] == sounding.shape and user.links:
-                user.passed += 1
-                if user.passed < wideband_every:
-                    continue
-            user.passed, user.rough = 0, None
+            user.rough = None
             for first, last in itertools.pairwise(edges):
                 part = Part(
                     sounding.first_port, ports, sounding.first_subband + first, last - first
@@ -130,9 +136,8 @@ class Tracker:
                 scale = amplitude[row], level[row], error[row]
                 sample = Sample(sounding.time, piece, *scale, sounding.gain_db is not None)
                 jobs.append((user, part, sample, 7 * name + 3 * part.first_port))
-        added = any(part not in user.links for user, part, _, _ in jobs)
-        if added:
-            self._make_room(sum(job[2].values.size for job in jobs if job[1] not in job[0].links))
+        if new := [(user.shape, part) for user, part, _, _ in jobs if part not in user.links]:
+            self._make_room(new)
         links: list[Link | None] = [user.links.pop(part, None) for user, part, _, _ in jobs]
 
         def add(index: int) -> None:
@@ -157,8 +162,10 @@ class Tracker:
             return None
         return link
 
-    def _make_room(self, new_entries: int) -> None:
-        entries = new_entries + sum(user.entries for user in self.users.values())
+    def _make_room(self, new: list[tuple[Shape, Part]]) -> None:
+        old = [(user.shape, part) for user in self.users.values() for part in user.links]
+        widths = [(part.ports, shape.antennas * part.subbands) for shape, part in old + new]
+        entries = sum(ports * (width + min(width, MOST_TRACKED)) for ports, width in widths)
         self._depth = next((n for n in _DEPTHS if n * entries <= _HISTORY_ENTRIES), 1)
         for user in self.users.values():
             for link in user.links.values():

@@ -26,8 +26,9 @@ def problem(subbands, users, ports, antennas, exact=False, by_antenna=False):
     inverse = np.linalg.inv(np.eye(ports) + positive(3, (users + 1) // 2, ports))
     packed = None if exact else (error.real + error.imag).astype("f")
     price = 0.2 * positive(1, users, ports)
+    uncertain = np.flatnonzero(np.arange(len(inverse)) % 3 != 1)
     return precoder.precoding(
-        h, packed, price, np.full(users + 1, 0.2), 0.1, power, inverse
+        h, packed, uncertain, price, np.full(users + 1, 0.2), 0.1, power, inverse
     ), inverse
 
 
