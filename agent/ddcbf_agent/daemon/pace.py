@@ -9,6 +9,7 @@ from collections import deque
 
 _MARGIN, _MARGIN_S = 1.15, 2e-4  # on a job's usual time, for its spread
 _HANDOVER_S = 1e-3  # to wake both processes
+_BEFORE_REQUEST_S = 5e-4
 _SILENT_PERIODS = 8  # after which the radio has stopped, and nothing more is planned ahead
 # Periods a plan, beyond which the next lower effort pays. `tools/benchmarks/sectors.py efforts`
 # has what each effort costs, and what the age of a plan costs.
@@ -91,6 +92,9 @@ class Pace:
             return 1, math.inf
         ready = min((since_s + took_s / _MARGIN) / self.period_s, _SILENT_PERIODS)
         if (cycle := min(self.cycle, 8)) > 1:
+            # To set a problem takes the responder long enough to make a reply late.
+            if -_BEFORE_REQUEST_S < since_s - self.period_s < _MARGIN_S:
+                return 1, now_s + 2 * _HANDOVER_S
             # For the middle of the time in which it will be used. The links predict a grid of
             # times at once, so that stays on the requests, or half way between them.
             offset = 0.5 * (cycle > _BETWEEN_REQUESTS)

@@ -1,5 +1,6 @@
 """The planner: track, predict, precode. A plan depends on the news and its problem alone."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -25,10 +26,8 @@ from ddcbf_agent.tracking.tracker import Channels, Tracker
 _MOST_PROTECTED = 64  # users of other cells
 _NARROW_ENTRIES = 2048  # antennas times subbands
 _SAMPLED_SUBBANDS = 8  # for a mean over the band
-# The next three were tuned on the throughput of `tools/benchmarks/sectors.py`.
+# The next two were tuned on the throughput of `tools/benchmarks/sectors.py`.
 _SETTLING_ROUNDS = 3  # at the start of a run
-# If less than this share is unknown, of a user and of its cell's users, error rows gain nothing.
-_WELL_KNOWN = 0.15
 _OWN_ERROR_DISCOUNT = 0.6  # a user's own beams also pay for what its error rows leave out
 
 
@@ -40,6 +39,8 @@ class Effort(NamedTuple):
     # a random beam more than this share of all users' errors and the power. Else it is wideband.
     least_share: float
     wideband_every: int = 1  # of its samples, for a user that is wideband
+    # A user gets no error rows if less than this share is unknown, of it and of its cell's users.
+    well_known: float = 0.1
     learned: bool = False  # whether the predictor's network runs
 
     def at(self, width: tuple[int, int]) -> "Effort":
@@ -56,7 +57,7 @@ EFFORTS = (
     Effort(2, 0.1, learned=True),
     Effort(4, 0.3, 2, learned=True),
     Effort(4, 1, 4),
-    Effort(4, 2, 32),
+    Effort(4, 2, 32, 0.25),
 )
 
 
@@ -115,7 +116,7 @@ class Planner:
             if users[row] in rough:
                 (forecasts[row],) = tracker.forecasts([users[row]], problem.time, problem.stride)
         channels = tracker.channels([forecasts[row] for row in rows], resolved, width, scale)
-        return solve(problem, [users[row] for row in rows], channels, self._threads, guessing)
+        return solve(problem, [users[row] for row in rows], channels, self._threads, guessing, effort)
 
 
 def solve(
@@ -124,6 +125,7 @@ def solve(
     channels: Channels,
     threads: Threads = ONE_THREAD,
     protect_all: bool = False,
+    effort: Effort = EFFORTS[0],
 ) -> Plan:
     """The plan for the `users` of `channels`, the own ones first.
 
@@ -140,7 +142,8 @@ def solve(
         shaping[own:] += (guess * ~served)[own:, None]
     outside = interference[:own] + np.array([user.noise for user in problem.own])[:, None]
     prices, settled = starting_prices(problem, guess[:own], ports)
-    plan = _plan(problem, users, channels, prices, foreign, shaping, outside, threads)
+    plan_at = functools.partial(_plan, problem, users, channels, foreign, shaping, outside, threads, effort)
+    plan = plan_at(prices)
     for _ in range(0 if settled else _SETTLING_ROUNDS):
         priority = np.array([user.priority * (not user.absent) for user in problem.own])
         weights = layer_weights(plan, priority.tolist(), plan.ports, problem.model.efficiency)
@@ -149,7 +152,7 @@ def solve(
         )
         allocated = allocation.allocate(work)
         prices = outcome_of(plan, allocated, allocated.power, priority > 0, MEMORY / 2).prices
-        plan = _plan(problem, users, channels, prices, foreign, shaping, outside, threads)
+        plan = plan_at(prices)
     return plan
 
 
@@ -170,11 +173,12 @@ def _plan(
     problem: Problem,
     users: list[int],
     channels: Channels,
-    prices: Prices,
     foreign: np.ndarray,
     shaping: np.ndarray,
     outside: np.ndarray,
     threads: Threads,
+    effort: Effort,
+    prices: Prices,
 ) -> Plan:
     """`foreign` and `shaping` [user, P] are the other cells' prices: as paid, and for the beams."""
     h, error, own = channels.h, channels.covariance, len(problem.own)
@@ -197,7 +201,7 @@ def _plan(
     work = precoder.precoding(
         h,
         error,
-        np.flatnonzero(uncertainty.clip(mean_uncertainty) > _WELL_KNOWN),
+        np.flatnonzero(uncertainty.clip(mean_uncertainty) > effort.well_known),
         price[:resolved],
         error_price,
         error_price @ white,

@@ -248,9 +248,11 @@ class Responder:
     def prepare(self) -> None:
         """Does what can be done before the next request. Calling it is optional."""
         last = self.last
-        if not last or last.csi is None or not last.serve or self._needs_plan(last):
+        if not last or self.exchange.awaits():
             return
-        if not self.exchange.awaits():
+        if last.csi is None:
+            self._around(self.cadence.expected())
+        elif last.serve and not self._needs_plan(last):
             self.policy.prepare(last, self.exchange.digest(self.cadence.expected(), len(last.csi)))
 
     def commit(self, decision: Decision) -> Message:
