@@ -4,7 +4,6 @@ The planner may hold two jobs, of which one may have a problem. So it tracks the
 its plan is collected and the next problem is set, and need not rest.
 """
 
-import itertools
 import math
 import select
 import sys
@@ -59,6 +58,7 @@ class PlannerLane:
         self._plan: Plan | None = None
         self._plan_box = PLANS[0]
         self._solved: Problem | None = None  # the last one, if there has been no news since
+        self._overtaken = False  # whether news has gone to the planner since the last problem
         self._failure, self._run, self._job_run = "", responder.runs, responder.runs
         self.skipped_at_s = -math.inf
         self._start()
@@ -68,8 +68,7 @@ class PlannerLane:
         command = [sys.executable, "-P", "-m", Job.__module__, memory.handle, str(self._threads)]
         self.process, self._bell = system.start_child(command, memory.descriptors, self._cores)
         self._events.add(self._bell.fileno(), self._collect)
-        self._jobs: deque[Job] = deque()  # that it holds, the oldest first
-        self._job_boxes = itertools.cycle(JOBS)
+        self._jobs: dict[int, Job] = {}  # that it holds, by box
         self._actor: Actor | None = None
         self._starting = True
         self._due_s = time.perf_counter() + _START_S
@@ -81,7 +80,7 @@ class PlannerLane:
     def wait_until_ready(self) -> None:
         select.select([self._bell], [], [], _START_S)
         require(
-            self._rung(), "the planner's process did not start; see above, or install ddcbf again"
+            bool(self._rung()), "the planner's process did not start; see above, or install ddcbf again"
         )
         self._starting = False
         self._submit(None)  # it loads the predictor
@@ -104,22 +103,23 @@ class PlannerLane:
         self._recent = deque(maxlen=0 if self._recent.maxlen and not self._jobs else _REPLAYED)
         self._start()
 
-    def _rung(self) -> bool:
+    def _rung(self) -> bytes:
+        """Nothing if the planner has died."""
         with suppress(ConnectionError):
-            return bool(self._bell.recv(1))
-        return False
+            return self._bell.recv(1)
+        return b""
 
     def _collect(self) -> bool:
         """Call it when the bell is readable."""
         if not select.select([self._bell], [], [], 0)[0]:
             return False  # `_wait` has been first
-        if not self._rung():
+        if not (box := self._rung()):
             self._replace("has died")
             return False
         if self._starting:
             self._starting = False
             return False
-        job = self._jobs.popleft()
+        job = self._jobs.pop(box[0])
         self._set_deadline()
         result: Result = self._boxes.take(job.reply_box)
         soundings = sum(isinstance(item, Sounding) for item in job.news)
@@ -127,7 +127,7 @@ class PlannerLane:
         self._counters.add("shed_refits", soundings * (job.effort is not EFFORTS[0]))
         self.figures = result.figures or self.figures
         if job.problem and self._job_run == self._responder.runs:
-            self._solved = None if self._jobs else job.problem
+            self._solved = None if self._overtaken else job.problem
             self._failure = result.failure
         if result.failure:
             self._counters.add("actor_failures")
@@ -143,25 +143,24 @@ class PlannerLane:
             self._skip_superseded()
         news, responder.news = responder.news, []
         predictors = [responder.actor.predictor] * (responder.actor is not self._actor)
-        box = next(self._job_boxes)
+        box = min(set(JOBS).difference(self._jobs))
         reply_box = sum(PLANS) - self._plan_box if problem else box
-        self._jobs.append(Job(predictors, news, problem, EFFORTS[self.pace.effort], reply_box))
-        self._boxes.put(box, self._jobs[-1])
+        self._jobs[box] = Job(predictors, news, problem, EFFORTS[self.pace.effort], reply_box)
+        self._boxes.put(box, self._jobs[box])
         with suppress(ConnectionError):  # `_collect` finds out
             self._bell.send(bytes([box]))
         self._solved = None
+        self._overtaken = not problem
         self._actor = responder.actor
         if problem:
             self._job_run = responder.runs
-        if len(self._jobs) == 1:
-            self._set_deadline()
+        self._set_deadline()
         self._recent.extend(news)
         while sum(map(_size_bytes, self._recent)) > _REPLAYED_BYTES:
             self._recent.popleft()
 
     def _set_deadline(self) -> None:
-        """For the job that the planner begins now."""
-        size_bytes = sum(map(_size_bytes, self._jobs[0].news)) if self._jobs else 0
+        size_bytes = sum(_size_bytes(item) for job in self._jobs.values() for item in job.news)
         allowed_s = self._hang_s + _HANG_S_PER_MB * size_bytes / 1e6
         self._due_s = time.perf_counter() + max(allowed_s, self._budget_s)
 
@@ -246,9 +245,9 @@ class PlannerLane:
         responder, now_s = self._responder, time.perf_counter()
         if not responder.last or responder.last.csi is not None:
             return None, math.inf
-        if self._jobs and self._jobs[0].problem:
+        if any(job.problem for job in self._jobs.values()):
             return None, math.inf
-        untracked = responder.news + (self._jobs[0].news if self._jobs else [])
+        untracked = responder.news + [item for job in self._jobs.values() for item in job.news]
         waiting = sum(isinstance(item, Sounding) for item in untracked)
         requests, start_s = self.pace.next_plan(now_s, waiting, not responder.exchange.awaits())
         if start_s > now_s + _WAIT_STEP_S:

@@ -7,9 +7,12 @@ planner that has stopped cannot block the responder.
 import gc
 import io
 import pickle
+import select
+import socket
 import struct
 import sys
 import time
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,11 +42,11 @@ class Job(NamedTuple):
 
 
 class Result(NamedTuple):
-    plan: Plan | None
-    failure: str
-    figures: Figures | None
     tracking_s: float
-    planning_s: float
+    planning_s: float = 0.0
+    plan: Plan | None = None
+    failure: str = ""
+    figures: Figures | None = None
 
 
 class Mailboxes:
@@ -90,37 +93,55 @@ def _reduced(array: np.ndarray) -> tuple[object, ...]:
     return np.ndarray, (array.shape, array.dtype.str, data)
 
 
-def _done(planner: Planner, job: Job, with_figures: bool) -> Result:
-    plan, failure, figures, start_s = None, "", None, time.perf_counter()
-    if job.predictors:
-        planner.tracker.predictor = job.predictors[-1]
-    planner.take(job.news, job.effort)
-    tracked_s = time.perf_counter()
-    if job.problem:
+@dataclass
+class Worker:
+    bell: socket.socket  # each byte names a box with a job, or that of a job that is done
+    boxes: Mailboxes
+    planner: Planner
+    plans: int = 0
+
+    def do_next_job(self) -> None:
+        if not (box := self.bell.recv(1)):
+            raise ConnectionError
+        job: Job = self.boxes.take(box[0])
+        start_s = time.perf_counter()
+        if job.predictors:
+            self.planner.tracker.predictor = job.predictors[-1]
+        self.planner.take(job.news, job.effort)
+        result = Result(time.perf_counter() - start_s)
+        if job.problem:
+            # A sounding that has come in the meantime is worth the time that it takes.
+            if select.select([self.bell], [], [], 0)[0]:
+                self.do_next_job()
+            result = self._planned(job.problem, job.effort, result)
         try:
-            plan = planner.plan(job.problem, job.effort)
+            self.boxes.put(job.reply_box, result)
+        except MemoryError as error:
+            self.boxes.put(job.reply_box, result._replace(plan=None, failure=str(error)))
+        self.bell.send(box)
+
+    def _planned(self, problem: Problem, effort: Effort, result: Result) -> Result:
+        start_s = time.perf_counter()
+        try:
+            result = result._replace(plan=self.planner.plan(problem, effort))
         except (ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
-            failure = first_line(error)
-        if with_figures:
-            figures = planner.tracker.figures([user.id for user in job.problem.own])
-    return Result(plan, failure, figures, tracked_s - start_s, time.perf_counter() - tracked_s)
+            result = result._replace(failure=first_line(error))
+        if self.plans % _FIGURES_EVERY == 0:
+            own = [user.id for user in problem.own]
+            result = result._replace(figures=self.planner.tracker.figures(own))
+        self.plans += 1
+        return result._replace(planning_s=time.perf_counter() - start_s)
 
 
 def main(handle: str, threads: str) -> None:
-    bell, boxes = system.parent_socket(), Mailboxes(handle)
-    planner, plans = Planner(None, Threads(int(threads))), 0
+    worker = Worker(system.parent_socket(), Mailboxes(handle), Planner(None, Threads(int(threads))))
     np.seterr(all="ignore")
     system.keep_freed_memory()
     gc.freeze()
     system.yield_to_replies()
-    while bell.send(b"!") and (rung := bell.recv(1)):
-        job: Job = boxes.take(rung[0])
-        result = _done(planner, job, plans % _FIGURES_EVERY == 0)
-        plans += bool(job.problem)
-        try:
-            boxes.put(job.reply_box, result)
-        except MemoryError as error:
-            boxes.put(job.reply_box, result._replace(plan=None, failure=str(error)))
+    worker.bell.send(b"!")  # it is ready
+    while True:
+        worker.do_next_job()
 
 
 if __name__ == "__main__":
