@@ -3,7 +3,7 @@
 gain      beside stock RZF and RZF with prediction, for each radio of --radio
 faults    what each fault of a radio costs
 training  the shipped actor beside --actor none
-efforts   what a planner that is short of time gives up
+efforts   what a planner that is short of time gives up, and what late soundings cost
 exact     on exact CSI, beside WMMSE
 """
 
@@ -93,6 +93,10 @@ def efforts() -> None:
         sum(Workers().map(rate_at, [(path, drop, n) for drop in range(4)], "")) for n in levels
     ]
     common.show(["effort", *levels], ["throughput", *(f"{rate / rates[0]:.3f}" for rate in rates)])
+    plans = [second_half(sounding_delay=1 + late) for late in levels]
+    rates = [common.compare(path, ["actor"], plan)["actor"]["sum_rate"] for plan in plans]
+    shares = (f"{rate / rates[0]:.3f}" for rate in rates)
+    common.show(["periods that soundings are late", *levels], ["throughput", *shares])
 
 
 def exact() -> None:

@@ -7,13 +7,12 @@ import math
 import statistics
 from collections import deque
 
+from ddcbf_agent.planning.planner import EFFORTS
+
 _MARGIN, _MARGIN_S = 1.15, 2e-4  # on a job's usual time, for its spread
 _HANDOVER_S = 1e-3  # to wake both processes
-_BEFORE_REQUEST_S = 5e-4
+_BEFORE_REQUEST_S = 5e-4  # about what it takes to set a problem
 _SILENT_PERIODS = 8  # after which the radio has stopped, and nothing more is planned ahead
-# Periods a plan, beyond which the next lower effort pays. `tools/benchmarks/sectors.py efforts`
-# has what each effort costs, and what the age of a plan costs.
-_LONGEST_CYCLES = (0.8, 0.95, 1.6)
 _BETWEEN_REQUESTS = 1.5  # periods a plan, from which most plans serve two requests
 _PERIODS_PER_CHOICE = 12  # of work
 _MOST_AWAITED_S = 5e-3  # of tracking that may wait, where a request will wait for it
@@ -54,10 +53,10 @@ class Pace:
             self.effort = 0
         elif self._worked_s > _PERIODS_PER_CHOICE * self.period_s:
             self._worked_s = 0.0
-            wanted = sum(self.cycle > longest for longest in _LONGEST_CYCLES)
+            wanted = sum(self.cycle > effort.longest_cycle for effort in EFFORTS)
             if wanted > self.effort:
                 self.effort = wanted
-            elif self.effort and self.cycle < 0.6 * _LONGEST_CYCLES[self.effort - 1]:
+            elif self.effort and self.cycle < 0.6 * EFFORTS[self.effort - 1].longest_cycle:
                 self.effort -= 1
 
     @property
@@ -80,8 +79,8 @@ class Pace:
     def next_plan(self, now_s: float, waiting: int, messages_in: bool) -> tuple[float, float]:
         """For how many requests after the last to plan, and when to start; never is infinity.
 
-        `waiting` soundings are yet to be tracked. Each period by which a plan's soundings are late
-        costs 5%, and late messages cost nothing. So a plan starts when the usual soundings are in.
+        `waiting` soundings are yet to be tracked. Late soundings cost much throughput,
+        and late messages next to none. So a plan starts when the usual soundings are in.
         """
         complete = self._soundings >= self._usual_soundings
         if self.patient or math.isinf(self.period_s):
@@ -92,7 +91,7 @@ class Pace:
             return 1, math.inf
         ready = min((since_s + took_s / _MARGIN) / self.period_s, _SILENT_PERIODS)
         if (cycle := min(self.cycle, 8)) > 1:
-            # To set a problem takes the responder long enough to make a reply late.
+            # A request that is about to come would have to wait, and its reply could be late.
             if -_BEFORE_REQUEST_S < since_s - self.period_s < _MARGIN_S:
                 return 1, now_s + 2 * _HANDOVER_S
             # For the middle of the time in which it will be used. The links predict a grid of

@@ -1,7 +1,7 @@
 """The responder's end of the planner's process: it hands over jobs, and keeps the newest plan.
 
-The planner may hold two jobs, of which one may have a problem. So it tracks the next soundings while
-its plan is collected and the next problem is set, and need not rest.
+The planner may hold two jobs, of which one may have a problem. So it tracks the next soundings
+while its plan is collected and the next problem is set, and need not rest.
 """
 
 import math
@@ -80,7 +80,8 @@ class PlannerLane:
     def wait_until_ready(self) -> None:
         select.select([self._bell], [], [], _START_S)
         require(
-            bool(self._rung()), "the planner's process did not start; see above, or install ddcbf again"
+            bool(self._rung()),
+            "the planner's process did not start; see above, or install ddcbf again",
         )
         self._starting = False
         self._submit(None)  # it loads the predictor

@@ -89,7 +89,7 @@ class Mailboxes:
 def _reduced(array: np.ndarray) -> tuple[object, ...]:
     """numpy's own way to pickle an array takes several times as long."""
     small = array.nbytes < _IN_PLACE_BYTES
-    data = array.tobytes() if small else pickle.PickleBuffer(np.ascontiguousarray(array))
+    data = array.tobytes() if small else pickle.PickleBuffer(np.ascontiguousarray(array).data)
     return np.ndarray, (array.shape, array.dtype.str, data)
 
 

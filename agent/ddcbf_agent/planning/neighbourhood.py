@@ -29,7 +29,9 @@ class Neighbourhood(NamedTuple):
         if not messages:
             nothing = np.zeros((0, ports))
             return cls(np.zeros(0, np.int64), nothing, nothing, np.zeros(0, bool), 0)
-        users = np.array(sorted({user for each in messages for user in each.users.tolist()}), np.int64)
+        users = np.array(
+            sorted({user for each in messages for user in each.users.tolist()}), np.int64
+        )
         sums, totals = np.zeros((len(users), 2, ports)), np.zeros((len(users), len(Entry)))
         plain = []
         for message in messages:

@@ -32,7 +32,7 @@ _OWN_ERROR_DISCOUNT = 0.6  # a user's own beams also pay for what its error rows
 
 
 class Effort(NamedTuple):
-    """How much a planner that is short of time leaves out. docs/performance.md has the costs."""
+    """How much a planner that is short of time leaves out."""
 
     refit_every: int  # samples
     # A user of another cell is nulled subband by subband if its predicted part, at its price, costs
@@ -42,21 +42,25 @@ class Effort(NamedTuple):
     # A user gets no error rows if less than this share is unknown, of it and of its cell's users.
     well_known: float = 0.1
     learned: bool = False  # whether the predictor's network runs
+    longest_cycle: float = math.inf  # periods a plan, beyond which the next lower effort pays
 
     def at(self, width: tuple[int, int]) -> "Effort":
-        """On a wide carrier these savings always hold: a quarter of the time, for 0.5%."""
+        """On a wide carrier time is always short, and the cheapest savings always hold."""
         if math.prod(width) <= _NARROW_ENTRIES:
             return self
         return self._replace(
-            least_share=max(self.least_share, 0.3), wideband_every=max(self.wideband_every, 8)
+            least_share=max(self.least_share, 0.3),
+            wideband_every=max(self.wideband_every, 8),
+            well_known=max(self.well_known, 0.15),
         )
 
 
-# The full one first.
+# The full one first. `tools/benchmarks/sectors.py efforts` has what each costs, and what the age of
+# a plan's soundings costs.
 EFFORTS = (
-    Effort(2, 0.1, learned=True),
-    Effort(4, 0.3, 2, learned=True),
-    Effort(4, 1, 4),
+    Effort(2, 0.1, learned=True, longest_cycle=0.8),
+    Effort(4, 0.3, 2, learned=True, longest_cycle=0.95),
+    Effort(4, 1, 4, longest_cycle=1.6),
     Effort(4, 2, 32, 0.25),
 )
 
@@ -116,7 +120,9 @@ class Planner:
             if users[row] in rough:
                 (forecasts[row],) = tracker.forecasts([users[row]], problem.time, problem.stride)
         channels = tracker.channels([forecasts[row] for row in rows], resolved, width, scale)
-        return solve(problem, [users[row] for row in rows], channels, self._threads, guessing, effort)
+        return solve(
+            problem, [users[row] for row in rows], channels, self._threads, guessing, effort
+        )
 
 
 def solve(
@@ -142,7 +148,9 @@ def solve(
         shaping[own:] += (guess * ~served)[own:, None]
     outside = interference[:own] + np.array([user.noise for user in problem.own])[:, None]
     prices, settled = starting_prices(problem, guess[:own], ports)
-    plan_at = functools.partial(_plan, problem, users, channels, foreign, shaping, outside, threads, effort)
+    plan_at = functools.partial(
+        _plan, problem, users, channels, foreign, shaping, outside, threads, effort
+    )
     plan = plan_at(prices)
     for _ in range(0 if settled else _SETTLING_ROUNDS):
         priority = np.array([user.priority * (not user.absent) for user in problem.own])

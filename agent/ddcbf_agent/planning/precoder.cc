@@ -119,7 +119,7 @@ template <class T> class Solve {
     Scratch<Z> h{rows, antennas};
     Scratch<Z> priced{antennas, rows};
     Scratch<Z> system{antennas + layers + error_count, antennas};  // A, then the own users' rows
-    Scratch<Z> beams{layers, antennas};                       // conjugate, until `finish`
+    Scratch<Z> beams{layers, antennas};                            // conjugate, until `finish`
     Scratch<Z> arrival{rows, layers};
     Size first = 0;
     Size left = 0;  // the subbands from `first` on
@@ -132,7 +132,9 @@ template <class T> class Solve {
 
     // An own user's ports in `system`, and then any error rows.
     Matrix<Z> rows_of(Size k) const {
-        auto top = [&](Size user) { return user * ports + uncertain_before(user) * work.error_rank; };
+        auto top = [&](Size user) {
+            return user * ports + uncertain_before(user) * work.error_rank;
+        };
         return system.some_rows(antennas + top(k), top(k + 1) - top(k));
     }
 
@@ -210,7 +212,8 @@ template <class T> class Solve {
         auto root = view(work.receiver_root, layers, ports).some_rows(k * ports, ports);
         double trace = 0;
         for (Size i = 0; i < ports * ports; i++) trace += power(root.at[i]);
-        double credit = n > ports ? view(work.error_credit, uncertain.rows)(uncertain_before(k)) : 0;
+        double credit =
+            n > ports ? view(work.error_credit, uncertain.rows)(uncertain_before(k)) : 0;
         set_adjoint(receiver, root, sqrt(trace * credit));
         set_adjoint(price, view(work.price_root, rows, ports).some_rows(k * ports, ports),
                     sqrt(view(work.error_price, work.own)(k)));

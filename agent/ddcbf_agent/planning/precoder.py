@@ -152,7 +152,9 @@ def precoding(
         usual = wideband + priced.reshape(-1, antennas).conj().T @ priced.reshape(-1, antennas)
         usual.flat[:: antennas + 1] += power_price.mean() + 1e-6 * usual.trace().real
         rank = min(antennas, max(_ERROR_RANK, ports))
-        search = error_search(error[uncertain], error_price[uncertain], priced[uncertain], usual, rank)
+        search = error_search(
+            error[uncertain], error_price[uncertain], priced[uncertain], usual, rank
+        )
         rows, credit = _credited_rows(search)
     trace = wideband.trace().real
     least = power_price.min() + white_cost + 0.02 * trace / antennas

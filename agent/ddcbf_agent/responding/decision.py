@@ -53,8 +53,7 @@ class Decision:
 
 
 def _as_asked(request: Request, w: np.ndarray) -> np.ndarray:
-    w = (w[0] if request.flat else w) * math.sqrt(watts(request.power_dbm))
-    return w.astype(request.dtype, copy=False)
+    return (w[0] if request.flat else w).astype(request.dtype, copy=False)
 
 
 def steered(
@@ -65,7 +64,7 @@ def steered(
     neighbours: int = 0,
     failure: str = "",
 ) -> Decision:
-    w = _as_asked(request, action.w)
+    w = _as_asked(request, action.w * math.sqrt(watts(request.power_dbm)))
     return Decision(w, source, neighbours, request, Steered(csi, action), failure)
 
 
@@ -81,9 +80,7 @@ def _with_layers(
     else:
         beams = directions.take(rows, 1).view(np.float32)
         beams *= np.sqrt(power_w * power[rows].T.astype(float)).astype(np.float32)[..., None]
-        decision.w = beams.view(np.complex64)[0 if request.flat else ...].astype(
-            request.dtype, copy=False
-        )
+        decision.w = _as_asked(request, beams.view(np.complex64))
     return decision
 
 

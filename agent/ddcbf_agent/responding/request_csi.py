@@ -13,8 +13,17 @@ from ddcbf_agent.tracking.predictor import Predictor
 from ddcbf_agent.tracking.tracker import Channels, Tracker
 
 
+def as_sounding(request: Request) -> Sounding:
+    """A request's CSI is a sounding of one-port users."""
+    assert request.csi is not None
+    sent = request.csi.transpose(1, 2, 0)[:, None]
+    time = request.time - request.csi_age
+    shape = Shape(*sent.shape[1:])
+    return Sounding(time, time, request.roster.users, sent, shape, error=request.csi_error)
+
+
 class RequestTracker:
-    """A request's CSI is a sounding of one-port users. It is refitted only after the reply."""
+    """Its links are refitted only after the reply."""
 
     def __init__(
         self, slot_ms: float | None, predictor: Predictor | None, threads: Threads
@@ -25,25 +34,19 @@ class RequestTracker:
 
     def add(self, request: Request) -> None:
         """Call it for each request with CSI that is served in its turn."""
-        assert request.csi is not None
         # A radio that refreshes its CSI every few slots has an age of zero now and then.
         wanted, self._tracking = self._tracking or not request.exact, not request.exact
         if not wanted:
             return
-        subbands, _, antennas = request.csi.shape
-        time = request.time - request.csi_age
-        listed = self._directory.users
-        shape = Shape(1, antennas, subbands)
-        users = request.roster.users
+        sounding, listed = as_sounding(request), self._directory.users
+        stamp = sounding.time, sounding.shape
         rows = [
             row
-            for row, user in enumerate(users)
-            if user not in listed or (listed[user].newest, listed[user].shape) != (time, shape)
+            for row, user in enumerate(sounding.users)
+            if user not in listed or (listed[user].newest, listed[user].shape) != stamp
         ]
-        sent = request.csi.transpose(1, 2, 0)[rows, None]
-        sounding = Sounding(
-            time, time, [users[row] for row in rows], sent, shape, error=request.csi_error
-        )
+        sounding.users = [sounding.users[row] for row in rows]
+        sounding.sent = sounding.sent[rows]
         self._unfitted += self.tracker.take(self._directory.add(sounding))
 
     def after_reply(self, time: int) -> None:

@@ -23,9 +23,10 @@ from ddcbf_agent.tracking.model import (
     MOST_TIMES,
     MOST_TRACKED,
     Comparison,
+    class_sums,
 )
 
-# Those marked * were tuned on the prediction's error in `tools/benchmarks/prediction.py`.
+# Those marked * were tuned on the prediction's error, on simulated drops at 3 to 30 km/h.
 SPAN = 40  # gaps, beyond which a sample is dropped; correlations repeat after BINS gaps
 _HORIZON = 24  # gaps, beyond which a prediction is held
 _DYNAMIC_RANGE = 1e6  # of power, between a link's samples
@@ -41,9 +42,7 @@ _WORTH_CALIBRATING = 0.4  # * nats
 _SLOW = 0.75  # * the correlation of the strongest group over four gaps
 _NO_BETTER = 1.4  # * the latest sample's miss over the prediction's; steady noise would give 2
 _CHANCE = 2.5  # * entries of a sample that a prediction finds merely by being timed to it
-_FAST = (
-    0.4  # * of a sample's energy; a link whose latest sample misses more may be beyond any model
-)
+_FAST = 0.4  # * of a sample's energy; if the one before misses more, any model may fail
 _SMALL = 1024  # entries, up to which a link is cheap enough for more care
 _NOISE_MARGIN = 1.5  # * by which an estimated noise may rise in a fit; empty bins are low by chance
 _FEWEST_FOR_NOISE = 16  # values; fewer cannot show it, and are taken at their word
@@ -367,10 +366,9 @@ class Link:
 
     def _found_in_empty_bins(self) -> float:
         """The samples' power over the model's, at Doppler shifts where that has only noise."""
-        state, count = self.state, self.state.tracked_count
-        groups = state.classes[:count] // GRADES
-        members = np.bincount(groups, None, GROUPS)
-        gain = np.bincount(groups, state.gain[:count], GROUPS) / members.clip(1)
+        state = self.state
+        members, sums = (each.sum(1) for each in class_sums(state))
+        gain = sums / members.clip(1)
         empty = (gain[:, None] * BINS * np.exp(state.log_spectrum) < 0.5) * members[:, None]
         return math.exp((empty * state.periodograms[:, 1]).sum() / (empty.sum() + 1e-9))
 

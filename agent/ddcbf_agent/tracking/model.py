@@ -348,11 +348,18 @@ def wiener_filter(
     return taps.conj().reshape(*classes, count, -1), unknown.reshape(*classes, -1)
 
 
+def class_sums(link: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """[GROUPS, GRADES] each: the count of a class's coefficients, and the sum of their g."""
+    _, gain, classes = _tracked(link)
+    members = np.bincount(classes, None, GROUPS * GRADES)
+    sums = np.bincount(classes, gain, GROUPS * GRADES)
+    return members.reshape(GROUPS, GRADES), sums.reshape(GROUPS, GRADES)
+
+
 def class_gains(link: Structure) -> np.ndarray:
     """[GROUPS, GRADES]: the mean g of each class, and 1 for an empty one."""
-    _, gain, classes = _tracked(link)
-    members, sums = (np.bincount(classes, x, GROUPS * GRADES) for x in (None, gain))
-    return np.where(members, sums / members.clip(1), 1).reshape(GROUPS, GRADES)
+    members, sums = class_sums(link)
+    return np.where(members, sums / members.clip(1), 1)
 
 
 def design_filters(link: Structure, out: Structure) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddcbf_agent.support.onnx_runtime import open_session
 from ddcbf_agent.tracking.link import Link
-from ddcbf_agent.tracking.model import BINS, DEPTH, GRADES, GROUPS
+from ddcbf_agent.tracking.model import BINS, DEPTH, GROUPS, class_sums
 
 SPECTRA, FACTS = 3, 7
 LEAST_SAMPLES = 4
@@ -22,13 +22,11 @@ _WORTH_CORRECTING = 0.02
 
 def features(link: Link) -> tuple[np.ndarray, np.ndarray]:
     """Spectra [GROUPS, SPECTRA, BINS] and facts [GROUPS, FACTS], all of order one."""
-    state, count = link.state, link.state.tracked_count
+    state = link.state
     spectra = np.empty((GROUPS, SPECTRA, BINS), np.float32)
     spectra[:, 0] = (state.log_spectrum + math.log(BINS)).clip(-12) / 4
     spectra[:, 1:] = state.periodograms.clip(-12) / 2
-    groups = state.classes[:count] // GRADES
-    members = np.bincount(groups, None, GROUPS)
-    sums = np.bincount(groups, state.gain[:count], GROUPS)
+    members, sums = (each.sum(1) for each in class_sums(state))
     facts = np.empty((GROUPS, FACTS), np.float32)
     facts[:, 0] = np.log1p(members) / 3
     facts[:, 1] = np.log1p(sums / members.clip(1)) / 4

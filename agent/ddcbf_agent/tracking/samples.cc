@@ -42,8 +42,8 @@ const Complex64 *predicted_row(const LinkState &link, const Prediction &predicti
         .row(index * link.ports + port);
 }
 
-// x [direction][vector] becomes the predicted coefficients by subband. They are listed by direction,
-// so the sums of three vectors at a time stay in registers.
+// x [direction][vector] becomes the predicted coefficients by subband. They are listed by
+// direction, so the sums of three vectors at a time stay in registers.
 void set_by_subband(const LinkState &link, const Prediction &prediction, Size index, Size port,
                     Matrix<Vector> fourier, float amplitude, Matrix<Vector> x) {
     auto tracked = view(link.tracked, link.tracked_count);

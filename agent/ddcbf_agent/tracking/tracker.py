@@ -16,7 +16,7 @@ from ddcbf_agent.protocol.sounding import Shape, Sounding
 from ddcbf_agent.support.units import decibels
 from ddcbf_agent.tracking.directory import Forget, News
 from ddcbf_agent.tracking.link import SPAN, Forecast, Link, Part, Sample
-from ddcbf_agent.tracking.model import DEPTH, MOST_TRACKED
+from ddcbf_agent.tracking.model import DEPTH
 from ddcbf_agent.tracking.predictor import Predictor
 
 _HISTORY_ENTRIES = 12_000_000  # of all links; beyond it each keeps fewer samples
@@ -115,7 +115,9 @@ class Tracker:
         return user.turn % wideband_every == 0
 
     def _add(self, sounding: Sounding, wideband_every: int) -> list[Link]:
-        rows = [row for row in range(len(sounding.users)) if self._takes(sounding, row, wideband_every)]
+        rows = [
+            row for row in range(len(sounding.users)) if self._takes(sounding, row, wideband_every)
+        ]
         values, amplitude, level, error = sounding.scaled(rows)
         ports, count = values.shape[1::2]
         pieces = -(-count // _WIDEST)
@@ -136,8 +138,8 @@ class Tracker:
                 scale = amplitude[row], level[row], error[row]
                 sample = Sample(sounding.time, piece, *scale, sounding.gain_db is not None)
                 jobs.append((user, part, sample, 7 * name + 3 * part.first_port))
-        if new := [(user.shape, part) for user, part, _, _ in jobs if part not in user.links]:
-            self._make_room(new)
+        if new := [sample for user, part, sample, _ in jobs if part not in user.links]:
+            self._make_room(sum(sample.values.size for sample in new))
         links: list[Link | None] = [user.links.pop(part, None) for user, part, _, _ in jobs]
 
         def add(index: int) -> None:
@@ -162,10 +164,8 @@ class Tracker:
             return None
         return link
 
-    def _make_room(self, new: list[tuple[Shape, Part]]) -> None:
-        old = [(user.shape, part) for user in self.users.values() for part in user.links]
-        widths = [(part.ports, shape.antennas * part.subbands) for shape, part in old + new]
-        entries = sum(ports * (width + min(width, MOST_TRACKED)) for ports, width in widths)
+    def _make_room(self, new_entries: int) -> None:
+        entries = new_entries + sum(user.entries for user in self.users.values())
         self._depth = next((n for n in _DEPTHS if n * entries <= _HISTORY_ENTRIES), 1)
         for user in self.users.values():
             for link in user.links.values():

@@ -10,10 +10,11 @@ from ddcbf_agent import Actor, Station
 from ddcbf_agent.beams.algebra import scale_to_antenna_limit
 from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_agent.protocol.request import Request
-from ddcbf_agent.protocol.sounding import Feedback, Shape, Sounding
+from ddcbf_agent.protocol.sounding import Feedback, Sounding
 from ddcbf_agent.responding.decision import Decision
+from ddcbf_agent.responding.request_csi import as_sounding
 from ddcbf_agent.support.errors import require
-from ddcbf_agent.support.units import channel_scale, watts
+from ddcbf_agent.support.units import channel_scale
 from ddcbf_simulator.baselines import mimo
 from ddcbf_simulator.evaluation.hindsight import Hindsight
 from ddcbf_simulator.evaluation.players import Timings
@@ -21,6 +22,7 @@ from ddcbf_simulator.evaluation.recordings import Recording, Run, Turn
 from ddcbf_simulator.evaluation.runner import Scores
 from ddcbf_simulator.evaluation.scores import Score
 from ddcbf_simulator.radio.rates import selection, throughput
+from ddcbf_simulator.radio.traffic import stacked
 
 MOST_REQUESTS = 4000  # of all runs together; the rest of a recording is left out
 _WARM_UP_REQUESTS = 320  # or half of a run: 20 soundings at 80 ms
@@ -88,7 +90,7 @@ class _Replay:
             decisions.append(decision)
             messages.append(message)
             if decision.request.csi is not None and decision.request.roster.users:
-                self._note(bs, _as_sounding(decision.request))
+                self._note(bs, as_sounding(decision.request))
         for station in self.stations:
             for message in messages:
                 station.receive(message)
@@ -161,20 +163,14 @@ class _Replay:
     def _score(self, moment: _Moment) -> None:
         requests = [each.request for each in moment.decisions]
         cell = np.repeat(range(len(requests)), [len(each.serve) for each in requests])
-        select = selection(cell == np.arange(len(requests))[:, None])
+        serves = cell == np.arange(len(requests))[:, None]
+        select = selection(serves)
         weights = np.array([weight for each in requests for weight in each.priorities])
-        h, (subbands, stations, _, ports, antennas) = self._downlink(moment), moment.csi.shape
-        w = np.zeros((subbands, stations, select.shape[1], ports, antennas), complex)
+        h = self._downlink(moment)
+        _, stations, _, ports, antennas = h.shape
+        w = stacked(moment.decisions, serves, h.shape, [each.power_dbm for each in requests])
         allowed = np.full(w.shape[1:3], ports)
-        for bs, (request, decision) in enumerate(zip(requests, moment.decisions)):
-            layers = np.array(
-                [1] * len(request.serve) if decision.layers is None else decision.layers
-            )
-            beam, layer = np.nonzero(np.arange(ports) < layers[:, None])
-            if len(beam):
-                w[:, bs, beam, layer, : decision.w.shape[-1]] = (
-                    decision.w / watts(request.power_dbm) ** 0.5
-                )
+        for bs, request in enumerate(requests):
             allowed[bs, : len(request.serve)] = request.layers or ports
         rates: dict[tuple[object, ...], np.ndarray] = {
             ("actor",): throughput(h, select, w, self._model).mean(0)
@@ -235,13 +231,6 @@ def _limited(w: np.ndarray, requests: list[Request]) -> np.ndarray:
             flat = w[:, bs].reshape(len(w), -1, w.shape[-1])
             w[:, bs] = scale_to_antenna_limit(flat, request.antenna_limit).reshape(w[:, bs].shape)
     return w
-
-
-def _as_sounding(request: Request) -> Sounding:
-    assert request.csi is not None
-    sent, then = request.csi.transpose(1, 2, 0)[:, None], request.time - request.csi_age
-    users, shape = request.roster.users, Shape(*sent.shape[1:])
-    return Sounding(then, then, users, sent, shape, error=request.csi_error)
 
 
 def replayed(recording: Recording, actor: Actor) -> tuple[Scores, list[str]]:

@@ -81,20 +81,23 @@ def feedback(playback: Playback, slot: Slot, w: np.ndarray) -> list[Keywords | N
 
 
 def stacked(
-    replies: Sequence[Any], serves: np.ndarray, shape: tuple[int, ...], power_dbm: float
+    replies: Sequence[Any],
+    serves: np.ndarray,
+    shape: tuple[int, ...],
+    power_dbm: float | list[float],
 ) -> np.ndarray:
     """The stations' `Beams` or `Decision` as [subband, bs, beam, layer, antenna] for unit power.
 
-    `serves` is [bs, user], and `shape` that of the channels.
+    `serves` is [bs, user], and `shape` that of the channels. The power may be each station's own.
     """
     subbands, stations, _, ports, antennas = shape
     w = np.zeros((subbands, stations, max(1, serves.sum(-1).max()), ports, antennas), complex)
-    for bs, reply in enumerate(replies):
+    for bs, (reply, dbm) in enumerate(zip(replies, np.broadcast_to(power_dbm, stations))):
         layers = [1] * serves[bs].sum() if reply.layers is None else reply.layers
         beam, layer = np.nonzero(np.arange(ports) < np.array(layers)[:, None])
         if len(beam):
-            w[:, bs, beam, layer] = reply.w
-    return w / np.sqrt(watts(power_dbm))
+            w[:, bs, beam, layer, : reply.w.shape[-1]] = reply.w / np.sqrt(watts(dbm))
+    return w
 
 
 def forecasts_db(replies: Sequence[Any], serves: np.ndarray) -> np.ndarray:

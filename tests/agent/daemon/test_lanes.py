@@ -1,6 +1,7 @@
 """The planner's process: load, faults and equality with `Station`."""
 
 import signal
+import socket
 import time
 
 import msgpack
@@ -11,7 +12,10 @@ import zmq
 from helpers import as_sounded, ask, ray_channels, wait_until
 
 from ddcbf_agent import Station
-from ddcbf_agent.protocol.sounding import sounding_fields
+from ddcbf_agent.daemon.planner_process import JOBS, PLANS, Job, Mailboxes, Worker
+from ddcbf_agent.planning.planner import EFFORTS, Planner
+from ddcbf_agent.protocol.request import slot_fields
+from ddcbf_agent.protocol.sounding import parse_sounding, sounding_fields
 
 SENT = 1e-5 * as_sounded(ray_channels(0, 16, users=6, ports=2, subbands=17, antennas=64), 1)
 
@@ -133,3 +137,22 @@ def test_the_planner_does_not_outlive_the_agent_even_if_it_is_stopped(agents, st
     planner.suspend()
     network.processes[0].send_signal(stop)
     wait_until(lambda: not planner.is_running() or planner.status() == "zombie", 20)
+
+
+def test_a_sounding_that_waits_behind_a_problem_is_in_its_plan():
+    station, boxes, (ours, theirs) = Station(0), Mailboxes(), socket.socketpair()
+    responder, jobs = station.responder, []
+    for number in range(2):
+        responder.add_sounding(parse_sounding(sounding_fields(number, SENT[number], range(6))))
+        jobs.append(responder.news)
+        responder.news = []
+    problem = responder.problem(responder.parse(slot_fields(2, serve=[0, 1, 2])))
+    boxes.put(JOBS[0], Job([], jobs[0], problem, EFFORTS[0], PLANS[0]))
+    boxes.put(JOBS[1], Job([], jobs[1], None, EFFORTS[0], JOBS[1]))
+    with ours, theirs:
+        ours.send(bytes(JOBS))
+        Worker(theirs, boxes, Planner()).do_next_job()
+        assert ours.recv(2) == bytes(reversed(JOBS))
+    (in_order := Planner()).take(jobs[0] + jobs[1])
+    wanted = in_order.plan(problem).directions
+    np.testing.assert_array_equal(boxes.take(PLANS[0]).plan.directions, wanted)

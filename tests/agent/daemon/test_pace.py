@@ -40,3 +40,10 @@ def test_a_slow_planner_aims_between_the_requests_that_it_will_serve_and_recover
 
 def test_a_long_budget_sheds_nothing():
     assert paced(9e-3, budget_s=1)[0].effort == 0
+
+
+def test_no_problem_is_set_just_before_a_request_unless_that_stays_away():
+    pace, asked_s = paced(9e-3)
+    for since_s, at_once in [(4e-3, True), (4.8e-3, False), (5.5e-3, True)]:
+        start_s = pace.next_plan(asked_s + since_s, 0, True)[1]
+        assert (start_s == asked_s + since_s) == at_once and math.isfinite(start_s)

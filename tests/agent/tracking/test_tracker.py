@@ -218,3 +218,28 @@ def test_samples_weaker_than_their_stated_noise_never_get_a_negative_error():
     for time in range(30):
         add(links, sounding(time, 0.9 * gaussian(time, 8, 1, 4, 4), snr_db=0))
         assert all(each.error > 0 for each in links.forecasts(range(8), time + 1))
+
+
+def test_wideband_users_take_turns_so_that_no_sounding_costs_much():
+    h, links, taken = ray_channels(0, 17, users=8), Tracker(), []
+    for time, csi in enumerate(h):
+        item = sounding(time, csi, wideband=tuple(range(8)))
+        taken.append(len(links.take([item], wideband_every=4)))
+    assert taken == [8] + [2] * 16
+    assert [link_of(links, user).samples for user in range(8)] == [5] * 8
+
+
+def test_the_compact_history_stays_that_of_the_tracked_coefficients():
+    h = ray_channels(0, 150, users=1, ports=2, subbands=24, antennas=64)
+    links, rng, seen = Tracker(), np.random.default_rng(0), set()
+    for step, sent in enumerate(as_sounded(h, 1, 5)):
+        time = max(0, step - rng.choice([0, 0, 0, 1, 3]))  # some come late, or twice
+        links.refit(links.take([sounding(time, sent, snr_db=5)]), every=4)
+        if step == 100:
+            link_of(links).keep(8)
+        state = link_of(links).state
+        places, tracked = state.places[: state.count], state.tracked[: state.tracked_count]
+        compact = state.tracked_history[places, :, : len(tracked)]
+        np.testing.assert_array_equal(compact, state.history[places][..., tracked])
+        seen.add(tracked.tobytes())
+    assert len(seen) > 20

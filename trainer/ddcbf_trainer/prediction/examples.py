@@ -116,7 +116,7 @@ def _example(
         model.class_gains(state).clip(None, _HIGHEST_GAIN),
         [link.lag(time) for time, _ in targets],
         power(wanted).sum((0, 1)) / size + 1e-9,
-        np.bincount(classes, state.gain[: len(tracked)], GROUPS * GRADES) * unit,
+        model.class_sums(state)[1].ravel() * unit,
         other * unit,
     ]
     single = [np.array(each, np.float32) for each in real]
