@@ -40,7 +40,7 @@ class Effort(NamedTuple):
     least_share: float
     wideband_every: int = 1  # of its samples, for a user that is wideband
     # A user gets no error rows if less than this share is unknown, of it and of its cell's users.
-    well_known: float = 0.1
+    well_known: float = 0.0
     learned: bool = False  # whether the predictor's network runs
     longest_cycle: float = math.inf  # periods a plan, beyond which the next lower effort pays
 

@@ -16,8 +16,8 @@ where R_k is the user's interference-plus-noise covariance. Its own error counts
 prediction fails this turns into statistical beamforming.
 
 One factorisation of the whole sum A serves all users: Woodbury's identity takes each one's own term
-out again. C_k enters through a few *error rows* E_k, which act as further ports. A user whose
-channel is well known does without: its error then stays in its own cost, and is no signal.
+out again. C_k enters through a few *error rows* E_k, which act as further ports. To save time, a
+well-known user may do without: its error then stays in its own cost, and is no signal.
 
 Axes: U users with rows, the first K of them this station's own; P ports; M antennas; B subbands.
 The L = K P candidates are listed user by user, the best first. Power and noise are one.

@@ -189,7 +189,8 @@ def test_a_fault_in_one_link_costs_only_its_own_history():
     for time in range(12):
         add(links, sounding(time, h[time]))
         if time == 9:
-            link_of(links, 2).state.history[:] = np.nan
+            state = link_of(links, 2).state
+            state.history[:] = state.tracked_history[:] = np.nan
             link_of(links, 2).refit()
             assert np.isfinite(predicted(links, 10, h[0])[0]).all()
     assert [link_of(links, user).samples for user in range(4)] == [12, 12, 2, 12]
@@ -233,7 +234,7 @@ def test_the_compact_history_stays_that_of_the_tracked_coefficients():
     h = ray_channels(0, 150, users=1, ports=2, subbands=24, antennas=64)
     links, rng, seen = Tracker(), np.random.default_rng(0), set()
     for step, sent in enumerate(as_sounded(h, 1, 5)):
-        time = max(0, step - rng.choice([0, 0, 0, 1, 3]))  # some come late, or twice
+        time = max(0, step - int(rng.choice([0, 0, 0, 1, 3])))  # some come late, or twice
         links.refit(links.take([sounding(time, sent, snr_db=5)]), every=4)
         if step == 100:
             link_of(links).keep(8)
