@@ -30,7 +30,7 @@ GRAPH_SCENARIOS = {
 _NR = load_scenario(None, preset="nr", slots=240)
 PREDICTOR_SCENARIOS = {
     "nr": replace(_NR, drops=10, seed=121),
-    "nr-sparse": replace(_NR, drops=12, slot_ms=10, seed=122),
+    "nr-sparse": replace(_NR, drops=30, slot_ms=10, seed=122),
     "nr-umi": replace(_NR, drops=5, slot_ms=7, model="umi", indoor=0.3, antennas="2x4", seed=123),
     "nr-wide": replace(
         _NR, drops=4, slot_ms=7, subbands=24, bandwidth_mhz=34.56, users=3, seed=124
