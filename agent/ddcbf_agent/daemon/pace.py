@@ -79,8 +79,8 @@ class Pace:
     def next_plan(self, now_s: float, waiting: int, messages_in: bool) -> tuple[float, float]:
         """For how many requests after the last to plan, and when to start; never is infinity.
 
-        `waiting` soundings are yet to be tracked. Late soundings cost much throughput,
-        and late messages next to none. So a plan starts when the usual soundings are in.
+        `waiting` soundings are yet to be tracked. Late soundings cost much throughput, and late
+        messages next to none. So a plan starts when the usual soundings are in.
         """
         complete = self._soundings >= self._usual_soundings
         if self.patient or math.isinf(self.period_s):

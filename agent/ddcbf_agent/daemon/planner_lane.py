@@ -55,6 +55,7 @@ class PlannerLane:
         self._cores = system.cores()
         self.pace, self.figures, self._boxes = Pace(budget_s), Figures(), Mailboxes()
         self._recent: deque[News] = deque(maxlen=_REPLAYED)
+        self._replayed: list[News] = []  # that waits for a new planner
         self._plan: Plan | None = None
         self._plan_box = PLANS[0]
         self._solved: Problem | None = None  # the last one, if there has been no news since
@@ -100,8 +101,10 @@ class PlannerLane:
             "planner", f"the planner {reason}, and is replaced; beams come from its last plan"
         )
         # What it was given last may have been the cause, so that is replayed only once.
-        self._responder.news[:0], self._solved = self._recent, None
-        self._recent = deque(maxlen=0 if self._recent.maxlen and not self._jobs else _REPLAYED)
+        self._replayed += self._recent
+        self._responder.news[:0] = self._recent
+        self._recent.clear()
+        self._solved = None
         self._start()
 
     def _rung(self) -> bytes:
@@ -156,7 +159,8 @@ class PlannerLane:
         if problem:
             self._job_run = responder.runs
         self._set_deadline()
-        self._recent.extend(news)
+        replayed, self._replayed = set(map(id, self._replayed)), []
+        self._recent.extend(item for item in news if id(item) not in replayed)
         while sum(map(_size_bytes, self._recent)) > _REPLAYED_BYTES:
             self._recent.popleft()
 
@@ -193,8 +197,13 @@ class PlannerLane:
             self._check_for_hang()
         return not self._busy
 
+    def _is_overdue(self) -> bool:
+        return self._busy and time.perf_counter() > self._due_s
+
     def _check_for_hang(self) -> None:
-        if self._busy and time.perf_counter() > self._due_s and not self._collect() and self._busy:
+        if self._is_overdue():
+            self._collect()  # it may have been this process that stalled
+        if self._is_overdue():
             self._hang_s = min(2 * self._hang_s, _START_S)
             self._replace("hangs")
 

@@ -105,25 +105,28 @@ class Tracker:
             for link in fitted:
                 link.correct(None)
 
-    def _takes(self, sounding: Sounding, row: int, wideband_every: int) -> bool:
-        user = self.users.get(name := sounding.users[row])
+    def _takes(self, sounding: Sounding, name: int, wideband_every: int) -> bool:
+        user = self.users.get(name)
+        if not (user and user.links and name in sounding.wideband):
+            return True
         # Parts take turns of their own, so one that is passed over might never come.
-        whole = user and user.links and sounding.sent.shape[1:4] == sounding.shape == user.shape
-        if not (user and whole and name in sounding.wideband):
+        if not sounding.sent.shape[1:4] == sounding.shape == user.shape:
             return True
         user.turn += 1
         return user.turn % wideband_every == 0
 
     def _add(self, sounding: Sounding, wideband_every: int) -> list[Link]:
-        rows = [
-            row for row in range(len(sounding.users)) if self._takes(sounding, row, wideband_every)
+        taken = [
+            place
+            for place, name in enumerate(sounding.users)
+            if self._takes(sounding, name, wideband_every)
         ]
-        values, amplitude, level, error = sounding.scaled(rows)
+        values, amplitude, level, error = sounding.scaled(taken)
         ports, count = values.shape[1::2]
         pieces = -(-count // _WIDEST)
         edges = [count * piece // pieces for piece in range(pieces + 1)]
         jobs: list[tuple[User, Part, Sample, int]] = []
-        for row, name in enumerate(sounding.users[row] for row in rows):
+        for row, name in enumerate(sounding.users[place] for place in taken):
             if not level[row] > 1e-200:
                 continue
             if name not in self.users or self.users[name].shape != sounding.shape:

@@ -130,6 +130,19 @@ def test_a_planner_that_dies_or_hangs_is_replaced_while_beams_keep_coming(agents
     wait_until(lambda: "and is replaced" in network.log(0))
 
 
+def test_each_new_planner_starts_with_the_soundings_since_the_last_one_began(agents):
+    (client,) = agents(1).start(0)
+    for user in range(3):
+        client.sound(user, SENT[0, :1], [user])
+        assert client.beams(user, serve=[user]).w.any()
+        psutil.Process(client.status()["planner_pid"]).kill()
+        wait_until(lambda user=user: client.status()["planner_restarts"] > user)
+        # The user before is in no new plan, since what may have been the cause is given only once.
+        serve = list(range(user + 1))
+        wait_until(lambda serve=serve: client.beams(serve[-1], serve=serve).source == "actor")
+        assert np.flatnonzero(client.beams(user, serve=serve).layers).tolist() == [user]
+
+
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
 def test_the_planner_does_not_outlive_the_agent_even_if_it_is_stopped(agents, stop):
     network = agents(1)
