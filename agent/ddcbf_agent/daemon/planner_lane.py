@@ -62,6 +62,7 @@ class PlannerLane:
         self._overtaken = False  # whether news has gone to the planner since the last problem
         self._failure, self._run, self._job_run = "", responder.runs, responder.runs
         self.skipped_at_s = -math.inf
+        self.busy_core: int | None = None  # the planner's, while no request waits for it
         self._start()
 
     def _start(self) -> None:
@@ -130,6 +131,8 @@ class PlannerLane:
         self.pace.note_job(soundings, result.tracking_s, result.planning_s if result.plan else None)
         self._counters.add("shed_refits", soundings * (job.effort is not EFFORTS[0]))
         self.figures = result.figures or self.figures
+        if job.problem:
+            self.busy_core = None if self.pace.patient else result.core
         if job.problem and self._job_run == self._responder.runs:
             self._solved = None if self._overtaken else job.problem
             self._failure = result.failure

@@ -47,6 +47,7 @@ class Result(NamedTuple):
     plan: Plan | None = None
     failure: str = ""
     figures: Figures | None = None
+    core: int | None = None  # that the plan was finished on
 
 
 class Mailboxes:
@@ -130,7 +131,7 @@ class Worker:
             own = [user.id for user in problem.own]
             result = result._replace(figures=self.planner.tracker.figures(own))
         self.plans += 1
-        return result._replace(planning_s=time.perf_counter() - start_s)
+        return result._replace(planning_s=time.perf_counter() - start_s, core=system.current_core())
 
 
 def main(handle: str, threads: str) -> None:

@@ -1,6 +1,7 @@
 """All that differs between Linux, macOS and Windows. Each call is looked for, not assumed."""
 
 import ctypes
+import functools
 import importlib
 import mmap
 import os
@@ -37,6 +38,22 @@ def can_pin() -> bool:
 
 def pin_this_thread(allowed: list[int]) -> None:
     os.sched_setaffinity(0, allowed)
+
+
+def pin_all_threads(allowed: list[int]) -> None:
+    """On Linux; ZeroMQ's are among them."""
+    with suppress(OSError):  # one may have ended, or a core been taken away
+        for thread in Path("/proc/self/task").iterdir():
+            os.sched_setaffinity(int(thread.name), allowed)
+
+
+@functools.cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
+
+
+def current_core() -> int | None:
+    return int(_libc().sched_getcpu()) if sys.platform == "linux" and can_pin() else None
 
 
 def flush_to_disk(path: Path) -> None:
@@ -221,7 +238,7 @@ def parent_socket() -> socket.socket:
         return socket.fromshare(sys.stdin.buffer.read())  # type: ignore[attr-defined]
     if sys.platform == "linux":  # this also ends a child that hangs, or has been stopped
         set_parent_death_signal, kill = 1, 9
-        ctypes.CDLL(None).prctl(set_parent_death_signal, kill)
+        _libc().prctl(set_parent_death_signal, kill)
     return socket.socket(fileno=0)
 
 
@@ -248,7 +265,7 @@ def _set_time_slice(slice_ns: int) -> None:
     with suppress(AttributeError):
         if os.sched_getscheduler(0) == os.SCHED_OTHER:  # a real-time class is the user's choice
             attributes = struct.pack("IIQiIQQQ", 48, 0, 0, os.nice(0), 0, slice_ns, 0, 0)
-            ctypes.CDLL(None).syscall(sched_setattr, 0, attributes, 0)
+            _libc().syscall(sched_setattr, 0, attributes, 0)
 
 
 def keep_freed_memory() -> None:
@@ -257,4 +274,4 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux":
         with suppress(AttributeError):
             for option, size_bytes in [(trim_threshold, 32 << 20), (mmap_threshold, 8 << 20)]:
-                ctypes.CDLL(None).mallopt(option, size_bytes)
+                _libc().mallopt(option, size_bytes)
