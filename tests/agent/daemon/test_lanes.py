@@ -1,5 +1,6 @@
 """The planner's process: load, faults and equality with `Station`."""
 
+import os
 import signal
 import socket
 import time
@@ -141,6 +142,20 @@ def test_each_new_planner_starts_with_the_soundings_since_the_last_one_began(age
         serve = list(range(user + 1))
         wait_until(lambda serve=serve: client.beams(serve[-1], serve=serve).source == "actor")
         assert np.flatnonzero(client.beams(user, serve=serve).layers).tolist() == [user]
+
+
+@pytest.mark.parametrize(("budget_ms", "avoided"), [(0.5, 1), (5000, 0)])
+def test_on_a_short_budget_all_threads_keep_off_one_core_for_the_planner(
+    agents, budget_ms, avoided
+):
+    network, cores = agents(1), os.sched_getaffinity(0)
+    (client,) = network.start(0, options=["--budget-ms", budget_ms])
+    for number in range(16):
+        slot(client, number)
+    threads = psutil.Process(network.processes[0].pid).threads()
+    wanted = {max(1, len(cores) - avoided)}
+    wait_until(lambda: {len(os.sched_getaffinity(each.id)) for each in threads} == wanted)
+    assert len(threads) > 2 and os.sched_getaffinity(client.status()["planner_pid"]) == cores
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
