@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ddcbf_agent.daemon.budget import Budget
+from ddcbf_agent.daemon.events import readable
 from ddcbf_agent.daemon.log import Log
 from ddcbf_agent.daemon.planner_lane import PlannerLane
 from ddcbf_agent.daemon.radio_port import Arrival, RadioPort
@@ -127,7 +128,8 @@ class Dispatcher:
             and self.counters.counts["fallback"] % 2
         ):
             self.budget.rehearse(self.responder, request)
-        self.publish(message := self.responder.commit(decision).to_bytes())
+        hurried = request.csi is None and not self.lane.pace.patient and readable(self.radio.socket)
+        self.publish(message := self.responder.commit(decision, hurried).to_bytes())
         self.counters.add("sent_bytes", len(message))
         self.responder.request_csi.after_reply(request.time)
         self.watch.note(decision)

@@ -20,6 +20,7 @@ from ddcbf_agent.daemon.dispatcher import Dispatcher
 from ddcbf_agent.daemon.events import Events
 from ddcbf_agent.daemon.log import Log
 from ddcbf_agent.daemon.peers import Neighbour, open_publisher
+from ddcbf_agent.daemon.placement import Placement
 from ddcbf_agent.daemon.planner_lane import PlannerLane
 from ddcbf_agent.daemon.radio_port import RadioPort
 from ddcbf_agent.daemon.recorder import Recorder
@@ -97,7 +98,7 @@ class Daemon:
         self._lane: PlannerLane
         self._reloader = Reloader(self._load_actor)
         self._recorder: Recorder | None = None
-        self._avoided: int | None = None
+        self._placement = Placement(self._cores)
         self._started_at = time.monotonic()
         self.stopping = False
 
@@ -211,19 +212,13 @@ class Daemon:
             if gave_way := waiting and not gave_way:
                 continue
             due_s = self._lane.work_ahead()
-            self._avoid_planner()
+            if self._options.cpu is None and not self._options.spin:
+                self._placement.avoid(self._lane.busy_core)
             if not waiting:
                 self._responder.prepare()
             if (now := time.monotonic()) > tick_at:
                 tick_at = now + _TICK_S
                 self._housekeeping()
-
-    def _avoid_planner(self) -> None:
-        """A thread that is interrupted on the planner's core can wait there for milliseconds."""
-        core = self._lane.busy_core
-        if core != self._avoided and self._options.cpu is None and not self._options.spin:
-            self._avoided = core
-            system.pin_all_threads([each for each in self._cores if each != core] or self._cores)
 
     def _housekeeping(self) -> None:
         for neighbour in self._neighbours:

@@ -48,6 +48,7 @@ from ddcbf_agent.support.units import decibels
 from ddcbf_agent.tracking.directory import Directory, News
 
 _LATELY = 64  # requests for which a user that is no longer offered stays in the plans
+_MOST_UNSETTLED = 3  # decisions in a row that may leave the prices as they were, to catch up
 
 
 class Responder:
@@ -83,6 +84,7 @@ class Responder:
         self._wideband: tuple[int, ...] = ()
         self._heard = list[Message](), Neighbourhood.of([], limits.MAX_PORTS)
         self._settled: tuple[Plan, Message] | None = None
+        self._unsettled = 0  # decisions since then
         self._offered: dict[int, tuple[float, int]] = {}  # priority, and requests since
 
     def swap_actor(self, actor: Actor, policy: Policy) -> None:
@@ -255,8 +257,11 @@ class Responder:
         elif last.serve and not self._needs_plan(last):
             self.policy.prepare(last, self.exchange.digest(self.cadence.expected(), len(last.csi)))
 
-    def commit(self, decision: Decision) -> Message:
-        """Remembers a decision that was sent, and returns the message for the neighbours."""
+    def commit(self, decision: Decision, hurried: bool = False) -> Message:
+        """Remembers a decision that was sent, and returns the message for the neighbours.
+
+        If it is `hurried`, the prices and the message may stay as they were.
+        """
         request, basis, digest = decision.request, decision.basis, None
         if isinstance(basis, Steered):
             csi, w = basis.csi, basis.action.w
@@ -264,7 +269,9 @@ class Responder:
             message = report(self.bs, request, csi.scaled, w, self.policy.extra(request, csi, w))
         else:
             self._offered = self._after(request)
-            message = self._settle(decision, basis) if basis else _silence(self.bs, request.slot)
+            message = _silence(self.bs, request.slot)
+            if basis:
+                message = self._settle(decision, basis, hurried)
         if request.csi is None:
             self.exchange.add(message)
         else:
@@ -274,7 +281,7 @@ class Responder:
         self.last = request
         return message
 
-    def _settle(self, decision: Decision, basis: Allocated) -> Message:
+    def _settle(self, decision: Decision, basis: Allocated, hurried: bool) -> Message:
         """Takes the new prices, and notes what feedback will be compared with."""
         request, plan = decision.request, basis.plan
         if decision.sinr_db:
@@ -287,7 +294,10 @@ class Responder:
             }
             self.feedback.note_decision(request.time, expected)
         # A plan that serves several requests means that time is short, so it is settled once.
-        if self._settled is None or self._settled[0] is not plan:
+        self._unsettled += 1
+        put_off = hurried and self._unsettled <= _MOST_UNSETTLED
+        if self._settled is None or (self._settled[0] is not plan and not put_off):
+            self._unsettled = 0
             priority, absent = zip(
                 *(self._offered.get(user.id, (0.0, _LATELY)) for user in plan.own)
             )

@@ -158,6 +158,19 @@ def test_on_a_short_budget_all_threads_keep_off_one_core_for_the_planner(
     assert len(threads) > 2 and os.sched_getaffinity(client.status()["planner_pid"]) == cores
 
 
+def test_a_hurried_responder_repeats_its_message_but_not_for_long():
+    station, fresh, last = Station(0), [], None
+    for number in range(9):
+        station.sound(number, SENT[number], range(6))
+        request = station.responder.parse(slot_fields(number, serve=[0, 1, 2]))
+        plan = station.planner.plan(station.responder.problem(request))
+        message = station.responder.commit(station.responder.from_plan(request, plan), True)
+        assert message.slot == number
+        fresh += [number] * (not np.array_equal(message.entries, last))
+        last = message.entries
+    assert fresh == [0, 4, 8]
+
+
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
 def test_the_planner_does_not_outlive_the_agent_even_if_it_is_stopped(agents, stop):
     network = agents(1)
