@@ -26,6 +26,7 @@ int main() {
     zero(link.energy, link.gain, link.untracked_gain, link.log_spectrum, link.slow_prior);
     zero(link.periodograms, link.correction, ahead.lags, ahead.excess, ahead.taps, ahead.unknown);
     zero(ahead.coefficients, ahead.known, ahead.error, ahead.totals);
+    zero(link.tracked_history);
     zeroed(link.tracked, M * B);
     for (Size i = 0; i < B * B; i++) {
         double angle = -6.283185307179586 * (i / B) * (i % B) / B;
