@@ -104,7 +104,7 @@ def operations(name: str, work, *rest) -> float:
     """Real operations in the large products of one call; 0 for a kernel that has none."""
     if name == "precode":  # the Gram matrix, its factor, both triangular solves and the arrivals
         m, rows, layers = work.antennas, work.users * work.ports, work.own * work.ports
-        solved = 2 * layers + len(work.uncertain) * work.error_rank
+        solved = 2 * layers + work.uncertain.size * work.error_rank
         return (
             work.subbands * (4 * m**2 * (rows + m / 3 + solved) + 8 * m * rows * layers) / rest[1]
         )
