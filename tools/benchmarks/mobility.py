@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ddcbf_simulator.evaluation.runner import Plan
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_trainer.experiments.figures import write_csv
+from ddcbf_trainer.experiments.tables import write_csv
 
 SPEEDS_KMH, PERIODS_MS = [0, 3, 6, 10, 30, 100], [5, 10, 20, 40, 80]
 USUAL = {"speed_kmh": 3, "period_ms": 20}

@@ -16,9 +16,9 @@ from ddcbf_simulator.live.socket_run import StationsInLockstep
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
-from ddcbf_trainer.experiments.figures import Row, write_csv
 from ddcbf_trainer.experiments.jobs import Workshop
 from ddcbf_trainer.experiments.plan import Run
+from ddcbf_trainer.experiments.tables import Row, write_csv
 
 _SLOTS = 30
 

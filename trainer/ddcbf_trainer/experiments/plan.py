@@ -8,6 +8,7 @@ from ddcbf_agent.support.toml_file import suggestion
 
 NAMES = ["convergence", "cdf", "drops", "recipes", "states", "interferers", "strategies"]
 NAMES += ["antennas", "users", "table"]
+SWEEPS = ("antennas", "users", "interferers")  # drawn against that quantity
 
 ROOMY_ANTENNAS = 16  # few enough for coordination to pay
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from ddcbf_simulator.workers import Workers
 from ddcbf_trainer.experiments.jobs import Workshop
 from ddcbf_trainer.experiments.plan import NAMES, Run, Size, runs_of
+from ddcbf_trainer.experiments.tables import write_tables
 
 
 def run_experiments(
@@ -22,17 +23,16 @@ def run_experiments(
     workers.map(shop.compute, [(run,) for run in missing], "runs")
 
     from ddcbf_trainer.experiments.costs import write_cost_table
-    from ddcbf_trainer.experiments.figures import write_figure
+    from ddcbf_trainer.experiments.figures import draw_figure
 
-    return [
-        path
-        for name, plan in plans.items()
-        for path in (
-            write_cost_table(shop, plan, out)
-            if name == "table"
-            else write_figure(name, shop, plan, out)
-        )
-    ]
+    written = []
+    for name, plan in plans.items():
+        if name == "table":
+            written += write_cost_table(shop, plan, out)
+        else:
+            tables = write_tables(name, shop, plan, out)
+            written += [draw_figure(name, out), *tables]
+    return written
 
 
 def _order(run: Run) -> tuple[int, bool, int]:
