@@ -1,4 +1,4 @@
-// Runs the tracker, the precoder, the allocation and the packing once, and prints their results.
+// Runs the tracker, the precoder, the allocation and all after it once, and prints their results.
 #include <stdio.h>
 
 #include "native/arrays.hh"
@@ -54,23 +54,30 @@ int main() {
         printf("%g\n", ahead.totals.at[0]);
     }
 
-    Precoding solve = {USERS, OWN, P, 0, M, B, 1, 0};
-    zero(solve.h, solve.error_rows, solve.directions, solve.arrival, solve.price_root);
-    zero(solve.wideband_cost, solve.receiver_root, solve.error_price, solve.error_credit);
-    zero(solve.power_price);
+    Precoding solve = {USERS, USERS, OWN, P, M, B, 1, 2, 0, 0.6};
+    zero(solve.h, solve.error, solve.own_price, solve.interference, solve.start, solve.white);
+    zero(solve.presence, solve.other_price, solve.outside, solve.power_price, solve.price_root);
+    zero(solve.receiver_root, solve.receiver, solve.error_price, solve.error_credit);
+    zero(solve.wideband_cost, solve.error_rows, solve.directions, solve.arrival);
+    zeroed(solve.uncertain, 1);
     for (Size i = 0; i < USERS * P * M * B; i++)
         solve.h.at[i] = {(float)(8 * uniform() - 4), (float)(8 * uniform() - 4)};
-    for (Size row = 0; row < USERS * P; row++)
-        solve.price_root.at[row * P + row % P].re = solve.receiver_root.at[row * P + row % P].re =
-            1;
+    for (Size row = 0; row < USERS * M; row++) solve.error.at[row * M + row % M] = uniform();
+    for (Size i = 0; i < 2 * M; i++) solve.start.at[i].re = uniform() - 0.5;
+    for (Size row = 0; row < USERS * P; row++) {
+        solve.own_price.at[row * P + row % P].re = solve.other_price.at[row] = 1;
+        solve.presence.at[row] = solve.outside.at[row] = 1;
+    }
     for (Size b = 0; b < B; b++) solve.power_price.at[b] = 2;
+    solve.precise = set_costs(&solve);
+    find_error_rows(&solve);
     precode(&solve, 0, 1);
 
-    Coupling tables = {USERS, OWN, P, B, solve.arrival};
-    zero(tables.receiver, tables.diffuse, tables.outside, tables.foreign_price);
-    zero(tables.wideband_cost, tables.gain, tables.floor, tables.coupling, tables.cost);
-    for (Size l = 0; l < L; l++) tables.receiver.at[l * P + l % P].re = tables.outside.at[l] = 1;
-    couple(&tables);
+    Coupling tables = {2, 0.56};
+    zero(tables.foreign_price, tables.diffuse, tables.sampled_arrival);
+    zero(tables.gain, tables.floor, tables.coupling, tables.cost);
+    spread_errors(&solve, &tables);
+    require(couple(&solve, &tables));
     Allocation shared = {OWN, P, B, 3, 0, 4, 1, 1e9, 1e3};
     shared.gain = tables.gain, shared.floor = tables.floor;
     shared.coupling = tables.coupling, shared.cost = tables.cost;
@@ -79,10 +86,21 @@ int main() {
     allocate(&shared);
     for (Size i = 0; i < L * B; i++) printf("%g %g\n", tables.gain.at[i], shared.power.at[i]);
 
+    Settlement settled = {USERS, USERS, OWN, P, B, tables.step, 4, 0.56, 0.35, 0.01, 1e18};
+    zero(settled.places, settled.standing, settled.power_price, settled.matrices);
+    zero(settled.entries, settled.price, settled.interference);
+    settled.old_power_price = solve.power_price, settled.old_price = solve.own_price;
+    settled.arrival = tables.sampled_arrival, settled.diffuse = tables.diffuse;
+    settled.sent = shared.power, settled.bid = shared.bid, settled.receiver = solve.receiver;
+    settled.asked_power_price = shared.power_price;
+    require(settle(&settled));
+    for (Size l = 0; l < L; l++) printf("%g\n", settled.price.at[l * P + l % P].re);
+
     Packing packing = {B, L, M, 9, solve.directions};
     packing.power = shared.power;
     zero(packing.data, packing.peaks);
     zeroed(packing.picked, 2).at[1] = 2;
     double gain = pack_weights(&packing);
     printf("%g\n", packing.peaks.at[0] / (gain * gain));
+    for (Size i = 0; i < 8; i++) printf("%d\n", packing.data.at[i] / 64);
 }

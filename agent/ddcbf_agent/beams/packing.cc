@@ -4,17 +4,65 @@
 
 namespace {
 
-typedef uint64_t Pairs __attribute__((vector_size(32)));
+typedef uint64_t Words __attribute__((vector_size(32)));
+typedef uint8_t Octets __attribute__((vector_size(32)));
 
-// Eight mantissas are `bits` bytes. This writes sixteen, and the next call overwrites the rest.
-INLINE void write_mantissas(Integers8 mantissas, Size bits, uint8_t *out) {
-    Pairs both = (Pairs)(mantissas & ((1 << bits) - 1));
-    Pairs pairs = (both & 0xffffffff) << bits | both >> 32;
-    uint64_t first = (pairs[0] << 2 * bits | pairs[1]) << (64 - 4 * bits);
-    uint64_t second = (pairs[2] << 2 * bits | pairs[3]) << (64 - 4 * bits);
-    uint64_t words[2] = {__builtin_bswap64(first | second >> 1 >> (4 * bits - 1)),
-                         __builtin_bswap64(second << (64 - 4 * bits))};
-    memcpy(out, words, sizeof words);
+// Added to a float, this rounds it, and leaves its two's complement in the lowest bits.
+const float ROUNDER = 3 << 22;
+
+// Eight mantissas are `bits` bytes. This writes sixteen for each vector, and what follows
+// overwrites the rest.
+INLINE void write_mantissas(const Floats8 (&rounded)[2], Size bits, uint8_t *out) {
+    uint64_t mask = (1 << bits) - 1;
+    Words pairs[2];
+    for (Size n = 0; n < 2; n++) {
+        Words both = (Words)rounded[n];
+        pairs[n] = (both & mask) << bits | (both >> 32 & mask);
+    }
+    Words fours = __builtin_shufflevector(pairs[0], pairs[1], 0, 2, 4, 6) << 2 * bits |
+                  __builtin_shufflevector(pairs[0], pairs[1], 1, 3, 5, 7);
+    uint64_t spare = 64 - 4 * bits;
+    fours <<= spare;
+    Words next = __builtin_shufflevector(fours, Words{}, 1, 4, 3, 6);
+    Octets words = (Octets)(fours << Words{0, spare, 0, spare} | next >> 1 >> (4 * bits - 1));
+    words =
+        __builtin_shufflevector(words, words, 7, 6, 5, 4, 3, 2, 1, 0, 15, 14, 13, 12, 11, 10, 9, 8,
+                                23, 22, 21, 20, 19, 18, 17, 16, 31, 30, 29, 28, 27, 26, 25, 24);
+    memcpy(out, &words, 16);
+    memcpy(out + bits, (uint8_t *)&words + 16, 16);
+}
+
+// The largest magnitude. Meanwhile `next` is fetched, which another core has written.
+INLINE float peak_of(const float *w, const float *next, Size parts) {
+    Integers8 peak = {};  // the bits of magnitudes sort as integers
+    for (Size i = 0; i < parts; i += 8) {
+        __builtin_prefetch(next + i);
+        peak = larger(peak, (Integers8)load(w + i, parts - i) & INT32_MAX);
+    }
+    peak = larger(peak, __builtin_shufflevector(peak, peak, 4, 5, 6, 7, 0, 1, 2, 3));
+    peak = larger(peak, __builtin_shufflevector(peak, peak, 2, 3, 0, 1, 6, 7, 4, 5));
+    return ((Floats8)larger(peak, __builtin_shufflevector(peak, peak, 1, 0, 3, 2, 5, 4, 7, 6)))[0];
+}
+
+// One block of `amplitude` times w. The squares of what it stands for are added to `squares`.
+INLINE void write_block(const float *w, Size parts, float amplitude, float peak, Size bits,
+                        uint8_t *out, Matrix<Floats8> squares) {
+    int32_t most = (1 << (bits - 1)) - 1;
+    int32_t widest = most | (int32_t)smaller(32767.f, amplitude * peak);
+    int exponent = __builtin_clz(most) - __builtin_clz(widest);
+    float unit = 1 << exponent;
+    out[0] = exponent;
+    for (Size v = 0; v < squares.rows; v += 2) {
+        Floats8 rounded[2];
+        for (Size n = 0; n < 2; n++) {
+            Size first = smaller(8 * (v + n), parts);
+            Floats8 shifted = load(w + first, parts - first) * (amplitude / unit) + ROUNDER;
+            rounded[n] = smaller(shifted, all<Floats8>(ROUNDER + most));
+            Floats8 value = (rounded[n] - ROUNDER) * unit;
+            squares(v + n) += value * value;
+        }
+        write_mantissas(rounded, bits, out + 1 + v * bits);
+    }
 }
 
 }  // namespace
@@ -22,14 +70,13 @@ INLINE void write_mantissas(Integers8 mantissas, Size bits, uint8_t *out) {
 // Packs the `picked` directions at their powers, and returns what a weight of one has become.
 // `peaks` gets the highest power of a subband, and of an antenna on one, after rounding.
 EXPORT double pack_weights(const Packing *packing) {
-    const Packing &work = *packing;
+    const Packing work = *packing;
     auto picked = view(work.picked, work.picked.size);
     auto powers = view(work.power, work.candidates, work.subbands);
     auto directions = view(work.directions, work.subbands * work.candidates, work.antennas);
     Size parts = 2 * work.antennas;
-    Size vectors = (parts + 7) / 8;
     Size block_bytes = 1 + (parts * work.bits + 7) / 8;
-    uint8_t *out = view(work.data, work.subbands * picked.rows * block_bytes + 16).at;
+    uint8_t *out = view(work.data, work.subbands * picked.rows * block_bytes + 32).at;
     double *peaks = view(work.peaks, 2).at;
 
     // A direction has unit length, so no part of a weight is above the root of its power.
@@ -38,38 +85,45 @@ EXPORT double pack_weights(const Packing *packing) {
         for (Size b = 0; b < work.subbands; b++)
             highest = larger(highest, powers.row(picked(i))[b]);
     double gain = 32760 / sqrt(highest);
-    Integers8 most = Integers8{} + ((1 << (work.bits - 1)) - 1);
-    Scratch<Integers8> whole(vectors);
-    Scratch<Floats8> load_sum(vectors);
+    Scratch<Floats8> squares((parts + 15) / 16 * 2);
+    Floats8 by_antenna = {};
     for (Size b = 0; b < work.subbands; b++) {
-        load_sum.clear();
+        squares.clear();
         for (Size i = 0; i < picked.rows; i++, out += block_bytes) {
-            const float *w = &directions.row(b * work.candidates + picked(i))->re;
+            auto beam = [&](Size subband) {
+                return &directions.row(subband * work.candidates + picked(i))->re;
+            };
+            float peak = peak_of(beam(b), beam(smaller(b + 1, work.subbands - 1)), parts);
             float amplitude = gain * sqrtf(powers(picked(i), b));
-            Integers8 seen = {};
-            for (Size v = 0; v < vectors; v++) {
-                Floats8 shifted = load(w + 8 * v, parts - 8 * v) * amplitude + 32768.5f;
-                whole(v) = __builtin_convertvector(shifted, Integers8) - 32768;
-                seen |= whole(v) ^ whole(v) >> 31;
-            }
-            int32_t widest = most[0];
-            for (Size lane = 0; lane < 8; lane++) widest |= seen[lane];
-            int exponent = __builtin_clz(most[0]) - __builtin_clz(widest);
-            out[0] = exponent;
-            for (Size v = 0; v < vectors; v++) {
-                Integers8 rounded = smaller((whole(v) + (1 << exponent >> 1)) >> exponent, most);
-                Floats8 value = __builtin_convertvector(rounded, Floats8) * (float)(1 << exponent);
-                load_sum(v) += value * value;
-                write_mantissas(rounded, work.bits, out + 1 + v * work.bits);
-            }
+            write_block(beam(b), parts, amplitude, peak, work.bits, out, squares);
         }
         Floats8 total = {};
-        for (Size v = 0; v < vectors; v++) {
-            total += load_sum(v);
-            for (Size lane = 0; lane < 8; lane += 2)
-                peaks[1] = larger<double>(peaks[1], load_sum(v)[lane] + load_sum(v)[lane + 1]);
+        for (Size v = 0; v < squares.rows; v++) {
+            Floats8 x = squares(v);
+            total += x;
+            by_antenna =
+                larger(by_antenna, x + __builtin_shufflevector(x, x, 1, 0, 3, 2, 5, 4, 7, 6));
         }
         peaks[0] = larger(peaks[0], sum_of_lanes(total));
     }
+    for (Size lane = 0; lane < 8; lane++) peaks[1] = larger<double>(peaks[1], by_antenna[lane]);
     return gain;
+}
+
+// As `pack_weights`, but `data` gets complex floats, in roots of watts.
+EXPORT void gather_weights(const Packing *packing, double power_w) {
+    const Packing work = *packing;
+    auto picked = view(work.picked, work.picked.size);
+    auto powers = view(work.power, work.candidates, work.subbands);
+    auto directions = view(work.directions, work.subbands * work.candidates, work.antennas);
+    Size parts = 2 * work.antennas;
+    auto out = view(work.data, work.subbands * picked.rows, parts * sizeof(float));
+    for (Size b = 0; b < work.subbands; b++)
+        for (Size i = 0; i < picked.rows; i++) {
+            const float *w = &directions.row(b * work.candidates + picked(i))->re;
+            float *to = (float *)out.row(b * picked.rows + i);
+            float amplitude = sqrt(power_w * powers.row(picked(i))[b]);
+            for (Size j = 0; j < parts; j += 8)
+                store(amplitude * load(w + j, parts - j), to + j, parts - j);
+        }
 }

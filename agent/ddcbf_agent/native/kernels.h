@@ -63,36 +63,49 @@ void write_channel(const LinkState *link, const Prediction *prediction, Size ind
                    const ChannelArrays *out, Size user, Size first_port, Size first_subband,
                    double amplitude, double weight);
 
-/* planning/precoder.py */
+/* planning/precoder.py; costs.py and error_rows.py fill the second half of its arrays */
 typedef struct {
-    Size own, rows, antennas, rank;
+    Size users, resolved, own, ports, antennas, subbands, priced_antennas, error_rank, precise;
+    double own_error_discount;
+    ComplexFloats h;
     Floats error;
-    Doubles error_price;
-    ComplexFloats priced, error_rows;
-    ComplexDoubles usual_cost, start;
-} ErrorSearch;
-
-void find_error_rows(const ErrorSearch *work);
-
-typedef struct {
-    Size users, own, ports, error_rank, antennas, subbands, priced_antennas, precise;
     Integers uncertain;
-    ComplexFloats h, error_rows, directions, arrival;
-    ComplexDoubles price_root, wideband_cost, receiver_root;
-    Doubles error_price, error_credit, power_price;
+    ComplexDoubles own_price, interference, start;
+    Doubles white, presence, other_price, outside, power_price;
+
+    ComplexDoubles price_root, receiver_root, receiver;
+    Doubles error_price, error_credit;
+    ComplexFloats wideband_cost, error_rows, directions, arrival;
 } Precoding;
 
+Size set_costs(const Precoding *work);
+void find_error_rows(const Precoding *work);
 void precode(const Precoding *work, Size part, Size parts);
 
 /* planning/coupling.py */
 typedef struct {
-    Size users, own, ports, subbands;
-    ComplexFloats arrival, receiver;
-    Floats diffuse, outside, foreign_price, wideband_cost, gain, floor, coupling, cost;
+    Size step;
     double fading_loss;
+    Doubles foreign_price;
+    Floats diffuse, gain, floor, coupling, cost;
+    ComplexFloats sampled_arrival;
 } Coupling;
 
-void couple(const Coupling *work);
+void spread_errors(const Precoding *solved, const Coupling *work);
+Size couple(const Precoding *solved, const Coupling *work);
+
+/* planning/outcome.py */
+typedef struct {
+    Size users, resolved, own, ports, subbands, step, hold_requests;
+    double fading_loss, memory, least_power_price, highest_power;
+    Integers places;
+    Doubles standing, old_power_price, power_price;
+    ComplexFloats arrival, matrices;
+    Floats diffuse, sent, bid, asked_power_price, entries;
+    ComplexDoubles receiver, old_price, price, interference;
+} Settlement;
+
+Size settle(const Settlement *work);
 
 /* planning/allocation.py */
 typedef struct {
@@ -114,6 +127,7 @@ typedef struct {
 } Packing;
 
 double pack_weights(const Packing *work);
+void gather_weights(const Packing *work, double power_w);
 
 /* beams/algebra.py, and the trainer's `actor_inputs` */
 typedef struct {

@@ -13,6 +13,8 @@ template <class T> struct Lanes {
     static constexpr Size count = sizeof(T) / sizeof(Real);
 };
 
+INLINE Size vectors_for(Size count) { return (count + 7) / 8; }
+
 template <class T> INLINE T all(double value) { return T{} + (typename Lanes<T>::Real)value; }
 
 template <class T> INLINE T square_root(T x) {
@@ -77,6 +79,10 @@ INLINE Complex<double> phasor(double turns) {
 template <class T, class Z> INLINE Complex<T> as(Z z) { return {(T)z.re, (T)z.im}; }
 template <class T, class Z> INLINE Complex<T> in_all(Z z) { return {all<T>(z.re), all<T>(z.im)}; }
 
+template <class T> INLINE Complex<double> in_lane(const Complex<T> &z, Size lane) {
+    return {z.re[lane], z.im[lane]};
+}
+
 // The `count` values from `from` on, and zeros in any lanes that are left.
 INLINE Floats8 load(const float *from, Size count) {
     Floats8 x = {};
@@ -118,4 +124,37 @@ INLINE void store(Complex<Floats8> z, Complex64 *to, Size count) {
     if (count <= 4) return;
     Floats8 high = __builtin_shufflevector(z.re, z.im, 4, 12, 5, 13, 6, 14, 7, 15);
     store(high, &to[4].re, 2 * count - 8);
+}
+
+// Lane i of `from`[j] goes to `to`[i * step + j], for the first `lanes` lanes.
+template <class T>
+INLINE void store_by_lane(const Complex<T> *from, Size count, Complex64 *to, Size step,
+                          Size lanes) {
+    for (Size lane = 0; lane < lanes; lane++)
+        for (Size j = 0; j < count; j++)
+            to[lane * step + j] = {(float)from[j].re[lane], (float)from[j].im[lane]};
+}
+
+INLINE void store_by_lane(const Complex<Floats8> *from, Size count, Complex64 *to, Size step,
+                          Size lanes) {
+    Size j = 0;
+    for (; j + 2 <= count; j += 2) {
+        // A complex number is moved as one double.
+        Doubles4 low[2], high[2];
+        for (Size n = 0; n < 2; n++) {
+            Complex<Floats8> z = from[j + n];
+            low[n] = (Doubles4)__builtin_shufflevector(z.re, z.im, 0, 8, 1, 9, 4, 12, 5, 13);
+            high[n] = (Doubles4)__builtin_shufflevector(z.re, z.im, 2, 10, 3, 11, 6, 14, 7, 15);
+        }
+        // Each has two numbers of one lane, and then those of the lane that is four further on.
+        Doubles4 pairs[4] = {__builtin_shufflevector(low[0], low[1], 0, 4, 2, 6),
+                             __builtin_shufflevector(low[0], low[1], 1, 5, 3, 7),
+                             __builtin_shufflevector(high[0], high[1], 0, 4, 2, 6),
+                             __builtin_shufflevector(high[0], high[1], 1, 5, 3, 7)};
+#pragma GCC unroll 8
+        for (Size lane = 0; lane < 8; lane++)
+            if (lane < lanes)
+                memcpy(to + lane * step + j, (char *)&pairs[lane % 4] + lane / 4 * 16, 16);
+    }
+    store_by_lane<Floats8>(from + j, count - j, to + j, step, lanes);
 }

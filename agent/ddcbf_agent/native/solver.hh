@@ -18,6 +18,12 @@ template <int how, class C, class A, class B> INLINE void accumulate(C &sum, A a
     }
 }
 
+// For a real b, the parts of a may be any two numbers.
+template <int how> INLINE void accumulate(Complex<Floats8> &sum, Complex<Floats8> a, Floats8 b) {
+    sum.re += a.re * b;
+    sum.im += a.im * b;
+}
+
 template <int how, class C> INLINE void put(C &to, C value) {
     to = how & ADD ? to + value : how & SUBTRACT ? to - value : value;
 }
@@ -102,6 +108,17 @@ template <class T> void copy(Matrix<T> to, Matrix<T> from) {
     require(to.rows == from.rows && to.columns == from.columns);
     for (Size i = 0; i < to.rows; i++)
         for (Size j = 0; j < to.columns; j++) to(i, j) = from(i, j);
+}
+
+// To a sum of magnitudes of one. Only directions matter, and squares could overflow.
+template <class T> void normalise(Matrix<Complex<T>> a) {
+    T size = all<T>(1e-35);
+    for (Size i = 0; i < a.rows; i++)
+        for (Size j = 0; j < a.columns; j++)
+            size += larger(a(i, j).re, -a(i, j).re) + larger(a(i, j).im, -a(i, j).im);
+    T factor = 1 / size;
+    for (Size i = 0; i < a.rows; i++)
+        for (Size j = 0; j < a.columns; j++) a(i, j) = scaled(a(i, j), factor);
 }
 
 template <class T> INLINE void rotate(Complex<T> &x, Complex<T> &y, T cosine, Complex<T> sine) {

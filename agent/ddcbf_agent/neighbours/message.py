@@ -13,6 +13,7 @@ from ddcbf_agent.support.errors import RequestError
 MAX_POWER = 1e18  # relative to the noise; sums of such values still fit single precision
 
 _HIGHEST = np.array([MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_REQUESTS], "<f4").view("<u4")
+_NO_EXTRA, _NO_RETRY = np.zeros(0, np.float32), np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,8 +22,8 @@ class Message:
     slot: int
     users: np.ndarray  # [user], int64, ascending
     entries: np.ndarray  # [subband, user, Entry], float32
-    extra: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))  # for DDPG actors
-    retry: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # see retrials.py
+    extra: np.ndarray = field(default_factory=lambda: _NO_EXTRA)  # for DDPG actors
+    retry: np.ndarray = field(default_factory=lambda: _NO_RETRY)  # see retrials.py
     # [user, 2, port, port], complex64: the interference delivered, and the user's price if served
     matrices: np.ndarray | None = None
 
@@ -74,10 +75,10 @@ class Message:
         # The bits of floats that are not negative sort as integers, and NaN comes last.
         if ((entries + 0).view("<u4") > _HIGHEST).any():
             raise RequestError("entries", "entries has a value that is NaN or out of range")
-        extra = _values(fields.get("extra", b""), "extra", "<f4")
+        extra = _values(fields["extra"], "extra", "<f4") if "extra" in fields else _NO_EXTRA
         if extra.size and not (abs(extra) <= MAX_POWER).all():
             raise RequestError("extra", "extra has a value that is NaN or out of range")
-        retry = _values(fields.get("retry", b""), "retry", "<i8")
+        retry = _values(fields["retry"], "retry", "<i8") if "retry" in fields else _NO_RETRY
         if len(retry) > len(users):
             raise RequestError("retry", "retry must name some of users")
         return cls(bs, slot, users, entries, extra, retry, _matrices(fields, len(users)))

@@ -1,5 +1,4 @@
-// coupling.py and allocation.py state the equations, and define these as `plain_couple` and
-// `plain_allocate`. A lane is a subband.
+// allocation.py states the equations, and defines this as `plain_allocate`. A lane is a subband.
 #include "../native/solver.hh"
 
 namespace {
@@ -23,7 +22,7 @@ V nats_at(const Allocation &work, V sinr) {
 struct Ascent {
     const Allocation &work;
     const Size count;
-    const Size vectors = (work.subbands + 7) / 8;
+    const Size vectors = vectors_for(work.subbands);
     Scratch<Size> layers{count};
     Scratch<V> gain{vectors, count}, floor{vectors, count}, cost{vectors, count};
     Scratch<V> weight{vectors, count}, coupling{vectors * count, count};
@@ -255,65 +254,4 @@ EXPORT void allocate(const Allocation *allocation) {
     Ascent best(work, layers.some_rows(0, 1));
     best.run(1);
     finish(best);
-}
-
-EXPORT void couple(const Coupling *coupling) {
-    const Coupling &work = *coupling;
-    Size ports = work.ports;
-    Size layers = work.own * ports;
-    Size rows = work.users * ports;
-    auto arrivals = view(work.arrival, rows * layers, work.subbands);
-    auto diffuse = view(work.diffuse, work.own, layers);
-    auto outside = view(work.outside, work.own, ports);
-    auto price = view(work.foreign_price, rows);
-    Scratch<Complex<V>> a(rows, layers), receiver(ports, ports), seen(ports, layers);
-    for (Size b = 0; b < work.subbands; b += 8) {
-        Size left = work.subbands - b;
-        auto put = [&](V values, Floats table, Size row) {
-            store(values, view(table, row + 1, work.subbands).row(row) + b, left);
-        };
-        for (Size r = 0; r < rows; r++)
-            for (Size l = 0; l < layers; l++)
-                a(r, l) = load<V>(arrivals.row(r * layers + l) + b, left);
-        for (Size l = 0; l < layers; l++) {
-            V cost = all<V>(view(work.wideband_cost, layers)(l));
-            for (Size r = layers; r < rows; r++) cost += price(r) * power(a(r, l));
-            put(cost, work.cost, l);
-        }
-        for (Size k = 0; k < work.own; k++) {
-            // seen = R^-1 a for every layer, so a_l^H seen_j is what layer l's receiver passes of
-            // j.
-            auto inverse = view(work.receiver, layers, ports).some_rows(k * ports, ports);
-            auto here = a.some_rows(k * ports, ports);
-            multiply<SET>(seen.transposed(), here.transposed(), inverse);
-            for (Size l = k * ports; l < (k + 1) * ports; l++) {
-                float faded = work.fading_loss * diffuse(k, l);
-                V gain = {};
-                V floor = {};
-                V white = {};
-                for (Size p = 0; p < ports; p++) {
-                    V passed = power(seen(p, l));
-                    for (Size q = 0; q < ports; q++) passed += faded * power(inverse(p, q));
-                    gain += (seen(p, l) * conjugate(here(p, l))).re + faded * inverse(p, p).re;
-                    floor += passed * outside(k, p);
-                    white += passed;
-                }
-                gain = gain > 1e-15f ? gain : V{};
-                V share = gain > 0 ? 1 / gain : V{};
-                put(gain, work.gain, l);
-                put(floor * share, work.floor, l);
-                for (Size j = 0; j < layers; j++) {
-                    Complex<V> passed = {};
-                    V spread = {};
-                    for (Size p = 0; p < ports; p++) {
-                        accumulate<CONJUGATE>(passed, here(p, j), seen(p, l));
-                        spread += power(seen(p, j));
-                    }
-                    V coupled = power(passed) * share + (faded * share) * spread +
-                                white * share * diffuse(k, j);
-                    put(j / ports == k ? V{} : coupled, work.coupling, l * layers + j);
-                }
-            }
-        }
-    }
 }

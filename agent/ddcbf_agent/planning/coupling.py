@@ -1,4 +1,4 @@
-"""What each candidate layer delivers and disturbs. `allocation.cc` computes the same.
+"""What each candidate layer delivers and disturbs. `coupling.cc` computes the same.
 
 Layer l of user k arrives with the amplitudes a_l at its ports, and with the power d_l at each port
 through the channel's error. The user's MMSE receiver is taken to stay as it is under the planned
@@ -23,9 +23,11 @@ import numpy as np
 
 from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.native.library import Structure, kernels
+from ddcbf_agent.planning.costs import hermitian
 
 # Power that comes through the error fades. Rayleigh fading costs Euler's constant at a high SINR.
 FADING_LOSS = 0.56
+_SAMPLED_SUBBANDS = 8  # for a mean over the band; they fill one vector
 
 
 class Tables(NamedTuple):
@@ -35,44 +37,39 @@ class Tables(NamedTuple):
     cost: np.ndarray  # [L, B]: the priced interference in other cells, for unit power
 
 
-def coupling(
-    arrival: np.ndarray,
-    diffuse: np.ndarray,
-    inverse_interference: np.ndarray,
-    outside: np.ndarray,
-    foreign_price: np.ndarray,
-) -> Structure:
-    """The work for `couple`.
-
-    arrival [U P, L, B]; diffuse [user, L], the power at each port of all users, for those beyond U
-    too; inverse_interference [K, P, P]; outside [K, P], the noise and the other cells'
-    interference; foreign_price [user, P].
-    """
-    (own, ports), (rows, layers, subbands) = outside.shape, arrival.shape
-    tables = np.empty((3, layers, subbands), np.float32)
+def coupling(solved: Structure, foreign_price: np.ndarray) -> Structure:
+    """The work for `couple`, after `precode`. `foreign_price` [N, P] is zero for the own users."""
+    rows, layers, subbands = solved.arrival.shape
+    step = -(-subbands // _SAMPLED_SUBBANDS)
     return Structure(
         "Coupling",
-        users=rows // ports,
-        own=own,
-        ports=ports,
-        subbands=subbands,
+        step=step,
         fading_loss=FADING_LOSS,
-        arrival=arrival,
-        receiver=inverse_interference.astype(np.complex64),
-        diffuse=diffuse,
-        outside=outside.astype(np.float32),
-        foreign_price=foreign_price.astype(np.float32),
-        wideband_cost=(foreign_price.sum(1) @ diffuse).astype(np.float32),
-        gain=tables[0],
-        floor=tables[1],
-        cost=tables[2],
+        foreign_price=foreign_price,
+        diffuse=np.empty((solved.users, layers), np.float32),
+        gain=np.empty((layers, subbands), np.float32),
+        floor=np.empty((layers, subbands), np.float32),
+        cost=np.empty((layers, subbands), np.float32),
         coupling=np.empty((layers, layers, subbands), np.float32),
+        sampled_arrival=np.empty((rows, layers, -(-subbands // step)), np.complex64),
     )
 
 
-def couple(work: Structure) -> Tables:
-    kernels.couple(work.pointer)
+def couple(solved: Structure, work: Structure) -> Tables:
+    """It also fills `diffuse`, and `sampled_arrival` with one subband in `step`."""
+    kernels.spread_errors(solved.pointer, work.pointer)
+    if not kernels.couple(solved.pointer, work.pointer):
+        raise FloatingPointError("the plan is not finite")
     return Tables(work.gain, work.floor, work.coupling, work.cost)
+
+
+def plain_spread_errors(solved: Structure, work: Structure) -> None:
+    """Fills `diffuse` [N, L] with d = w^H C w, as a mean over the sampled subbands."""
+    work.diffuse[:] = solved.white[:, None]
+    if solved.error.size:
+        w = solved.directions[:: work.step]
+        spread = np.einsum("blm,umn,bln->ul", w.conj(), hermitian(solved.error), w, optimize=True)
+        work.diffuse[:] += spread.real.clip(0) / len(w)
 
 
 def sensitivities(arrival: np.ndarray, diffuse: np.ndarray, inverse: np.ndarray) -> np.ndarray:
@@ -88,18 +85,18 @@ def sensitivities(arrival: np.ndarray, diffuse: np.ndarray, inverse: np.ndarray)
     return (outer + (faded * (inverse @ inverse))[:, None]) / (gain + 1e-30)[..., None, None]
 
 
-def plain_couple(work: Structure) -> Tables:
-    ports, inverse = work.ports, work.receiver.astype(complex)
-    layer = np.arange(work.own * ports)
+def plain_couple(solved: Structure, work: Structure) -> Tables:
+    ports, inverse, diffuse = solved.ports, solved.receiver, work.diffuse
+    layer = np.arange(solved.own * ports)
     user = layer // ports
-    a = work.arrival.reshape(-1, ports, len(layer), work.subbands)[user].astype(complex)
-    omega = sensitivities(work.arrival, work.diffuse, inverse)
+    a = solved.arrival.reshape(-1, ports, len(layer), solved.subbands)[user].astype(complex)
+    omega = sensitivities(solved.arrival, diffuse, inverse)
     wanted = a[layer, :, layer]
     gain = np.einsum("lpb,lpq,lqb->lb", wanted.conj(), inverse[user], wanted).real
-    gain += (FADING_LOSS * work.diffuse[user, layer] * inverse[user].trace(0, 1, 2).real)[:, None]
-    floor = np.einsum("lbpp,lp->lb", omega, work.outside[user]).real
+    gain += (FADING_LOSS * diffuse[user, layer] * inverse[user].trace(0, 1, 2).real)[:, None]
+    floor = np.einsum("lbpp,lp->lb", omega, solved.outside[user]).real
     coupled = np.einsum("lpjb,lbpq,lqjb->ljb", a.conj(), omega, a).real
-    coupled += omega.trace(0, 2, 3).real[:, None] * work.diffuse[user][..., None]
-    price = work.foreign_price[: work.users].ravel()
-    cost = np.tensordot(price, power(work.arrival), 1) + work.wideband_cost[:, None]
+    coupled += omega.trace(0, 2, 3).real[:, None] * diffuse[user][..., None]
+    cost = np.tensordot(work.foreign_price[: solved.resolved].ravel(), power(solved.arrival), 1)
+    cost += (work.foreign_price.sum(1) @ diffuse)[:, None]
     return Tables(gain, floor, coupled * (user[:, None] != user)[..., None], cost)

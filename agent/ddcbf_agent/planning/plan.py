@@ -77,13 +77,13 @@ class Plan:
     neighbours: int
     directions: np.ndarray  # [B, L, M]
     tables: Tables
-    # For the next prices and the message, on the subbands `sampled`:
-    sampled: slice
+    # For the next prices and the message, on one subband in `step`:
+    step: int
     arrival: np.ndarray  # [U P, L, subband]
     inverse_interference: np.ndarray  # [K, P, P]
     diffuse: np.ndarray  # [user, L]
     prices: Prices  # that it was made with
-    level: np.ndarray  # [K]: the power of an entry of the channel
+    level: list[float]  # [K]: the power of an entry of the channel
     uncertainty: float  # the mean share of that which is not known
 
     @property

@@ -1,6 +1,5 @@
 """The planner: track, predict, precode. A plan depends on the news and its problem alone."""
 
-import functools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -10,13 +9,9 @@ import numpy as np
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.planning import allocation, coupling, precoder
 from ddcbf_agent.planning.neighbourhood import RETURNING
+from ddcbf_agent.planning.outcome import MEMORY, outcome_of
 from ddcbf_agent.planning.plan import Plan, Prices, Problem
-from ddcbf_agent.planning.prices import (
-    MEMORY,
-    first_price,
-    outcome_of,
-    starting_prices,
-)
+from ddcbf_agent.planning.prices import first_price, power_prices, starting_prices
 from ddcbf_agent.protocol.sounding import Sounding
 from ddcbf_agent.support.units import limited_scale
 from ddcbf_agent.tracking.directory import News
@@ -25,10 +20,7 @@ from ddcbf_agent.tracking.tracker import Channels, Tracker
 
 _MOST_PROTECTED = 64  # users of other cells
 _NARROW_ENTRIES = 2048  # antennas times subbands
-_SAMPLED_SUBBANDS = 8  # for a mean over the band
-# The next two were tuned on the throughput of `tools/benchmarks/sectors.py`.
-_SETTLING_ROUNDS = 3  # at the start of a run
-_OWN_ERROR_DISCOUNT = 0.6  # a user's own beams also pay for what its error rows leave out
+_SETTLING_ROUNDS = 3  # at the start of a run; tuned on `tools/benchmarks/sectors.py`
 
 
 class Effort(NamedTuple):
@@ -86,7 +78,7 @@ class Planner:
         others = [
             (user, price)
             for user, price, served in zip(
-                around.users.tolist(), around.price.sum(1).tolist(), around.served
+                around.users.tolist(), around.price.sum(1).tolist(), around.served.tolist()
             )
             if served and user in tracked and user not in own
         ]
@@ -138,30 +130,70 @@ def solve(
     With `protect_all`, users that no message names are known to be served elsewhere.
     """
     own, ports = len(problem.own), channels.h.shape[1]
-    error = problem.calibration_error * channels.level + channels.unknown
-    guess = first_price(problem, error, np.array(channels.ports))
     interference, foreign, served = problem.around.at(users, ports)
     foreign[:own] = 0
-    shaping = foreign.copy()
+    shaping = foreign
     if protect_all:
         # A guess shapes the beams, but is no reason to hold power back.
-        shaping[own:] += (guess * ~served)[own:, None]
-    outside = interference[:own] + np.array([user.noise for user in problem.own])[:, None]
-    prices, settled = starting_prices(problem, guess[:own], ports)
-    plan_at = functools.partial(
-        _plan, problem, users, channels, foreign, shaping, outside, threads, effort
+        shaping = foreign + (first_price(problem, channels) * ~served)[:, None]
+    unknown = (channels.unknown[:own] / (channels.level[:own] + 1e-300)).tolist()
+    uncertainty = sum(unknown) / own
+    around = precoder.Surroundings(
+        channels.h,
+        channels.covariance,
+        # The reciprocity error is the same in every sounding, so no tracker sees it.
+        white=problem.calibration_error * channels.level,
+        uncertain=[
+            row for row, share in enumerate(unknown) if max(share, uncertainty) > effort.well_known
+        ],
+        presence=np.array([RETURNING**user.absent for user in problem.own]),
+        other_price=shaping,
+        outside=interference[:own] + np.array([user.noise for user in problem.own])[:, None],
     )
+
+    def plan_at(prices: Prices) -> Plan:
+        work = precoder.precoding(around, prices.price, prices.interference, power_prices(prices))
+        precoder.prepare(work)
+        precoder.precode(work, threads)
+        coupled = coupling.coupling(work, foreign)
+        tables = coupling.couple(work, coupled)
+        if channels.sounded is not None:
+            tables.gain[:] *= np.repeat(channels.sounded[:own], ports, 0)
+        return Plan(
+            time=problem.time,
+            terms=problem.terms,
+            users=users,
+            own=problem.own,
+            ports=channels.ports[:own],
+            neighbours=problem.around.stations,
+            directions=work.directions,
+            tables=tables,
+            step=coupled.step,
+            arrival=coupled.sampled_arrival,
+            inverse_interference=work.receiver,
+            diffuse=coupled.diffuse,
+            prices=prices,
+            level=channels.level[:own].tolist(),
+            uncertainty=uncertainty,
+        )
+
+    prices, settled = starting_prices(problem, channels)
     plan = plan_at(prices)
     for _ in range(0 if settled else _SETTLING_ROUNDS):
-        priority = np.array([user.priority * (not user.absent) for user in problem.own])
-        weights = layer_weights(plan, priority.tolist(), plan.ports, problem.model.efficiency)
-        work = allocation.allocation(
-            plan.tables, ports, weights, problem.max_layers, problem.model, plan.uncertainty
-        )
-        allocated = allocation.allocate(work)
-        prices = outcome_of(plan, allocated, allocated.power, priority > 0, MEMORY / 2).prices
-        plan = plan_at(prices)
+        plan = plan_at(_prices_after(plan, problem))
     return plan
+
+
+def _prices_after(plan: Plan, problem: Problem) -> Prices:
+    """As if it had served the users that were offered last."""
+    priority = [user.priority * (not user.absent) for user in problem.own]
+    weights = layer_weights(plan, priority, plan.ports, problem.model.efficiency)
+    work = allocation.allocation(
+        plan.tables, plan.layers_each, weights, problem.max_layers, problem.model, plan.uncertainty
+    )
+    allocated = allocation.allocate(work)
+    standing = [(weight, int(not weight)) for weight in priority]
+    return outcome_of(plan, allocated, allocated.power, standing, MEMORY / 2).prices
 
 
 def layer_weights(
@@ -175,87 +207,3 @@ def layer_weights(
         for i in range(ports)
     ]
     return np.array(weights, np.float32)
-
-
-def _plan(
-    problem: Problem,
-    users: list[int],
-    channels: Channels,
-    foreign: np.ndarray,
-    shaping: np.ndarray,
-    outside: np.ndarray,
-    threads: Threads,
-    effort: Effort,
-    prices: Prices,
-) -> Plan:
-    """`foreign` and `shaping` [user, P] are the other cells' prices: as paid, and for the beams."""
-    h, error, own = channels.h, channels.covariance, len(problem.own)
-    resolved, ports, _, subbands = h.shape
-    price = shaping[..., None] * np.eye(ports) + 0j
-    presence = RETURNING ** np.array([user.absent for user in problem.own], float)
-    price[:own] = prices.price * presence[:, None, None]
-    error_price = price.trace(0, 1, 2).real.copy()
-    error_price[:own] *= _OWN_ERROR_DISCOUNT
-    # The reciprocity error is the same in every sounding, so no tracker sees it. It is white.
-    white = problem.calibration_error * channels.level
-    power_price = prices.power_price[None]
-    if (weight := prices.antenna_weight) is not None:
-        power_price = power_price * weight / weight.mean(0)
-    inverse = np.linalg.inv(prices.interference + outside[..., None] * np.eye(ports))
-    inverse = (inverse + inverse.conj().mT) / 2
-    uncertainty = (channels.unknown / (channels.level + 1e-300))[:own]
-    mean_uncertainty = float(uncertainty.sum()) / own
-
-    work = precoder.precoding(
-        h,
-        error,
-        np.flatnonzero(uncertainty.clip(mean_uncertainty) > effort.well_known),
-        price[:resolved],
-        error_price,
-        error_price @ white,
-        np.ascontiguousarray(power_price),
-        inverse,
-    )
-    precoder.precode(work, threads)
-    sampled = slice(None, None, -(-subbands // _SAMPLED_SUBBANDS))
-    diffuse = _diffuse_power(work.directions[sampled], error, white)
-    tables = coupling.couple(coupling.coupling(work.arrival, diffuse, inverse, outside, foreign))
-    if channels.sounded is not None:
-        tables.gain[:] *= np.repeat(channels.sounded[:own], ports, 0)
-    if not math.isfinite(tables.gain.sum() + tables.coupling.sum() + tables.cost.sum()):
-        raise FloatingPointError("the plan is not finite")
-    arrival = np.ascontiguousarray(work.arrival[..., sampled])
-    return Plan(
-        time=problem.time,
-        terms=problem.terms,
-        users=users,
-        own=problem.own,
-        ports=channels.ports[:own],
-        neighbours=problem.around.stations,
-        directions=work.directions,
-        tables=tables,
-        sampled=sampled,
-        arrival=arrival,
-        inverse_interference=inverse,
-        diffuse=diffuse,
-        prices=prices,
-        level=channels.level[:own],
-        uncertainty=mean_uncertainty,
-    )
-
-
-def _diffuse_power(
-    directions: np.ndarray, error: np.ndarray | None, white: np.ndarray
-) -> np.ndarray:
-    """[user, L]: the mean over `directions` [subband, L, M] of w^H C w, for packed C."""
-    subbands, layers, _ = directions.shape
-    diffuse = np.repeat(white.astype(np.float32)[:, None], layers, 1)
-    if error is None:
-        return diffuse
-    # The packed form of w w^H is (Re w + Im w) Re w^T + (Im w - Re w) Im w^T.
-    real, imaginary = directions.real.swapaxes(0, 1), directions.imag.swapaxes(0, 1)
-    left = np.concatenate([real + imaginary, imaginary - real], 1)
-    outer = left.mT @ np.concatenate([real, imaginary], 1)
-    return (
-        diffuse + (error.reshape(len(error), -1) @ outer.reshape(layers, -1).T).clip(0) / subbands
-    )

@@ -1,125 +1,23 @@
-// precoder.py states the equations, and defines these as `plain_find_error_rows` and
-// `plain_precode`. A lane is a subband.
+// precoder.py states the equations, and defines this as `plain_precode`. A lane is a subband.
 #include "../native/solver.hh"
 
 namespace {
-
-// To a sum of magnitudes of one. Only directions matter, and squares could overflow.
-template <class T> void normalise(Matrix<Complex<T>> a) {
-    T size = all<T>(1e-35);
-    for (Size i = 0; i < a.rows; i++)
-        for (Size j = 0; j < a.columns; j++)
-            size += larger(a(i, j).re, -a(i, j).re) + larger(a(i, j).im, -a(i, j).im);
-    T factor = 1 / size;
-    for (Size i = 0; i < a.rows; i++)
-        for (Size j = 0; j < a.columns; j++) a(i, j) = scaled(a(i, j), factor);
-}
-
-typedef Complex<Floats8> Vector;
-
-// By Gram and Schmidt, twice, since the rows can be nearly parallel.
-void orthonormalise(Matrix<Vector> x) {
-    Scratch<Vector> overlap(1, x.rows);
-    for (Size i = 0; i < x.rows; i++)
-        for (int pass = 0; pass < 2; pass++) {
-            auto row = x.some_rows(i, 1);
-            auto earlier = x.some_rows(0, i);
-            normalise(row);
-            multiply<CONJUGATE>(overlap.block(0, 0, 1, i), row, earlier);
-            multiply<SUBTRACT>(row, overlap.block(0, 0, 1, i), earlier.transposed());
-            Floats8 energy = all<Floats8>(1e-24);
-            for (Size m = 0; m < x.columns; m++) energy += power(row(0, m));
-            Floats8 factor = 1 / square_root(energy);
-            for (Size m = 0; m < x.columns; m++) row(0, m) = scaled(row(0, m), factor);
-        }
-}
-
-// Here a lane is a user, from `first` on. Both matrices are brought to a trace of one at most.
-void search_error_rows(const ErrorSearch &work, Size first) {
-    Size antennas = work.antennas;
-    Size rank = work.rank;
-    Size lanes = smaller<Size>(8, work.own - first);
-    auto usual = view(work.usual_cost, antennas, antennas);
-    double trace = 1e-300;
-    for (Size m = 0; m < antennas; m++) trace += usual(m, m).re;
-    const float *packed[8];
-    Floats8 size, price;
-    Scratch<Vector> priced(antennas, work.rows);
-    for (Size lane = 0; lane < 8; lane++) {
-        Size k = first + smaller(lane, lanes - 1);
-        packed[lane] = view(work.error, work.own, antennas * antennas).row(k);
-        size[lane] = 1e-30;
-        for (Size m = 0; m < antennas; m++) size[lane] += packed[lane][m * (antennas + 1)];
-        price[lane] = view(work.error_price, work.own)(k) * size[lane] / trace;
-        auto rows =
-            view(work.priced, work.own * work.rows, antennas).some_rows(k * work.rows, work.rows);
-        double factor = 1 / sqrt(trace);
-        for (Size r = 0; r < work.rows; r++)
-            for (Size m = 0; m < antennas; m++) {
-                priced(m, r).re[lane] = factor * rows(r, m).re;
-                priced(m, r).im[lane] = -factor * rows(r, m).im;
-            }
-    }
-    Scratch<Vector> covariance(antennas, antennas), cost(antennas, antennas), rows(rank, antennas),
-        beams(rank, antennas);
-    auto gather = [&](Size i) {
-        return Floats8{packed[0][i], packed[1][i], packed[2][i], packed[3][i],
-                       packed[4][i], packed[5][i], packed[6][i], packed[7][i]};
-    };
-    Floats8 half = 0.5f / size;
-    for (Size m = 0; m < antennas; m++)
-        for (Size n = 0; n <= smaller(m + 1, antennas - 1); n++) {
-            Floats8 here = gather(m * antennas + n) * half;
-            Floats8 mirrored = gather(n * antennas + m) * half;
-            covariance(m, n) = {here + mirrored, here - mirrored};
-            covariance(n, m) = conjugate(covariance(m, n));
-            cost(m, n) = in_all<Floats8>(scaled(as<double>(usual(m, n)), 1 / trace)) -
-                         scaled(covariance(m, n), price);
-        }
-    multiply<SUBTRACT | CONJUGATE | LOWER>(cost, priced, priced);
-    factorise(cost, all<Floats8>(5e-7));
-    for (Size e = 0; e < rank; e++)
-        for (Size m = 0; m < antennas; m++)
-            beams(e, m) = in_all<Floats8>(view(work.start, rank, antennas)(e, m));
-    for (int step = 0; step < 2; step++) {
-        multiply<CONJUGATE>(rows, beams, covariance);
-        solve_forward(cost, rows);
-        substitute(cost, rows);
-        orthonormalise(rows);
-        copy<Vector>(beams, rows);
-    }
-    multiply<CONJUGATE>(rows, beams, covariance);
-    Scratch<Vector> whitened(rank + antennas, rank);  // the Gram matrix, then E^H
-    multiply<CONJUGATE>(whitened.some_rows(0, rank), rows, beams);
-    for (Size e = 0; e < rank; e++) {
-        whitened(e, e).re += 1e-6f;
-        for (Size m = 0; m < antennas; m++) whitened(rank + m, e) = conjugate(rows(e, m));
-    }
-    factorise(whitened, all<Floats8>(5e-7));
-    Floats8 amplitude = square_root(size);
-    for (Size lane = 0; lane < lanes; lane++)
-        for (Size e = 0; e < rank; e++) {
-            Complex64 *to =
-                view(work.error_rows, work.own * rank, antennas).row((first + lane) * rank + e);
-            for (Size m = 0; m < antennas; m++)
-                to[m] = {amplitude[lane] * whitened(rank + m, e).re[lane],
-                         -amplitude[lane] * whitened(rank + m, e).im[lane]};
-        }
-}
 
 template <class T> class Solve {
     typedef Complex<T> Z;
     const Precoding &work;
     const Size ports = work.ports;
     const Size antennas = work.antennas;
-    const Size rows = work.users * ports;
+    const Size rows = work.resolved * ports;
     const Size layers = work.own * ports;
     const Matrix<int64_t> uncertain = view(work.uncertain, work.uncertain.size);
     const Size error_count = uncertain.rows * work.error_rank;
-    Scratch<Z> h{rows, antennas};
-    Scratch<Z> priced{antennas, rows};
+    // Together these just fit a core's own cache at 64 antennas, so one room has two uses.
     Scratch<Z> system{antennas + layers + error_count, antennas};  // A, then the own users' rows
-    Scratch<Z> beams{layers, antennas};                            // conjugate, until `finish`
+    Scratch<Z> foreign{rows - layers, antennas};                   // the other users' rows
+    Scratch<Z> room{(rows | 1) * (antennas | 1)};
+    const Matrix<Z> priced{room.at, antennas, rows, rows | 1, 1};       // H^H Q, until `whiten`
+    const Matrix<Z> beams{room.at, layers, antennas, antennas | 1, 1};  // conjugate
     Scratch<Z> arrival{rows, layers};
     Size first = 0;
     Size left = 0;  // the subbands from `first` on
@@ -138,22 +36,23 @@ template <class T> class Solve {
         return system.some_rows(antennas + top(k), top(k + 1) - top(k));
     }
 
-    void load_channels() {
-        auto all_rows = view(work.h, rows * antennas, work.subbands);
+    void load_channel(Size user) {
+        Size top = user * ports;
+        auto given = view(work.h, rows * antennas, work.subbands);
         auto roots = view(work.price_root, rows, ports);
-        for (Size r = 0; r < rows; r++)
-            for (Size m = 0; m < antennas; m++)
-                h(r, m) = load<T>(all_rows.row(r * antennas + m) + first, left);
-        typedef typename Lanes<T>::Real Real;
-        for (Size top = 0; top < rows; top += ports)
-            for (Size j = 0; j < ports; j++)
-                for (Size i = j; i < ports; i++) {
-                    Complex<Real> factor = as<Real>(roots(top + i, j));
-                    for (Size m = 0; m < antennas; m++) {
-                        Z term = conjugate(h(top + i, m)) * factor;
-                        priced(m, top + j) = i == j ? term : priced(m, top + j) + term;
-                    }
+        auto h = user < work.own ? rows_of(user) : foreign.some_rows(top - layers, ports);
+        for (Size p = 0; p < ports; p++) {
+            const Complex64 *from = given.some_rows((top + p) * antennas, antennas).at + first;
+            for (Size m = 0; m < antennas; m++) h(p, m) = load<T>(from + m * work.subbands, left);
+        }
+        for (Size j = 0; j < ports; j++)
+            for (Size i = j; i < ports; i++) {
+                auto factor = as<typename Lanes<T>::Real>(roots(top + i, j));
+                for (Size m = 0; m < antennas; m++) {
+                    Z term = conjugate(h(i, m)) * factor;
+                    priced(m, top + j) = i == j ? term : priced(m, top + j) + term;
                 }
+            }
     }
 
     // A = L L^H, and each own user's rows become Y = H L^-H.
@@ -176,7 +75,6 @@ template <class T> class Solve {
             system(m, m).re *= all<T>(work.precise ? 1 + 1e-13 : 1 + 1e-6);
         for (Size k = 0; k < work.own; k++) {
             auto own = rows_of(k);
-            copy(own.some_rows(0, ports), h.some_rows(k * ports, ports));
             for (Size e = 0; ports + e < own.rows; e++) {
                 const Complex64 *row = error_rows.row(uncertain_before(k) * work.error_rank + e);
                 for (Size m = 0; m < antennas; m++) own(ports + e, m) = in_all<T>(row[m]);
@@ -239,26 +137,28 @@ template <class T> class Solve {
         multiply<SET>(beams.some_rows(k * ports, ports), best, y.transposed());
     }
 
+    // A beam is w = L^-H b^H for its row b in `beams`, so an own user's H w is Y b^H.
     void finish() {
+        for (Size l = 0; l < layers; l++) normalise(beams.some_rows(l, 1));
+        for (Size k = 0; k < work.own; k++)
+            multiply<CONJUGATE>(arrival.some_rows(k * ports, ports), rows_of(k).some_rows(0, ports),
+                                beams);
         substitute<T>(system, beams);
+        multiply<CONJUGATE>(arrival.some_rows(layers, foreign.rows), foreign, beams);
         auto directions = view(work.directions, work.subbands * layers, antennas);
+        auto out = view(work.arrival, rows * layers, work.subbands);
+        Size lanes = smaller(left, Lanes<T>::count);
         for (Size l = 0; l < layers; l++) {
-            normalise(beams.some_rows(l, 1));
-            T energy = all<T>(1e-12);
+            T energy = all<T>(1e-36);
             for (Size m = 0; m < antennas; m++) energy += power(beams(l, m));
             T factor = 1 / square_root(energy);
-            for (Size m = 0; m < antennas; m++) beams(l, m) = scaled(beams(l, m), factor);
-            for (Size lane = 0; lane < smaller(left, Lanes<T>::count); lane++) {
-                Complex64 *to = directions.row((first + lane) * layers + l);
-                for (Size m = 0; m < antennas; m++)
-                    to[m] = {(float)beams(l, m).re[lane], (float)-beams(l, m).im[lane]};
-            }
+            for (Size m = 0; m < antennas; m++)
+                beams(l, m) = conjugate(scaled(beams(l, m), factor));
+            Complex64 *to = directions.some_rows(first * layers, lanes * layers).row(l);
+            store_by_lane(beams.row(l), antennas, to, layers * antennas, lanes);
+            for (Size r = 0; r < rows; r++)
+                store(scaled(arrival(r, l), factor), out.row(r * layers + l) + first, left);
         }
-        multiply<CONJUGATE>(arrival, h, beams);
-        auto out = view(work.arrival, rows * layers, work.subbands);
-        for (Size r = 0; r < rows; r++)
-            for (Size l = 0; l < layers; l++)
-                store(arrival(r, l), out.row(r * layers + l) + first, left);
     }
 
   public:
@@ -268,7 +168,7 @@ template <class T> class Solve {
         for (first = part * Lanes<T>::count; first < work.subbands;
              first += parts * Lanes<T>::count) {
             left = work.subbands - first;
-            load_channels();
+            for (Size user = 0; user < work.resolved; user++) load_channel(user);
             whiten();
             for (Size k = 0; k < work.own; k++) find_layers(k);
             finish();
@@ -277,10 +177,6 @@ template <class T> class Solve {
 };
 
 }  // namespace
-
-EXPORT void find_error_rows(const ErrorSearch *work) {
-    for (Size first = 0; first < work->own; first += 8) search_error_rows(*work, first);
-}
 
 // Does one of `parts` shares of the subbands.
 EXPORT void precode(const Precoding *work, Size part, Size parts) {

@@ -19,12 +19,13 @@ One factorisation of the whole sum A serves all users: Woodbury's identity takes
 out again. C_k enters through a few *error rows* E_k, which act as further ports. To save time, a
 well-known user may do without: its error then stays in its own cost, and is no signal.
 
-Axes: U users with rows, the first K of them this station's own; P ports; M antennas; B subbands.
-The L = K P candidates are listed user by user, the best first. Power and noise are one.
+Axes: N users, of which the first U have rows in H, and the first K are this station's own; P ports;
+M antennas; B subbands. The L = K P candidates are listed user by user, the best first. Power and
+noise are one.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,18 +34,22 @@ from ddcbf_agent.native.library import Structure, kernels
 from ddcbf_agent.native.threads import Threads
 
 _ERROR_RANK = 2  # twice as many rows gain 0.3% at 30 km/h
-_WHITE_MARGIN = 1.1  # twenty samples of a white error show a flatness of 0.9, and not 1
-_STRUCTURED = 0.6  # the credit from which an error's strongest directions are real
-_SAMPLED_SUBBANDS = 3  # for the usual cost of a beam
-# Single precision serves while the cost's trace is within this of its smallest eigenvalue.
-_SINGLE_RANGE = 1e6
+# A user's own beams also pay for what its error rows leave out. It was tuned on the throughput of
+# `tools/benchmarks/sectors.py`.
+_OWN_ERROR_DISCOUNT = 0.6
+_NO_ERROR = np.zeros(0, np.float32)
 
 
-def hermitian(packed: np.ndarray) -> np.ndarray:
-    """C from Re C + Im C."""
-    whole = np.empty(packed.shape, np.complex64)
-    whole.real, whole.imag = packed + packed.mT, packed - packed.mT
-    return whole * np.float32(0.5)
+class Surroundings(NamedTuple):
+    """What stays as it is while the station's own prices settle."""
+
+    h: np.ndarray  # [U, P, M, B]
+    error: np.ndarray | None  # [N, M, M]: C, packed as in `Channels`
+    white: np.ndarray  # [N]: the power of a further error, which is white
+    uncertain: list[int]  # the own users that get error rows, in order
+    presence: np.ndarray  # [K]: the chance that a user is served, which scales its price
+    other_price: np.ndarray  # [N, P]: the diagonal of Pi, for the users after K
+    outside: np.ndarray  # [K, P]: the noise and the other cells' interference
 
 
 @functools.lru_cache(8)
@@ -53,133 +58,54 @@ def _chirps(count: int, antennas: int) -> np.ndarray:
     return np.exp(-0.7071j * np.outer(1 + np.arange(count), np.arange(antennas) ** 2))
 
 
-def error_search(
-    error: np.ndarray,
-    error_price: np.ndarray,
-    priced: np.ndarray,
-    usual_cost: np.ndarray,
-    rank: int,
-) -> Structure:
-    """The work for `find_error_rows`.
-
-    error [K, M, M] is packed. `usual_cost` [M, M] is A as a mean over the band, of which each own
-    user's part is its priced error and priced^H priced, for `priced` [K, row, M].
-    """
-    own, rows, antennas = priced.shape
-    return Structure(
-        "ErrorSearch",
-        own=own,
-        rows=rows,
-        antennas=antennas,
-        rank=rank,
-        error=error,
-        error_price=error_price,
-        priced=priced,
-        usual_cost=usual_cost,
-        start=_chirps(rank, antennas),
-        error_rows=np.empty((own, rank, antennas), np.complex64),
-    )
-
-
-def plain_find_error_rows(work: Structure) -> None:
-    """Fills `error_rows` E [K, rank, M], with E^H E the part of C_k that cheap beams would meet.
-
-    Two steps of subspace iteration find the best beams for C_k against the usual A_k.
-    """
-    for k, priced in enumerate(work.priced.astype(complex)):
-        covariance = hermitian(work.error[k]).astype(complex)
-        cost = work.usual_cost - work.error_price[k] * covariance - priced.conj().T @ priced
-        beams = work.start.conj().T
-        for _ in range(2):
-            beams = np.linalg.qr(np.linalg.solve(cost, covariance @ beams))[0]
-        rows = beams.conj().T @ covariance
-        gram = rows @ beams + (1e-6 * covariance.trace().real + 1e-60) * np.eye(work.rank)
-        work.error_rows[k] = np.linalg.solve(np.linalg.cholesky(gram), rows)
-
-
-def _error_credit(error: np.ndarray) -> np.ndarray:
-    """[K]: how far a beam should seek a user's error. Any beam meets a white one."""
-    shape = error.reshape(len(error), -1) / (error.trace(0, 1, 2)[:, None] + np.float32(1e-30))
-    flatness = 1 / (error.shape[1] * np.vecdot(shape, shape).astype(float) + 1e-30)
-    return np.maximum(1 - _WHITE_MARGIN * flatness, 0.02)
-
-
-def _credited_rows(search: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """The error rows, and the share of their power that counts as signal."""
-    kernels.find_error_rows(search.pointer)
-    credit = _error_credit(search.error)
-    # The rows are taken out of their user's cost. Of a white error that would make two chance
-    # directions cheap, and draw the beam to them.
-    taken = (credit / _STRUCTURED).clip(0, 1)
-    rows = search.error_rows * np.sqrt(taken, dtype=np.float32)[:, None, None]
-    return rows, credit / taken.clip(0.2)
-
-
 def precoding(
-    h: np.ndarray,
-    error: np.ndarray | None,
-    uncertain: np.ndarray,
-    price: np.ndarray,
-    error_price: np.ndarray,
-    white_cost: float,
-    power_price: np.ndarray,
-    inverse_interference: np.ndarray,
+    around: Surroundings, price: np.ndarray, interference: np.ndarray, power_price: np.ndarray
 ) -> Structure:
     """The work for `precode`.
 
-    h [U, P, M, B]; error [user, M, M], packed, and its price [user], for users beyond U too;
-    `uncertain`, the own users that get error rows, in order; price [U, P, P]; `white_cost`, of any
-    beam of unit power; power_price [1 or M, B]; inverse_interference [K, P, P].
+    price and the own cell's interference [K, P, P]; power_price [1 or M, B].
     """
-    users, ports, antennas, subbands = h.shape
-    own = len(inverse_interference)
-    price_trace = price.trace(0, 1, 2).real
-    loading = (1e-9 * price_trace + 1e-60)[:, None, None] * np.eye(ports)
-    roots = np.linalg.cholesky(np.concatenate([price + loading, inverse_interference]))
-    if error is None:
-        wideband = np.zeros((antennas, antennas), np.float32)
-    else:
-        wideband = error_price.astype(np.float32) @ error.reshape(len(error), -1)
-        wideband = wideband.reshape(antennas, antennas)
-    wideband = hermitian(wideband).astype(complex)
-    wideband.flat[:: antennas + 1] += white_cost
-    some = h[..., :: -(-subbands // _SAMPLED_SUBBANDS)]
-    factors = roots[:users].conj().mT / some.shape[-1] ** 0.5
-    priced = factors.astype(np.complex64) @ some.mT.reshape(users, ports, -1)
-    priced = priced.reshape(users, -1, antennas)
-    rows, credit = np.zeros((0, 0, antennas), np.complex64), np.zeros(0)
-    if error is not None and len(uncertain):
-        usual = wideband + priced.reshape(-1, antennas).conj().T @ priced.reshape(-1, antennas)
-        usual.flat[:: antennas + 1] += power_price.mean() + 1e-6 * usual.trace().real
-        rank = min(antennas, max(_ERROR_RANK, ports))
-        search = error_search(
-            error[uncertain], error_price[uncertain], priced[uncertain], usual, rank
-        )
-        rows, credit = _credited_rows(search)
-    trace = wideband.trace().real
-    least = power_price.min() + white_cost + 0.02 * trace / antennas
+    resolved, ports, antennas, subbands = around.h.shape
+    users, own, uncertain = len(around.white), len(price), len(around.uncertain)
+    rank = min(antennas, max(_ERROR_RANK, ports))
     return Structure(
         "Precoding",
         users=users,
+        resolved=resolved,
         own=own,
         ports=ports,
-        error_rank=rows.shape[1],
         antennas=antennas,
         subbands=subbands,
         priced_antennas=len(power_price),
-        precise=bool(trace + np.vdot(priced, priced).real > _SINGLE_RANGE * least),
-        h=h,
-        uncertain=uncertain[: len(rows)],
-        error_rows=rows,
-        price_root=roots[:users],
-        error_price=error_price,
-        error_credit=credit,
-        wideband_cost=wideband,
+        error_rank=rank,
+        own_error_discount=_OWN_ERROR_DISCOUNT,
+        h=around.h,
+        error=_NO_ERROR if around.error is None else around.error,
+        white=around.white,
+        uncertain=np.array(around.uncertain, np.int64),
+        presence=around.presence,
+        other_price=around.other_price,
+        outside=around.outside,
+        own_price=price,
+        interference=interference,
         power_price=power_price,
-        receiver_root=roots[users:],
+        start=_chirps(rank, antennas),
+        price_root=np.empty((resolved, ports, ports), complex),
+        receiver_root=np.empty((own, ports, ports), complex),
+        receiver=np.empty((own, ports, ports), complex),
+        error_price=np.empty(users),
+        wideband_cost=np.empty((antennas, antennas), np.complex64),
+        error_rows=np.empty((uncertain, rank, antennas), np.complex64),
+        error_credit=np.empty(uncertain),
         directions=np.empty((subbands, own * ports, antennas), np.complex64),
-        arrival=np.empty((users * ports, own * ports, subbands), np.complex64),
+        arrival=np.empty((resolved * ports, own * ports, subbands), np.complex64),
     )
+
+
+def prepare(work: Structure) -> None:
+    """All that is the same on every subband: see `costs.py` and `error_rows.py`."""
+    work.set(precise=kernels.set_costs(work.pointer))
+    kernels.find_error_rows(work.pointer)
 
 
 def precode(work: Structure, threads: Threads) -> None:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ddcbf_agent.actors.policy import Action, Csi
-from ddcbf_agent.beams.packing import packed
+from ddcbf_agent.beams.packing import gathered, packed
 from ddcbf_agent.planning.allocation import Allocation, allocate, allocation
 from ddcbf_agent.planning.plan import Plan
 from ddcbf_agent.planning.planner import layer_weights
@@ -78,9 +78,7 @@ def _with_layers(
         antenna_w = power_w * (request.antenna_limit or 1)
         decision.packed = packed(directions, power, rows, request.w_bits, power_w, antenna_w)
     else:
-        beams = directions.take(rows, 1).view(np.float32)
-        beams *= np.sqrt(power_w * power[rows].T.astype(float)).astype(np.float32)[..., None]
-        decision.w = _as_asked(request, beams.view(np.complex64))
+        decision.w = _as_asked(request, gathered(directions, power, rows, power_w))
     return decision
 
 

@@ -11,7 +11,6 @@ A request takes `parse`, `begin`, one of `from_plan` and `with_csi`, and after t
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -26,9 +25,9 @@ from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.neighbours.report import report
 from ddcbf_agent.planning.feedback import Expected, FeedbackLoop
 from ddcbf_agent.planning.neighbourhood import Neighbourhood
+from ddcbf_agent.planning.outcome import Outcome, outcome_of
 from ddcbf_agent.planning.plan import OwnUser, Plan, Prices, Problem, Terms
 from ddcbf_agent.planning.planner import solve
-from ddcbf_agent.planning.prices import outcome_of, price_message
 from ddcbf_agent.protocol.clock import Cadence, Clock
 from ddcbf_agent.protocol.request import Request, Settings, check_layers, parse_request
 from ddcbf_agent.protocol.sounding import Feedback, Sounding
@@ -83,7 +82,7 @@ class Responder:
         self._prices: Prices | None = None
         self._wideband: tuple[int, ...] = ()
         self._heard = list[Message](), Neighbourhood.of([], limits.MAX_PORTS)
-        self._settled: tuple[Plan, Message] | None = None
+        self._settled: tuple[Plan, Outcome] | None = None
         self._unsettled = 0  # decisions since then
         self._offered: dict[int, tuple[float, int]] = {}  # priority, and requests since
 
@@ -269,9 +268,10 @@ class Responder:
             message = report(self.bs, request, csi.scaled, w, self.policy.extra(request, csi, w))
         else:
             self._offered = self._after(request)
-            message = _silence(self.bs, request.slot)
             if basis:
                 message = self._settle(decision, basis, hurried)
+            else:
+                message = _silence(self.bs, request.slot)
         if request.csi is None:
             self.exchange.add(message)
         else:
@@ -286,10 +286,10 @@ class Responder:
         request, plan = decision.request, basis.plan
         if decision.sinr_db:
             forecast = dict(zip(request.serve, decision.sinr_db))
-            received = (plan.level * basis.sent.sum(0).mean()).tolist()
+            spent = float(basis.sent.sum()) / basis.sent.shape[1]
             expected = {
-                user.id: Expected(sinr_db, decibels(user.noise), power)
-                for user, power in zip(plan.own, received)
+                user.id: Expected(sinr_db, decibels(user.noise), level * spent)
+                for user, level in zip(plan.own, plan.level)
                 if (sinr_db := forecast.get(user.id)) is not None
             }
             self.feedback.note_decision(request.time, expected)
@@ -298,26 +298,18 @@ class Responder:
         put_off = hurried and self._unsettled <= _MOST_UNSETTLED
         if self._settled is None or (self._settled[0] is not plan and not put_off):
             self._unsettled = 0
-            priority, absent = zip(
-                *(self._offered.get(user.id, (0.0, _LATELY)) for user in plan.own)
-            )
-            outcome = outcome_of(plan, basis.allocation, basis.sent, np.array(absent) == 0)
-            if not np.isfinite(
-                outcome.prices.price.sum()
-                + outcome.prices.power_price.sum()
-                + outcome.interference.sum()
-            ):
+            standing = [self._offered.get(user.id, (0.0, _LATELY)) for user in plan.own]
+            try:
+                self._settled = plan, outcome_of(plan, basis.allocation, basis.sent, standing)
+            except FloatingPointError:
                 self._prices = None  # the next plan starts afresh
                 return _silence(self.bs, request.slot)
-            self._prices = outcome.prices
+            self._prices = self._settled[1].prices
             # A user stays wideband while its own station is not heard.
             unplanned = self.directory.users.keys() & set(self._wideband).difference(plan.users)
             self._wideband = tuple(sorted(unplanned.union(plan.wideband)))
-            self._settled = (
-                plan,
-                price_message(self.bs, request.slot, plan, outcome, list(priority), list(absent)),
-            )
-        return replace(self._settled[1], slot=request.slot)
+        _, users, entries, matrices = self._settled[1]
+        return Message(self.bs, request.slot, users, entries, matrices=matrices)
 
 
 def _terms(request: Request, width: tuple[int, int]) -> Terms:

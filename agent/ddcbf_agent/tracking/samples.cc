@@ -8,8 +8,6 @@ typedef Complex<Floats8> Vector;
 
 const double GAIN_PRECISION = 0.5 / (0.115 * 0.115);
 
-Size vectors_for(Size count) { return (count + 7) / 8; }
-
 void load_rows(Matrix<Vector> to, Matrix<Complex64> from) {
     for (Size i = 0; i < from.rows; i++)
         for (Size v = 0; v < to.columns; v++)

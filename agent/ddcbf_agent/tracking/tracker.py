@@ -1,6 +1,5 @@
 """Every user's links, and the channels that they predict."""
 
-import functools
 import itertools
 import math
 import statistics
@@ -55,15 +54,9 @@ class Channels:
     # real matrix Re C + Im C. None if that is nothing.
     covariance: np.ndarray | None
     level: np.ndarray  # [user]: the power of an entry
+    unknown: np.ndarray  # [user]: the part of that which `h` leaves out
     ports: list[int]  # that have been sounded
     sounded: np.ndarray | None = None  # [user, subband], unless all subbands have been
-
-    @functools.cached_property
-    def unknown(self) -> np.ndarray:
-        """[user]: the power of an entry of what `h` leaves out."""
-        if self.covariance is None:
-            return 0 * self.level
-        return np.asarray(self.covariance.trace(0, 1, 2) / self.h.shape[2], float)
 
 
 class Figures(NamedTuple):
@@ -228,6 +221,8 @@ class Tracker:
         uncertain = any(each.error for each in forecasts)
         out = _channel_arrays(resolved, max(1, *ends), width, len(forecasts) * uncertain)
         level = np.array([each.known + each.error for each in forecasts]) * scale**2
+        unknown = level.copy()
+        unknown[:resolved] = [each.error * scale**2 for each in forecasts[:resolved]]
 
         def fill(row: int) -> None:
             if (covariance := forecasts[row].covariance) is None:
@@ -242,7 +237,7 @@ class Tracker:
             part.subbands < width[1] for each in forecasts[:resolved] for part, _, _ in each.parts
         ):
             sounded = out.h.any((1, 2))
-        return Channels(out.h, out.covariance if uncertain else None, level, ends, sounded)
+        return Channels(out.h, out.covariance if uncertain else None, level, unknown, ends, sounded)
 
     def figures(self, users: Sequence[int]) -> Figures:
         """The metrics thread may call this."""

@@ -7,7 +7,7 @@ soundings. The smoother's estimate alone would flatter beams that were built on 
 
 import numpy as np
 
-from ddcbf_agent.planning.precoder import hermitian
+from ddcbf_agent.planning.costs import hermitian
 from ddcbf_agent.protocol.sounding import Sounding
 from ddcbf_agent.tracking.predictor import Predictor
 from ddcbf_agent.tracking.tracker import Tracker

@@ -43,6 +43,14 @@ def test_blocks_hold_the_rounded_weights_within_the_limits(bits):
     assert ((abs(ours) ** 2).sum((1, 2)) <= load.sum(1).max() * 1.00001).all()
 
 
+@pytest.mark.parametrize("antennas", [1, 7, 16])
+def test_unpacked_beams_are_the_picked_directions_at_their_powers(antennas):
+    directions, picked = gaussian(0, 3, 4, antennas).astype("F"), np.array([3, 0])
+    shares = np.random.default_rng(0).random((4, 3), "f")
+    wanted = (directions * np.sqrt(5 * shares.T)[..., None])[:, picked]
+    np.testing.assert_allclose(packing.gathered(directions, shares, picked, 5), wanted, 1e-6)
+
+
 def test_a_station_packs_what_it_would_have_sent():
     stations = Station(0), Station(0)
     for station in stations:

@@ -53,8 +53,8 @@ def test_a_missing_variant_falls_back_to_the_portable_one():
 
 
 def test_an_array_that_is_too_short_stops_a_kernel_before_it_is_read():
-    work = "Structure('Coupling', users=1, own=1, ports=1, subbands=9, arrival=np.zeros(8, 'F'))"
-    assert script(f"kernels.couple((work := {work}).pointer)").returncode == -signal.SIGABRT
+    work = "Structure('Allocation', own=1, ports=1, subbands=9, gain=np.zeros(8, 'f'))"
+    assert script(f"kernels.allocate((work := {work}).pointer)").returncode == -signal.SIGABRT
 
 
 def test_an_array_of_the_wrong_kind_is_refused():

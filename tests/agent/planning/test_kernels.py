@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 from ddcbf_agent.native.library import kernels
 from ddcbf_agent.native.threads import Threads
-from ddcbf_agent.planning import allocation, coupling, precoder
+from ddcbf_agent.planning import allocation, costs, coupling, error_rows, outcome, precoder
+from ddcbf_agent.planning.plan import OwnUser, Plan, Prices
 from ddcbf_agent.protocol.rate_models import NR_256QAM, SHANNON
 
 SIZES = [(1, 1, 1, 1), (3, 4, 1, 7), (9, 3, 2, 13), (2, 7, 3, 5), (17, 19, 2, 24), (2, 2, 4, 33)]
@@ -19,23 +20,52 @@ def positive(seed, *shape):
     return root @ root.conj().mT / shape[-1]
 
 
-def problem(subbands, users, ports, antennas, exact=False, by_antenna=False):
-    h = 3 * gaussian(0, users, ports, antennas, subbands).astype("F")
+def problem(subbands, users, ports, antennas, exact=False, by_antenna=False, gain=3):
+    """One more user is known by its covariance alone."""
+    rng, own = np.random.default_rng(0), (users + 1) // 2
     error = positive(2, users + 1, antennas)
-    power = np.random.default_rng(0).uniform(0.5, 2, (antennas if by_antenna else 1, subbands))
-    inverse = np.linalg.inv(np.eye(ports) + positive(3, (users + 1) // 2, ports))
-    packed = None if exact else (error.real + error.imag).astype("f")
-    price = 0.2 * positive(1, users, ports)
-    uncertain = np.flatnonzero(np.arange(len(inverse)) % 3 != 1)
-    return precoder.precoding(
-        h, packed, uncertain, price, np.full(users + 1, 0.2), 0.1, power, inverse
-    ), inverse
+    around = precoder.Surroundings(
+        h=gain * gaussian(0, users, ports, antennas, subbands).astype("F"),
+        error=None if exact else (error.real + error.imag).astype("f"),
+        white=rng.uniform(0, 0.2, users + 1),
+        uncertain=[] if exact else [k for k in range(own) if k % 3 != 1],
+        presence=rng.uniform(0.5, 1, own),
+        other_price=rng.uniform(0, 0.2, (users + 1, ports)),
+        outside=1 + rng.random((own, ports)),
+    )
+    power = rng.uniform(0.5, 2, (antennas if by_antenna else 1, subbands))
+    work = precoder.precoding(around, 0.2 * positive(1, own, ports), positive(3, own, ports), power)
+    precoder.prepare(work)
+    return work
+
+
+def assert_same_fields(work, plain, names, tolerance):
+    """`plain` must write again what a kernel has written."""
+    found = {name: getattr(work, name).copy() for name in names}
+    for name in names:
+        getattr(work, name)[:] = np.nan
+    result = plain(work)
+    for name, ours in found.items():
+        wanted = getattr(work, name)
+        assert np.isfinite(ours).all()
+        assert_allclose(ours, wanted, 0, tolerance * abs(wanted).max(), err_msg=name)
+    return result
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize(("exact", "gain"), [(False, 3), (True, 3), (False, 1e5)])
+def test_the_costs(size, exact, gain):
+    work = problem(*size, exact, gain=gain)
+    names = ["price_root", "error_price", "receiver", "receiver_root", "wideband_cost"]
+    assert (
+        assert_same_fields(work, costs.plain_set_costs, names, 1e-6) == work.precise == (gain > 3)
+    )
 
 
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("mode", ["exact", "double", "single", "by antenna"])
 def test_the_precoder(size, mode):
-    work, _ = problem(*size, mode == "exact", mode == "by antenna")
+    work = problem(*size, mode == "exact", mode == "by antenna")
     work.set(precise=mode == "double")
     precoder.precode(work, Threads(2))
     directions, arrival = work.directions.copy(), work.arrival.copy()
@@ -45,51 +75,105 @@ def test_the_precoder(size, mode):
 
 
 def test_layers_are_the_generalised_eigenvectors_of_signal_and_cost():
-    work, inverse = problem(1, 3, 2, 6, exact=True)
+    work = problem(1, 3, 2, 6, exact=True)
     precoder.plain_precode(work)
     h, price = work.h[..., 0], work.price_root @ work.price_root.conj().mT
-    cost = (h.conj().mT @ price @ h)[1:].sum(0) + (0.1 + work.power_price[0, 0]) * np.eye(6)
-    best = scipy.linalg.eigh(h[0].conj().T @ inverse[0] @ h[0], cost)[1].T[:-3:-1]
+    cost = (h.conj().mT @ price @ h)[1:].sum(0)
+    cost += (work.error_price @ work.white + work.power_price[0, 0]) * np.eye(6)
+    best = scipy.linalg.eigh(h[0].conj().T @ work.receiver[0] @ h[0], cost)[1].T[:-3:-1]
     assert_allclose(
         abs(np.vecdot(best, work.directions[0, :2])), np.linalg.norm(best, axis=1), 1e-5
     )
 
 
-@pytest.mark.parametrize(("own", "antennas", "rank"), [(1, 1, 1), (3, 7, 2), (10, 16, 4)])
-def test_the_error_rows(own, antennas, rank):
-    error, priced = positive(0, own, antennas), gaussian(1, own, 3, antennas).astype("F")
-    usual = np.eye(antennas) + (0.3 * error + priced.conj().mT @ priced).sum(0)
-    packed = (error.real + error.imag).astype("f")
-    assert_allclose(precoder.hermitian(packed), error, atol=1e-6)
-    work = precoder.error_search(packed, np.full(own, 0.3), priced, usual, rank)
-    kernels.find_error_rows(work.pointer)
-    found = work.error_rows.conj().mT @ work.error_rows
-    precoder.plain_find_error_rows(work)
+@pytest.mark.parametrize("size", [*SIZES, (4, 31, 1, 16)])
+def test_the_error_rows(size):
+    work = problem(*size)
+    found, credit = work.error_rows.conj().mT @ work.error_rows, work.error_credit.copy()
+    work.error_rows[:] = work.error_credit[:] = 0
+    error_rows.plain_find_error_rows(work)
     assert_allclose(found, work.error_rows.conj().mT @ work.error_rows, atol=2e-3)
-    assert np.linalg.eigvalsh(error - found).min() > -1e-4
+    assert_allclose(credit, work.error_credit, 1e-4)
+    error = positive(2, work.users, work.antennas)
+    assert_allclose(costs.hermitian(work.error), error, atol=1e-6)
+    assert np.linalg.eigvalsh(error[work.uncertain] - found).min() > -1e-4
 
 
-def coupled(size):
-    (work, inverse), rng = problem(*size), np.random.default_rng(1)
-    precoder.precode(work, Threads())
-    diffuse = rng.random((work.users + 1, work.own * work.ports), np.float32)
-    price = 0.05 * rng.random((work.users + 1, work.ports))
-    price[: work.own] = 0
-    outside = 1 + rng.random((work.own, work.ports))
-    return coupling.coupling(work.arrival, diffuse, inverse, outside, price)
+def coupled(size, exact=False):
+    solved = problem(*size, exact)
+    precoder.precode(solved, Threads())
+    price = 0.05 * np.random.default_rng(1).random((solved.users, solved.ports))
+    price[: solved.own] = 0
+    return solved, coupling.coupling(solved, price)
 
 
 @pytest.mark.parametrize("size", SIZES)
-def test_the_coupling(size):
-    for found, wanted in zip(coupling.couple(work := coupled(size)), coupling.plain_couple(work)):
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_coupling(size, exact):
+    solved, work = coupled(size, exact)
+    tables = coupling.couple(solved, work)
+    assert_same_fields(work, lambda w: coupling.plain_spread_errors(solved, w), ["diffuse"], 1e-5)
+    for found, wanted in zip(tables, coupling.plain_couple(solved, work)):
         assert_allclose(found, wanted, rtol=1e-3, atol=1e-5)
+    assert np.array_equal(work.sampled_arrival, solved.arrival[..., :: work.step])
+
+
+@pytest.mark.parametrize("row", [0, -1])
+def test_a_plan_that_is_not_finite_is_refused(row):
+    solved, work = coupled(SIZES[2])
+    solved.arrival[row, 0, -1] = np.nan
+    with pytest.raises(FloatingPointError):
+        coupling.couple(solved, work)
+
+
+def settling(size):
+    """The arguments of `outcome_of`. Some own users have been away, briefly or for long."""
+    solved, work = coupled(size)
+    tables, own, ports = coupling.couple(solved, work), solved.own, solved.ports
+    users = np.random.default_rng(3).permutation(100)[: solved.users].tolist()
+    prices = Prices(users[:own], solved.own_price, solved.interference, solved.power_price[0], None)
+    plan = Plan(
+        time=0,
+        terms=None,
+        users=users,
+        own=[OwnUser(user, 1.0, 0, 1.0) for user in users[:own]],
+        ports=[ports] * own,
+        neighbours=0,
+        directions=solved.directions,
+        tables=tables,
+        step=work.step,
+        arrival=work.sampled_arrival,
+        inverse_interference=solved.receiver,
+        diffuse=work.diffuse,
+        prices=prices,
+        level=[1.0] * own,
+        uncertainty=0.0,
+    )
+    weights = np.ones(own * ports, "f")
+    shared = allocation.allocate(allocation.allocation(tables, ports, weights, 99, SHANNON))
+    return plan, shared, 0.9 * shared.power, [(1 + k, 3 * (k % 3)) for k in range(own)]
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_the_settlement(size):
+    work = outcome.settlement(*settling(size))
+    assert kernels.settle(work.pointer)
+    names = ["price", "interference", "power_price", "entries", "matrices"]
+    assert_same_fields(work, outcome.plain_settle, names, 1e-5)
+
+
+def test_prices_that_are_not_finite_are_refused():
+    plan, shared, *rest = settling(SIZES[2])
+    shared.bid[0, 0] = np.inf
+    with pytest.raises(FloatingPointError):
+        outcome.outcome_of(plan, shared, *rest)
 
 
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize(("model", "most"), [(SHANNON, 99), (NR_256QAM, 2), (NR_256QAM, None)])
 @pytest.mark.parametrize(("gain", "leakage"), [(1, 1), (300, 1), (1, 1e3)])
 def test_the_allocation(size, model, most, gain, leakage):
-    tables = coupling.couple(coupled(size))
+    tables = coupling.couple(*coupled(size))
     tables.gain[:] *= gain
     tables.coupling[:] *= leakage
     priority = np.repeat(

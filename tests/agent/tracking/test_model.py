@@ -6,7 +6,7 @@ from helpers import as_sounded, gaussian, ray_channels
 from numpy.testing import assert_allclose
 
 from ddcbf_agent.native.library import Structure
-from ddcbf_agent.planning.precoder import hermitian
+from ddcbf_agent.planning.costs import hermitian
 from ddcbf_agent.tracking import compiled, model
 from ddcbf_agent.tracking.link import Link, Part, Sample
 from ddcbf_agent.tracking.model import BINS, DOPPLER, GRADES, GROUPS

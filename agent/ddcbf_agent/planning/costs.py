@@ -1,0 +1,58 @@
+"""The parts of a beam's cost A, from the prices. `costs.cc` computes the same.
+
+`precoder.py` has the equations, the axes and the inputs.
+"""
+
+import numpy as np
+
+from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.native.library import Structure
+
+_SAMPLED_SUBBANDS = 3  # for the usual cost of a beam
+# Single precision serves while the cost's trace is within this of its smallest eigenvalue.
+_SINGLE_RANGE = 1e6
+
+
+def hermitian(packed: np.ndarray) -> np.ndarray:
+    """C from Re C + Im C."""
+    whole = np.empty(packed.shape, np.complex64)
+    whole.real, whole.imag = packed + packed.mT, packed - packed.mT
+    return whole * np.float32(0.5)
+
+
+def priced_rows(work: Structure) -> np.ndarray:
+    """[U, row, M]: Q^H H on a few subbands. Their Gram matrix is H^H Pi H as a mean over those."""
+    some = work.h[..., :: -(-work.subbands // _SAMPLED_SUBBANDS)]
+    rows = work.price_root.conj().mT @ some.mT.reshape(work.resolved, work.ports, -1)
+    return np.asarray(rows.reshape(work.resolved, -1, work.antennas) / some.shape[-1] ** 0.5)
+
+
+def plain_set_costs(work: Structure) -> bool:
+    """Returns whether the solve needs double precision, and fills these:
+
+    price_root [U, P, P]     Q, lower triangular, with Q Q^H = Pi
+    error_price [N]          tr(Pi)
+    receiver [K, P, P]       R^-1
+    receiver_root [K, P, P]  W, with W W^H = R^-1
+    wideband_cost [M, M]     the sum of tr(Pi_u) C_u, the white errors included
+    """
+    identity = np.eye(work.ports)
+    price = work.other_price[..., None] * identity + 0j
+    price[: work.own] = work.own_price * work.presence[:, None, None]
+    trace = price.trace(0, 1, 2).real
+    loading = (1e-9 * trace + 1e-60)[:, None, None] * identity
+    work.price_root[:] = np.linalg.cholesky(price + loading)[: work.resolved]
+    work.error_price[:] = trace
+    work.error_price[: work.own] *= work.own_error_discount
+
+    covariance = work.interference + work.outside[..., None] * identity
+    work.receiver[:] = np.linalg.inv(covariance)
+    work.receiver_root[:] = np.linalg.inv(np.linalg.cholesky(covariance)).conj().mT
+
+    white_cost = work.error_price @ work.white
+    work.wideband_cost[:] = white_cost * np.eye(work.antennas)
+    if work.error.size:
+        work.wideband_cost[:] += hermitian(np.tensordot(work.error_price, work.error, 1))
+    wideband = work.wideband_cost.trace().real
+    least = work.power_price.min() + white_cost + 0.02 * wideband / work.antennas
+    return bool(wideband + power(priced_rows(work)).sum() > _SINGLE_RANGE * least)
