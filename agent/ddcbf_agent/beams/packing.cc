@@ -32,20 +32,21 @@ INLINE void write_mantissas(const Floats8 (&rounded)[2], Size bits, uint8_t *out
     memcpy(out + bits, (uint8_t *)&words + 16, 16);
 }
 
-// The largest magnitude. Meanwhile `next` is fetched, which another core has written.
-INLINE float peak_of(const float *w, const float *next, Size parts) {
+// Copies w to `padded`, and returns its largest magnitude. Meanwhile `next` is fetched.
+INLINE float take(const float *w, const float *next, Size parts, Floats8 *padded) {
     Integers8 peak = {};  // the bits of magnitudes sort as integers
-    for (Size i = 0; i < parts; i += 8) {
+    for_vectors(parts, [&](Size i, Size count) {
         __builtin_prefetch(next + i);
-        peak = larger(peak, (Integers8)load(w + i, parts - i) & INT32_MAX);
-    }
+        padded[i / 8] = load(w + i, count);
+        peak = larger(peak, (Integers8)padded[i / 8] & INT32_MAX);
+    });
     peak = larger(peak, __builtin_shufflevector(peak, peak, 4, 5, 6, 7, 0, 1, 2, 3));
     peak = larger(peak, __builtin_shufflevector(peak, peak, 2, 3, 0, 1, 6, 7, 4, 5));
     return ((Floats8)larger(peak, __builtin_shufflevector(peak, peak, 1, 0, 3, 2, 5, 4, 7, 6)))[0];
 }
 
 // One block of `amplitude` times w. The squares of what it stands for are added to `squares`.
-INLINE void write_block(const float *w, Size parts, float amplitude, float peak, Size bits,
+INLINE void write_block(const Floats8 *w, float amplitude, float peak, Size bits,
                         uint8_t *out, Matrix<Floats8> squares) {
     int32_t most = (1 << (bits - 1)) - 1;
     int32_t widest = most | (int32_t)smaller(32767.f, amplitude * peak);
@@ -54,9 +55,9 @@ INLINE void write_block(const float *w, Size parts, float amplitude, float peak,
     out[0] = exponent;
     for (Size v = 0; v < squares.rows; v += 2) {
         Floats8 rounded[2];
+#pragma GCC unroll 2
         for (Size n = 0; n < 2; n++) {
-            Size first = smaller(8 * (v + n), parts);
-            Floats8 shifted = load(w + first, parts - first) * (amplitude / unit) + ROUNDER;
+            Floats8 shifted = w[v + n] * (amplitude / unit) + ROUNDER;
             rounded[n] = smaller(shifted, all<Floats8>(ROUNDER + most));
             Floats8 value = (rounded[n] - ROUNDER) * unit;
             squares(v + n) += value * value;
@@ -86,16 +87,21 @@ EXPORT double pack_weights(const Packing *packing) {
             highest = larger(highest, powers.row(picked(i))[b]);
     double gain = 32760 / sqrt(highest);
     Scratch<Floats8> squares((parts + 15) / 16 * 2);
+    Scratch<Floats8> beams(picked.rows, squares.rows);
+    Scratch<float> peak(picked.rows);
     Floats8 by_antenna = {};
+    beams.clear();
     for (Size b = 0; b < work.subbands; b++) {
         squares.clear();
-        for (Size i = 0; i < picked.rows; i++, out += block_bytes) {
+        for (Size i = 0; i < picked.rows; i++) {
             auto beam = [&](Size subband) {
                 return &directions.row(subband * work.candidates + picked(i))->re;
             };
-            float peak = peak_of(beam(b), beam(smaller(b + 1, work.subbands - 1)), parts);
-            float amplitude = gain * sqrtf(powers(picked(i), b));
-            write_block(beam(b), parts, amplitude, peak, work.bits, out, squares);
+            peak(i) = take(beam(b), beam(smaller(b + 1, work.subbands - 1)), parts, beams.row(i));
+        }
+        for (Size i = 0; i < picked.rows; i++, out += block_bytes) {
+            float amplitude = (float)gain * sqrtf(powers(picked(i), b));
+            write_block(beams.row(i), amplitude, peak(i), work.bits, out, squares);
         }
         Floats8 total = {};
         for (Size v = 0; v < squares.rows; v++) {
@@ -123,7 +129,8 @@ EXPORT void gather_weights(const Packing *packing, double power_w) {
             const float *w = &directions.row(b * work.candidates + picked(i))->re;
             float *to = (float *)out.row(b * picked.rows + i);
             float amplitude = sqrt(power_w * powers.row(picked(i))[b]);
-            for (Size j = 0; j < parts; j += 8)
-                store(amplitude * load(w + j, parts - j), to + j, parts - j);
+            for_vectors(parts, [&](Size j, Size count) {
+                store(amplitude * load(w + j, count), to + j, count);
+            });
         }
 }

@@ -15,6 +15,14 @@ template <class T> struct Lanes {
 
 INLINE Size vectors_for(Size count) { return (count + 7) / 8; }
 
+// Calls `work` with the first index and the count of each vector. All but the last are known to be
+// whole, so their loads and stores need no branch.
+template <class Work> INLINE __attribute__((flatten)) void for_vectors(Size count, Work work) {
+    Size first = 0;
+    for (; first + 8 <= count; first += 8) work(first, 8);
+    if (first < count) work(first, count - first);
+}
+
 template <class T> INLINE T all(double value) { return T{} + (typename Lanes<T>::Real)value; }
 
 template <class T> INLINE T square_root(T x) {

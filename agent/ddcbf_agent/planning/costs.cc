@@ -69,8 +69,9 @@ double set_wideband_cost(const Precoding &work, double white_cost) {
     for (Size u = 0; work.error.size && u < work.users; u++) {
         const float *error = view(work.error, work.users, entries).row(u);
         float price = view(work.error_price, work.users)(u);
-        for (Size i = 0, left = entries; left > 0; i += 8, left -= 8)
-            store(load(room.at + i, left) + price * load(error + i, left), room.at + i, left);
+        for_vectors(entries, [&, sum = room.at](Size i, Size count) {
+            store(load(sum + i, count) + price * load(error + i, count), sum + i, count);
+        });
     }
     Matrix<float> sum = {room.at, antennas, antennas, antennas, 1};
     auto cost = view(work.wideband_cost, antennas, antennas);

@@ -51,9 +51,10 @@ void add_error_powers(const Precoding &solved, Size step, Matrix<Complex<V>> sum
         for (Size u = 0; u < solved.users; u++)
             for (Size r = 0; r < BLOCK_ROWS; r++) {
                 const float *from = error.row(u * antennas + smaller(top + r, antennas - 1));
-                for (Size v = 0; v < vectors; v++)
-                    rows(u, r * vectors + v) =
-                        top + r < antennas ? load(from + 8 * v, antennas - 8 * v) : V{};
+                V *to = rows.row(u) + r * vectors;
+                for_vectors(antennas, [&](Size n, Size count) {
+                    to[n / 8] = top + r < antennas ? load(from + n, count) : V{};
+                });
             }
         multiply<ADD>(sums, outer, rows);
     }

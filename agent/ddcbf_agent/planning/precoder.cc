@@ -19,6 +19,7 @@ template <class T> class Solve {
     const Matrix<Z> priced{room.at, antennas, rows, rows | 1, 1};       // H^H Q, until `whiten`
     const Matrix<Z> beams{room.at, layers, antennas, antennas | 1, 1};  // conjugate
     Scratch<Z> arrival{rows, layers};
+    Scratch<T> unit{layers};  // what brings a beam to unit length
     Size first = 0;
     Size left = 0;  // the subbands from `first` on
 
@@ -135,11 +136,11 @@ template <class T> class Solve {
         auto best = product.some_rows(0, ports);
         multiply<CONJUGATE>(best.transposed(), mix.transposed(), vectors.some_rows(0, ports));
         multiply<SET>(beams.some_rows(k * ports, ports), best, y.transposed());
+        for (Size l = k * ports; l < (k + 1) * ports; l++) normalise(beams.some_rows(l, 1));
     }
 
     // A beam is w = L^-H b^H for its row b in `beams`, so an own user's H w is Y b^H.
     void finish() {
-        for (Size l = 0; l < layers; l++) normalise(beams.some_rows(l, 1));
         for (Size k = 0; k < work.own; k++)
             multiply<CONJUGATE>(arrival.some_rows(k * ports, ports), rows_of(k).some_rows(0, ports),
                                 beams);
@@ -156,9 +157,11 @@ template <class T> class Solve {
                 beams(l, m) = conjugate(scaled(beams(l, m), factor));
             Complex64 *to = directions.some_rows(first * layers, lanes * layers).row(l);
             store_by_lane(beams.row(l), antennas, to, layers * antennas, lanes);
-            for (Size r = 0; r < rows; r++)
-                store(scaled(arrival(r, l), factor), out.row(r * layers + l) + first, left);
+            unit(l) = factor;
         }
+        for (Size r = 0; r < rows; r++)
+            for (Size l = 0; l < layers; l++)
+                store(scaled(arrival(r, l), unit(l)), out.row(r * layers + l) + first, left);
     }
 
   public:

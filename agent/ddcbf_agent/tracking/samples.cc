@@ -10,8 +10,9 @@ const double GAIN_PRECISION = 0.5 / (0.115 * 0.115);
 
 void load_rows(Matrix<Vector> to, Matrix<Complex64> from) {
     for (Size i = 0; i < from.rows; i++)
-        for (Size v = 0; v < to.columns; v++)
-            to(i, v) = load<Floats8>(from.row(i) + 8 * v, from.columns - 8 * v);
+        for_vectors(from.columns, [&](Size j, Size count) {
+            to(i, j / 8) = load<Floats8>(from.row(i) + j, count);
+        });
 }
 
 // x [antenna][vector] becomes (left (x) right) x, or with `back` its adjoint times x.
@@ -182,13 +183,13 @@ void measure(Size entries, const Complex64 *z, const Complex64 *latest, Sums &su
     Floats8 total = {};
     Floats8 latest_total = {};
     Vector step = {};
-    for (Size i = 0, left = entries; left > 0; i += 8, left -= 8) {
-        Vector fresh = load<Floats8>(z + i, left);
-        Vector before = load<Floats8>(latest + i, left);
+    for_vectors(entries, [&](Size i, Size count) {
+        Vector fresh = load<Floats8>(z + i, count);
+        Vector before = load<Floats8>(latest + i, count);
         total += power(fresh);
         latest_total += power(before);
         accumulate<CONJUGATE>(step, fresh, before);
-    }
+    });
     Complex<double> whole_step = {sum_of_lanes(step.re), sum_of_lanes(step.im)};
     sums.energy += sum_of_lanes(total);
     sums.latest_energy += sum_of_lanes(latest_total);
@@ -217,10 +218,10 @@ void replace(const LinkState &link, const Complex64 *z, Size row) {
     auto tracked = view(link.tracked, link.tracked_count);
     for (Size i = 0; i < tracked.rows; i++) part[i] = z[tracked(i)];
     float *energy = view(link.energy, entries).at;
-    for (Size i = 0, left = entries; left > 0; i += 8, left -= 8) {
-        Floats8 change = power(load<Floats8>(z + i, left)) - power(load<Floats8>(stored + i, left));
-        store(larger(load(energy + i, left) + change, Floats8{}), energy + i, left);
-    }
+    for_vectors(entries, [&](Size i, Size count) {
+        Floats8 change = power(load<Floats8>(z + i, count)) - power(load<Floats8>(stored + i, count));
+        store(larger(load(energy + i, count) + change, Floats8{}), energy + i, count);
+    });
     memcpy(stored, z, entries * sizeof *z);
 }
 
@@ -403,6 +404,8 @@ EXPORT void write_channel(const LinkState *state, const Prediction *prediction, 
         auto h = rows.block((user * out->ports + first_port + p) * antennas, first_subband,
                             antennas, link.subbands);
         for (Size m = 0; m < antennas; m++)
-            for (Size v = 0; v < vectors; v++) store(x(m, v), h.row(m) + 8 * v, h.columns - 8 * v);
+            for_vectors(h.columns, [from = x.row(m), to = h.row(m)](Size b, Size count) {
+                store(from[b / 8], to + b, count);
+            });
     }
 }
