@@ -71,7 +71,8 @@ int main() {
     for (Size b = 0; b < B; b++) solve.power_price.at[b] = 2;
     solve.precise = set_costs(&solve);
     find_error_rows(&solve);
-    precode(&solve, 0, 1);
+    Size turns = 0;
+    precode(&solve, &turns);
 
     Coupling tables = {2, 0.56};
     zero(tables.foreign_price, tables.diffuse, tables.sampled_arrival);

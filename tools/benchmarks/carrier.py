@@ -17,7 +17,8 @@ import numpy as np
 from sounded import PORTS, SETTINGS, Cell, Size, Traffic, server, slot_of
 
 from ddcbf_agent import Station
-from ddcbf_agent.planning import allocation, coupling, precoder
+from ddcbf_agent.beams import packing
+from ddcbf_agent.planning import allocation, coupling, outcome, precoder
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.sounding import parse_sounding
 from ddcbf_agent.tracking import compiled
@@ -103,28 +104,29 @@ def best_s(work) -> float:
 def operations(name: str, work, *rest) -> float:
     """Real operations in the large products of one call; 0 for a kernel that has none."""
     if name == "precode":  # the Gram matrix, its factor, both triangular solves and the arrivals
-        m, rows, layers = work.antennas, work.users * work.ports, work.own * work.ports
+        m, rows, layers = work.antennas, work.resolved * work.ports, work.own * work.ports
         solved = 2 * layers + work.uncertain.size * work.error_rank
-        return (
-            work.subbands * (4 * m**2 * (rows + m / 3 + solved) + 8 * m * rows * layers) / rest[1]
-        )
-    if name == "find_error_rows":
-        return work.own * 4 * work.antennas**2 * (work.rows + work.antennas / 3 + 10 * work.rank)
+        return work.subbands * (4 * m**2 * (rows + m / 3 + solved) + 8 * m * rows * layers)
+    if name == "spread_errors":  # each layer's outer products, and those times each user's error
+        sampled = -(-work.subbands // rest[0].step)
+        return 2 * work.antennas**2 * work.own * work.ports * (2 * sampled + work.users)
     if name == "apply_filters":
         return 8 * work.tracked_count * work.ports * work.count * rest[0].count
     if name == "design_filters":  # a factorisation and its solves for each of 24 classes
         return 24 * work.count**2 * (4 * work.count / 3 + 8 * rest[0].count)
     if name == "fit_spectra":  # each round inverts, and multiplies twice, for each of 8 groups
         return 8 * work.count**2 * (4 * 32 + 16 * work.count * rest[0])
-    if name in ("store_sample", "write_channel"):  # the rotation, and the transform over the band
-        rotation = (
-            8 * work.antennas * work.subbands * (work.slow_axis + work.antennas / work.slow_axis)
-        )
-        transform = 8 * work.tracked_count * work.subbands
-        if name == "store_sample":
-            return PORTS * (rotation + transform + 2 * work.antennas * work.subbands**2)
-        return PORTS * (rotation + transform) * (rest[3] < rest[2].users)
+    if name == "store_sample":
+        return transforms(work) + 2 * PORTS * work.antennas * work.subbands**2
+    if name == "write_channels":
+        return sum(transforms(each.link) for each in work if each.user < rest[1].users)
     return 0
+
+
+def transforms(link) -> float:
+    """Of the rotation, and the transform over the band."""
+    axes = link.slow_axis + link.antennas / link.slow_axis
+    return 8 * PORTS * link.subbands * (link.antennas * axes + link.tracked_count)
 
 
 class Timed:
@@ -168,7 +170,7 @@ def kernels() -> None:
         play(station, traffic, range(100))
         period_s[threads] = play(station, traffic, range(100, 300))
     timed = Timed(compiled.kernels)
-    for module in (compiled, precoder, coupling, allocation):
+    for module in (compiled, precoder, coupling, allocation, outcome, packing):
         module.kernels = timed
     play(station, traffic, range(300, 500))
     square = np.ones((512, 512), np.complex64)

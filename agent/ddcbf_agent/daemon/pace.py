@@ -66,9 +66,12 @@ class Pace:
         return self._budget_s > 4 * (min(self._plans_s) + self._sounding_s + _HANDOVER_S)
 
     def is_behind(self, waiting: int) -> bool:
-        """Whether that many soundings would keep the next plan waiting for too long."""
-        longest_s = _MOST_AWAITED_S if self.patient else _MOST_BEHIND * self.period_s
-        return waiting * self._sounding_s > longest_s
+        """Whether so many soundings wait that some should be skipped."""
+        return not self.patient and waiting * self._sounding_s > _MOST_BEHIND * self.period_s
+
+    def holds_up_request(self, waiting: int) -> bool:
+        """Whether a request would wait too long for the soundings before the newest."""
+        return self.patient and (waiting - 1) * self._sounding_s > _MOST_AWAITED_S
 
     @property
     def cycle(self) -> float:

@@ -146,7 +146,7 @@ class PlannerLane:
 
     def _submit(self, problem: Problem | None) -> None:
         responder = self._responder
-        if not self.pace.patient and self.pace.is_behind(len(responder.news)):
+        if self.pace.is_behind(len(responder.news)):
             self._skip_superseded()
         news, responder.news = responder.news, []
         predictors = [responder.actor.predictor] * (responder.actor is not self._actor)
@@ -220,7 +220,8 @@ class PlannerLane:
                 len(news) > 1 and sum(map(_size_bytes, news)) > _MOST_WAITING_BYTES
             )
 
-        if not (is_full() or self.pace.is_behind(len(self._responder.news))):
+        waiting = len(self._responder.news)
+        if not (is_full() or self.pace.is_behind(waiting) or self.pace.holds_up_request(waiting)):
             return
         if self._wait(at_s + self._budget_s * self.pace.patient):
             self._submit(None)
@@ -266,7 +267,7 @@ class PlannerLane:
         if start_s > now_s + _WAIT_STEP_S:
             return None, start_s - _WAIT_STEP_S
         cadence = responder.cadence
-        planned = cadence.expected() + int((requests - 1) * cadence.stride)
+        planned = cadence.expected + int((requests - 1) * cadence.stride)
         return responder.expected_problem(planned), math.inf
 
     def plan_for(self, request: Request, at_s: float) -> tuple[Plan | None, str]:
@@ -284,7 +285,7 @@ class PlannerLane:
         def usable() -> Plan | None:
             return self._plan if self._plan and self._plan.terms.width == width else None
 
-        covered = (plan := usable()) and set(offered).issubset(user.id for user in plan.own)
+        covered = (plan := usable()) and set(offered).issubset(plan.own.ids)
         if covered and not self.pace.patient:
             return plan, ""
         until_s = at_s + 0.75 * self._budget_s if covered or self._starting else math.inf

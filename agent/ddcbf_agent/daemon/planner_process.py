@@ -128,8 +128,7 @@ class Worker:
         except (ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
             result = result._replace(failure=first_line(error))
         if self.plans % _FIGURES_EVERY == 0:
-            own = [user.id for user in problem.own]
-            result = result._replace(figures=self.planner.tracker.figures(own))
+            result = result._replace(figures=self.planner.tracker.figures(problem.own.ids))
         self.plans += 1
         return result._replace(planning_s=time.perf_counter() - start_s, core=system.current_core())
 

@@ -28,6 +28,9 @@ INLINE void require(bool condition) {
     if (!condition) abort();
 }
 
+// The next piece of work that none of a kernel's threads has taken. See threads.py.
+INLINE Size next_turn(Size *turns) { return __atomic_fetch_add(turns, 1, __ATOMIC_RELAXED); }
+
 template <class T> INLINE T smaller(T a, T b) { return b < a ? b : a; }
 template <class T> INLINE T larger(T a, T b) { return b > a ? b : a; }
 template <class T> INLINE T clipped(T x, T low, T high) { return smaller(larger(x, low), high); }

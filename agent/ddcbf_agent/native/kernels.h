@@ -53,15 +53,20 @@ typedef struct {
     Floats covariance;
 } ChannelArrays;
 
+typedef struct {
+    const LinkState *link;
+    const Prediction *prediction;
+    Size row, user, first_port, first_subband;
+    double amplitude, weight;
+} Writing;
+
 Comparison store_sample(const LinkState *link, ComplexFloats sample, double amplitude, Size place,
                         const Prediction *expected, Size index);
 Size classify(const LinkState *link, double least_gain);
 double fit_spectra(const LinkState *link, Size rounds, double forgetting, double shrinkage);
 void design_filters(const LinkState *link, const Prediction *out);
 void apply_filters(const LinkState *link, const Prediction *out);
-void write_channel(const LinkState *link, const Prediction *prediction, Size index,
-                   const ChannelArrays *out, Size user, Size first_port, Size first_subband,
-                   double amplitude, double weight);
+void write_channels(const Writing *writings, Size count, const ChannelArrays *out, Size *turns);
 
 /* planning/precoder.py; costs.py and error_rows.py fill the second half of its arrays */
 typedef struct {
@@ -80,7 +85,7 @@ typedef struct {
 
 Size set_costs(const Precoding *work);
 void find_error_rows(const Precoding *work);
-void precode(const Precoding *work, Size part, Size parts);
+void precode(const Precoding *work, Size *turns);
 
 /* planning/coupling.py */
 typedef struct {

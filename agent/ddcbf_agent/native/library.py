@@ -53,7 +53,7 @@ def _runnable() -> list[str]:
 
 VARIANTS = _runnable()  # the fastest first
 kernels = load(VARIANTS[0])
-NULL = _ffi.NULL
+NULL, new = _ffi.NULL, _ffi.new
 
 
 def lent(array: np.ndarray) -> Any:

@@ -1,32 +1,33 @@
-"""Shares work out among threads. The kernels run without the interpreter's lock."""
+"""Lets several threads work in one kernel, which runs without the interpreter's lock."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any
 
-Item = TypeVar("Item")
+from ddcbf_agent.native.library import new
+
+_LEAST_ENTRIES = 16_384  # of the channels, for each thread; less work does not pay for waking it
 
 
 class Threads:
     def __init__(self, count: int = 1) -> None:
-        self.count = count
+        self._count = count
         self._pool = ThreadPoolExecutor(count - 1) if count > 1 else None
 
-    def each(self, work: Callable[[Item], object], items: Sequence[Item]) -> None:
-        """Calls `work` on all items, which must not depend on each other."""
-        waiting = iter(items)
+    def share(self, entries: int, kernel: Callable[..., None], *arguments: Any) -> None:
+        """The kernel's last argument counts the turns that its threads have taken.
 
-        def drain() -> None:
-            for item in waiting:
-                work(item)
-
-        helpers = min(self.count, len(items)) - 1
-        others = [self._pool.submit(drain) for _ in range(helpers)] if self._pool else []
+        A thread that starts late takes fewer, and the results do not depend on who took which.
+        """
+        turns = new("Size *")
+        helpers = range(min(self._count, entries // _LEAST_ENTRIES) - 1)
+        others = [self._pool.submit(kernel, *arguments, turns) for _ in helpers if self._pool]
         try:
-            drain()
-        finally:
+            kernel(*arguments, turns)
+        finally:  # they must not outlast the arrays
             for other in others:
-                other.result()
+                if not other.cancel():
+                    other.result()
 
 
 ONE_THREAD = Threads()

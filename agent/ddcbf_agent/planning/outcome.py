@@ -45,7 +45,7 @@ def settlement(
 
     `standing` has each own user's priority, and the requests since it was offered.
     """
-    users, own, ports, old = len(plan.users), len(plan.own), plan.layers_each, plan.prices
+    users, own, ports, old = len(plan.users), len(plan.own.ids), plan.layers_each, plan.prices
     place_of = {user: place for place, user in enumerate(sorted(plan.users))}
     return Structure(
         "Settlement",
@@ -59,7 +59,7 @@ def settlement(
         fading_loss=FADING_LOSS,
         memory=memory,
         # Where a subband is idle, its power would become free and its beams endlessly long.
-        least_power_price=LEAST_POWER_PRICE * max(1e-12, *(user.priority for user in plan.own)),
+        least_power_price=LEAST_POWER_PRICE * max(1e-12, *plan.own.priority),
         highest_power=MAX_POWER / 2,
         places=np.array([place_of[user] for user in plan.users], np.int64),
         standing=np.array(standing, float),

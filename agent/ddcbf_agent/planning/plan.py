@@ -23,13 +23,13 @@ class Terms(NamedTuple):
     width: tuple[int, int]  # antennas and subbands
 
 
-class OwnUser(NamedTuple):
-    """What the responder knows of a user that it may serve."""
+class OwnUsers(NamedTuple):
+    """What the responder knows of each user that it may serve."""
 
-    id: int
-    priority: float
-    absent: int  # requests since it was last offered
-    noise: float  # as learnt from feedback
+    ids: list[int]
+    priority: list[float]
+    absent: list[int]  # requests since it was last offered
+    noise: list[float]  # as learnt from feedback
 
 
 class Prices(NamedTuple):
@@ -49,7 +49,7 @@ class Problem:
     terms: Terms
     model: RateModel
     max_layers: int
-    own: list[OwnUser]
+    own: OwnUsers
     prices: Prices | None
     around: Neighbourhood
     wideband: tuple[int, ...]  # as in the last plan that was used
@@ -62,7 +62,7 @@ class Problem:
             given = problem.time, problem.terms, problem.max_layers, problem.calibration_error
             return given, problem.own, problem.wideband, id(problem.prices), id(problem.around)
 
-        return key(self) == key(other)
+        return self is other or key(self) == key(other)
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Plan:
     time: int
     terms: Terms
     users: list[int]  # the own users first
-    own: list[OwnUser]
+    own: OwnUsers
     ports: list[int]  # [K]: the most layers of each
     neighbours: int
     directions: np.ndarray  # [B, L, M]
@@ -94,4 +94,4 @@ class Plan:
     @property
     def layers_each(self) -> int:
         """P."""
-        return len(self.tables.gain) // len(self.own)
+        return len(self.tables.gain) // len(self.own.ids)

@@ -42,7 +42,7 @@ class Effort(NamedTuple):
             return self
         return self._replace(
             least_share=max(self.least_share, 0.3),
-            wideband_every=max(self.wideband_every, 8),
+            wideband_every=max(self.wideband_every, 16),
             well_known=max(self.well_known, 0.15),
         )
 
@@ -71,7 +71,7 @@ class Planner:
         tracker, width = self.tracker, problem.terms.width
         effort = effort.at(width)
         tracked = {user for user, each in tracker.users.items() if each.shape[1:] == width}
-        own = [user.id for user in problem.own]
+        own = problem.own.ids
         if tracked.isdisjoint(own):
             return None
         around = problem.around
@@ -129,7 +129,7 @@ def solve(
 
     With `protect_all`, users that no message names are known to be served elsewhere.
     """
-    own, ports = len(problem.own), channels.h.shape[1]
+    own, ports = len(problem.own.ids), channels.h.shape[1]
     interference, foreign, served = problem.around.at(users, ports)
     foreign[:own] = 0
     shaping = foreign
@@ -146,9 +146,9 @@ def solve(
         uncertain=[
             row for row, share in enumerate(unknown) if max(share, uncertainty) > effort.well_known
         ],
-        presence=np.array([RETURNING**user.absent for user in problem.own]),
+        presence=np.array([RETURNING**absent for absent in problem.own.absent]),
         other_price=shaping,
-        outside=interference[:own] + np.array([user.noise for user in problem.own])[:, None],
+        outside=interference[:own] + np.array(problem.own.noise)[:, None],
     )
 
     def plan_at(prices: Prices) -> Plan:
@@ -186,7 +186,8 @@ def solve(
 
 def _prices_after(plan: Plan, problem: Problem) -> Prices:
     """As if it had served the users that were offered last."""
-    priority = [user.priority * (not user.absent) for user in problem.own]
+    own = problem.own
+    priority = [weight * (not absent) for weight, absent in zip(own.priority, own.absent)]
     weights = layer_weights(plan, priority, plan.ports, problem.model.efficiency)
     work = allocation.allocation(
         plan.tables, plan.layers_each, weights, problem.max_layers, problem.model, plan.uncertainty

@@ -167,9 +167,8 @@ template <class T> class Solve {
   public:
     explicit Solve(const Precoding &precoding) : work(precoding) {}
 
-    void run(Size part, Size parts) {
-        for (first = part * Lanes<T>::count; first < work.subbands;
-             first += parts * Lanes<T>::count) {
+    void run(Size *turns) {
+        while ((first = next_turn(turns) * Lanes<T>::count) < work.subbands) {
             left = work.subbands - first;
             for (Size user = 0; user < work.resolved; user++) load_channel(user);
             whiten();
@@ -181,8 +180,7 @@ template <class T> class Solve {
 
 }  // namespace
 
-// Does one of `parts` shares of the subbands.
-EXPORT void precode(const Precoding *work, Size part, Size parts) {
-    if (work->precise) Solve<Doubles4>(*work).run(part, parts);
-    else Solve<Floats8>(*work).run(part, parts);
+EXPORT void precode(const Precoding *work, Size *turns) {
+    if (work->precise) Solve<Doubles4>(*work).run(turns);
+    else Solve<Floats8>(*work).run(turns);
 }

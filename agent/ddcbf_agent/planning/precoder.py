@@ -109,8 +109,7 @@ def prepare(work: Structure) -> None:
 
 
 def precode(work: Structure, threads: Threads) -> None:
-    parts = min(threads.count, -(-work.subbands // 8))
-    threads.each(lambda part: kernels.precode(work.pointer, part, parts), range(parts))
+    threads.share(work.h.size, kernels.precode, work.pointer)
 
 
 def plain_precode(work: Structure) -> None:

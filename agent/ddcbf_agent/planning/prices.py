@@ -13,14 +13,14 @@ _HIGHEST_ANTENNA_WEIGHT = 100
 
 def first_price(problem: Problem, channels: Channels) -> np.ndarray:
     """[user]: max-SLNR's price, for users that have none yet."""
-    priority = sum(user.priority for user in problem.own) / len(problem.own)
+    priority = sum(problem.own.priority) / len(problem.own.ids)
     error = problem.calibration_error * channels.level + channels.unknown
     return np.asarray(priority / np.maximum(channels.ports, 1) / (1 + error))
 
 
 def starting_prices(problem: Problem, channels: Channels) -> tuple[Prices, bool]:
     """Those of the last decision for the problem's users, and whether any user had one."""
-    users, (_, ports, antennas, subbands) = [user.id for user in problem.own], channels.h.shape
+    users, (_, ports, antennas, subbands) = problem.own.ids, channels.h.shape
     last = problem.prices
     if last and last.users == users and last.price.shape[1] == ports:
         price, interference, known = last.price, last.interference, True
@@ -34,7 +34,7 @@ def starting_prices(problem: Problem, channels: Channels) -> tuple[Prices, bool]
     if last and known and len(last.power_price) == subbands:
         power_price = last.power_price
     else:
-        power_price = np.full(subbands, sum(user.priority for user in problem.own) or 1.0)
+        power_price = np.full(subbands, sum(problem.own.priority) or 1.0)
     weight = last.antenna_weight if last else None
     if problem.terms.antenna_limit is None:
         weight = None

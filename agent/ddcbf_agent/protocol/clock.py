@@ -58,6 +58,7 @@ class Cadence:
         self.clock = clock
         self._origin: int | None = None
         self._asked: deque[int] = deque(maxlen=_REMEMBERED_REQUESTS)
+        self.stride = 0  # the slots from the last request to the next; 0 before there is one
 
     @property
     def last(self) -> int | None:
@@ -85,26 +86,28 @@ class Cadence:
 
     def start_run(self) -> None:
         self._asked.clear()
+        self.stride = 0
 
     def note_request(self, time: int) -> None:
         if self.starts_run(time):
             self.start_run()
         if time != self.last:
             self._asked.append(time)
+            self.stride = self._next_gap()
         self._origin = time
 
+    @property
     def expected(self) -> int:
-        """The time of the next request, if the gaps repeat as they did under a TDD pattern."""
-        gaps = [later - earlier for earlier, later in itertools.pairwise(tuple(self._asked))]
+        """The time of the next request, once there has been one."""
+        return self._asked[-1] + self.stride
+
+    def _next_gap(self) -> int:
+        """If the gaps repeat, as they do under a TDD pattern."""
+        gaps = [later - earlier for earlier, later in itertools.pairwise(self._asked)]
         for length in range(1, len(gaps) // 2 + 1):
             if gaps[length:] == gaps[:-length]:
-                return self._asked[-1] + gaps[-length]
-        return self._asked[-1] + (gaps[-1] if gaps else 1)
-
-    @property
-    def stride(self) -> int:
-        """The slots from the last request to the next; 0 before there is one."""
-        return self.expected() - self._asked[-1] if self._asked else 0
+                return gaps[-length]
+        return gaps[-1] if gaps else 1
 
     def age_in_requests(self, time: int) -> int:
         """At the last request, of which there must be one. It is negative for a later time."""

@@ -54,12 +54,12 @@ class Sounding:
         return [bool(row.flat[0] or row.any()) for row in self.sent]
 
     def scaled(self, rows: list[int] | None = None) -> Scaled:
-        """Of the users in those `rows`, or of all."""
+        """Of the users in those ascending `rows`, or of all."""
         rows = list(range(len(self.users))) if rows is None else rows
-        sent = self.sent[rows]
+        sent = self.sent if len(rows) == len(self.users) else self.sent[rows]
         size = math.prod(sent.shape[1:4])
         if sent.dtype == np.int16:
-            values = sent.astype(np.float32).view(np.complex64)[..., 0]
+            values = sent.astype(np.float32, order="C").view(np.complex64)[..., 0]
             peaks = [1.0] * len(rows)
         else:  # single precision would not hold every scale
             peak = abs(sent).max((1, 2, 3), initial=1e-300 * (sent.itemsize > 8))

@@ -97,7 +97,7 @@ def nobody_served(request: Request, width: tuple[int, int], failure: str = "") -
 def allocated(request: Request, plan: Plan, source: Source = "actor") -> Decision:
     """Picks the request's layers among the plan's, and shares out the power."""
     model, ports, antennas = request.rate_model, plan.layers_each, plan.terms.width[0]
-    row_of = {user.id: row for row, user in enumerate(plan.own)}
+    row_of = {user: row for row, user in enumerate(plan.own.ids)}
     rows = [row_of.get(user) for user in request.serve]
     priority, counts = [0.0] * len(row_of), [0] * len(row_of)
     for index, (row, weight) in enumerate(zip(rows, request.priorities)):

@@ -26,7 +26,7 @@ from ddcbf_agent.neighbours.report import report
 from ddcbf_agent.planning.feedback import Expected, FeedbackLoop
 from ddcbf_agent.planning.neighbourhood import Neighbourhood
 from ddcbf_agent.planning.outcome import Outcome, outcome_of
-from ddcbf_agent.planning.plan import OwnUser, Plan, Prices, Problem, Terms
+from ddcbf_agent.planning.plan import OwnUsers, Plan, Prices, Problem, Terms
 from ddcbf_agent.planning.planner import solve
 from ddcbf_agent.protocol.clock import Cadence, Clock
 from ddcbf_agent.protocol.request import Request, Settings, check_layers, parse_request
@@ -80,6 +80,7 @@ class Responder:
             self.cadence.clock.slot_ms, self.actor.predictor, self._threads
         )
         self._prices: Prices | None = None
+        self._expected: Problem | None = None  # until anything is heard or decided
         self._wideband: tuple[int, ...] = ()
         self._heard = list[Message](), Neighbourhood.of([], limits.MAX_PORTS)
         self._settled: tuple[Plan, Outcome] | None = None
@@ -94,16 +95,19 @@ class Responder:
         self.cadence.clock.check(sounding.slot)
         sounding.time = self.cadence.note_sounding(sounding.slot)
         sounding.wideband = self._wideband
+        self._expected = None
         self.news += self.directory.add(sounding)
         return sounding
 
     def add_feedback(self, feedback: Feedback) -> None:
         self.cadence.clock.check(feedback.slot)
         self.feedback.add(self.cadence.time_of(feedback.slot), feedback)
+        self._expected = None
 
     def receive(self, message: Message) -> None:
         if message.bs != self.bs:
             self.exchange.add(message)
+            self._expected = None
 
     def parse(self, fields: Fields) -> Request:
         """Raises `RequestError`, and changes nothing."""
@@ -147,20 +151,29 @@ class Responder:
         if not offered:
             return None
         usual = self.expected_problem(request.time)
-        if usual and usual.terms == _terms(request, width) and 2 * len(offered) >= len(usual.own):
-            if set(offered).issubset(user.id for user in usual.own):
+        if (
+            usual
+            and usual.terms == _terms(request, width)
+            and 2 * len(offered) >= len(usual.own.ids)
+        ):
+            if set(offered).issubset(usual.own.ids):
                 return usual
-            offered = list({*offered, *(user.id for user in usual.own)})
+            offered = list({*offered, *usual.own.ids})
         return self._problem_for(request, width, sorted(offered))
 
     def expected_problem(self, time: int) -> Problem | None:
+        if self._expected is None or self._expected.time != time:
+            self._expected = self._expect(time)
+        return self._expected
+
+    def _expect(self, time: int) -> Problem | None:
         if not self.last or self.last.csi is not None:
             return None
         width, own = self.sounded(list(self._offered))
         if not own:
             return None
         # Messages age until the next request, and not until the plan's time.
-        around = self._around(min(time, self.cadence.expected()))
+        around = self._around(min(time, self.cadence.expected))
         return self._problem(self.last, time, width, sorted(own), self._offered, around)
 
     def _problem_for(self, request: Request, width: tuple[int, int], own: list[int]) -> Problem:
@@ -184,13 +197,15 @@ class Responder:
         offered: dict[int, tuple[float, int]],
         around: Neighbourhood,
     ) -> Problem:
+        priority = [offered[user][0] for user in own]
+        absent = [offered[user][1] for user in own]
         return Problem(
             time=time,
             stride=self.cadence.stride,
             terms=_terms(request, width),
             model=request.rate_model,
             max_layers=width[0] if request.max_layers is None else request.max_layers,
-            own=[OwnUser(user, *offered[user], self.feedback.noise(user)) for user in own],
+            own=OwnUsers(own, priority, absent, list(map(self.feedback.noise, own))),
             prices=self._prices,
             around=around,
             wideband=self._wideband,
@@ -252,9 +267,9 @@ class Responder:
         if not last or self.exchange.awaits():
             return
         if last.csi is None:
-            self._around(self.cadence.expected())
+            self._around(self.cadence.expected)
         elif last.serve and not self._needs_plan(last):
-            self.policy.prepare(last, self.exchange.digest(self.cadence.expected(), len(last.csi)))
+            self.policy.prepare(last, self.exchange.digest(self.cadence.expected, len(last.csi)))
 
     def commit(self, decision: Decision, hurried: bool = False) -> Message:
         """Remembers a decision that was sent, and returns the message for the neighbours.
@@ -279,6 +294,7 @@ class Responder:
         self.news += self.directory.after_request(request.time)
         self.cadence.note_request(request.time)
         self.last = request
+        self._expected = None
         return message
 
     def _settle(self, decision: Decision, basis: Allocated, hurried: bool) -> Message:
@@ -288,9 +304,9 @@ class Responder:
             forecast = dict(zip(request.serve, decision.sinr_db))
             spent = float(basis.sent.sum()) / basis.sent.shape[1]
             expected = {
-                user.id: Expected(sinr_db, decibels(user.noise), level * spent)
-                for user, level in zip(plan.own, plan.level)
-                if (sinr_db := forecast.get(user.id)) is not None
+                user: Expected(sinr_db, decibels(noise), level * spent)
+                for user, noise, level in zip(plan.own.ids, plan.own.noise, plan.level)
+                if (sinr_db := forecast.get(user)) is not None
             }
             self.feedback.note_decision(request.time, expected)
         # A plan that serves several requests means that time is short, so it is settled once.
@@ -298,7 +314,7 @@ class Responder:
         put_off = hurried and self._unsettled <= _MOST_UNSETTLED
         if self._settled is None or (self._settled[0] is not plan and not put_off):
             self._unsettled = 0
-            standing = [self._offered.get(user.id, (0.0, _LATELY)) for user in plan.own]
+            standing = [self._offered.get(user, (0.0, _LATELY)) for user in plan.own.ids]
             try:
                 self._settled = plan, outcome_of(plan, basis.allocation, basis.sent, standing)
             except FloatingPointError:

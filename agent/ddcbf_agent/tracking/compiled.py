@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ddcbf_agent.native.library import NULL, Structure, kernels, lent
-from ddcbf_agent.tracking.model import Comparison
+from ddcbf_agent.native.library import NULL, Structure, kernels, lent, new
+from ddcbf_agent.native.threads import Threads
+from ddcbf_agent.tracking.model import Comparison, Writing
 
 
 def store_sample(
@@ -37,7 +38,6 @@ def apply_filters(link: Structure, out: Structure) -> None:
     kernels.apply_filters(link.pointer, out.pointer)
 
 
-def write_channel(
-    link: Structure, prediction: Structure, index: int, out: Structure, *rest: float
-) -> None:
-    kernels.write_channel(link.pointer, prediction.pointer, index, out.pointer, *rest)
+def write_channels(writings: list[Writing], out: Structure, threads: Threads) -> None:
+    table = new("Writing[]", [(each[0].pointer, each[1].pointer, *each[2:]) for each in writings])
+    threads.share(out.h.size, kernels.write_channels, table, len(writings), out.pointer)

@@ -4,7 +4,7 @@ It stays with whoever answers the radio, and tells the tracker what to do in a l
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -101,4 +101,7 @@ class Directory:
         """The (antennas, subbands) that most of these users have, or else most of all users."""
         listed = [self.users[user] for user in users if user in self.users] or self.users.values()
         widths = [each.shape[1:] for each in listed]
-        return max(set(widths), key=lambda width: (widths.count(width), width), default=(1, 1))
+        if len(set(widths)) == 1:
+            return widths[0]
+        counts = Counter(widths)
+        return max(counts, key=lambda width: (counts[width], width), default=(1, 1))

@@ -23,6 +23,7 @@ from ddcbf_agent.tracking.model import (
     MOST_TIMES,
     MOST_TRACKED,
     Comparison,
+    Writing,
     class_sums,
 )
 
@@ -454,7 +455,8 @@ class Link:
     def _predict(self, times: list[int]) -> None:
         state, prediction, lags = self.state, self._prediction, [self.lag(time) for time in times]
         # Evenly spaced samples need the same filters until the model changes.
-        pattern = [time - self.times[-1] for time in (*self.times, *times)]
+        newest = self.times[-1]
+        pattern = [time - newest for time in self.times + times]
         if pattern != self._designed_for:
             prediction.set(count=len(times))
             prediction.lags[: len(times)] = lags
@@ -477,27 +479,27 @@ class Link:
         known = min((1 - self.missed_by_latest) * sample.level, signal)
         return Forecast(row, known, max(signal - known, self.missed_by_latest * signal), True)
 
-    def write(
-        self, forecast: Forecast, out: Structure, user: int, part: Part, scale: float, weight: float
-    ) -> None:
-        """See `model.write_channel`."""
-        sample = self._exact if forecast.row is None else self._held if forecast.held else None
-        if forecast.row is not None:
-            if sample:  # the model still gives the shape of the covariance
-                known, error = self._prediction.totals[forecast.row] * self._power_scale
-                if user < out.users:
-                    weight *= forecast.error / (error + 1e-300)
-                else:
-                    weight *= (forecast.known + forecast.error) / (known + error + 1e-300)
-            where = user, part.first_port, part.first_subband
-            amplitude = scale * self.amplitude
-            self._steps.write_channel(
-                self.state, self._prediction, forecast.row, out, *where, amplitude, weight
-            )
-        if sample and user < out.users:
-            factor = np.float64(scale * sample.amplitude * math.sqrt(forecast.known / sample.level))
-            h = out.h[user, part.first_port :, :, part.first_subband :]
-            h[: part.ports, :, : part.subbands] = sample.values * factor
+    def writing(
+        self, forecast: Forecast, user: int, resolved: bool, part: Part, scale: float, weight: float
+    ) -> Writing:
+        """For a forecast that has a row. `resolved` says whether the user has a row in `h`."""
+        assert forecast.row is not None
+        if forecast.held:  # the model still gives the shape of the covariance
+            known, error = self._prediction.totals[forecast.row] * self._power_scale
+            if resolved:
+                weight *= forecast.error / (error + 1e-300)
+            else:
+                weight *= (forecast.known + forecast.error) / (known + error + 1e-300)
+        where = user, part.first_port, part.first_subband
+        amplitude = scale * self.amplitude
+        return Writing(self.state, self._prediction, forecast.row, *where, amplitude, weight)
+
+    def stand_in(self, forecast: Forecast, scale: float) -> np.ndarray:
+        """[port, antenna, subband]: the sample that is a forecast which is held or has no row."""
+        sample = self._held if forecast.held else self._exact
+        assert sample
+        factor = scale * sample.amplitude * math.sqrt(forecast.known / sample.level)
+        return sample.values * np.float64(factor)
 
     @property
     def _power_scale(self) -> float:

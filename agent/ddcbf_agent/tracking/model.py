@@ -394,28 +394,32 @@ def apply_filters(link: Structure, out: Structure) -> None:
     out.totals[lags] = np.stack([out.known[lags].sum(1), out.error[lags].sum(1)], 1)
 
 
-def write_channel(
-    link: Structure,
-    prediction: Structure,
-    index: int,
-    out: Structure,
-    user: int,
-    first_port: int,
-    first_subband: int,
-    amplitude: float,
-    weight: float,
-) -> None:
-    """Puts prediction `index` times `amplitude` in `ChannelArrays`, which `Channels` describes.
+class Writing(NamedTuple):
+    """A link's prediction `row` times `amplitude`, and its place among a user's channels."""
+
+    link: Structure
+    prediction: Structure
+    row: int
+    user: int
+    first_port: int
+    first_subband: int
+    amplitude: float
+    weight: float  # of its covariance
+
+
+def write_channels(writings: list[Writing], out: Structure) -> None:
+    """Puts them in `ChannelArrays`, which `Channels` describes.
 
     A user with a row in `h` has its estimate there, and its error in the covariance. Any other has
-    both in the covariance. That is added times `weight`.
+    both in the covariance.
     """
-    basis, variance = directions(link), prediction.error[index]
-    if user < out.users:
-        part = out.h[user, first_port:, :, first_subband:][: link.ports, :, : link.subbands]
-        part[:] = basis.conj().T @ _predicted(link, prediction, index) @ link.fourier * amplitude
-    else:
-        variance = variance + prediction.known[index]
-    if weight:
-        added = (basis.T * variance) @ basis.conj() * (weight * amplitude**2)
-        out.covariance[user] += added.real + added.imag
+    for link, prediction, row, user, first_port, first_subband, amplitude, weight in writings:
+        basis, variance = directions(link), prediction.error[row]
+        if user < out.users:
+            part = out.h[user, first_port:, :, first_subband:][: link.ports, :, : link.subbands]
+            part[:] = basis.conj().T @ _predicted(link, prediction, row) @ link.fourier * amplitude
+        else:
+            variance = variance + prediction.known[row]
+        if weight:
+            added = (basis.T * variance) @ basis.conj() * (weight * amplitude**2)
+            out.covariance[user] += added.real + added.imag

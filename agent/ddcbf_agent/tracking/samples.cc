@@ -312,6 +312,39 @@ void add_covariance(const LinkState &link, Matrix<float> variance, Matrix<float>
                 }
 }
 
+void write_channel(const Writing &job, const ChannelArrays &out) {
+    const LinkState &link = *job.link;
+    const Prediction &prediction = *job.prediction;
+    Size user = job.user;
+    Size antennas = link.antennas;
+    bool resolved = user < out.users;
+    if (job.weight > 0) {
+        const float *error = view(prediction.error, prediction.count, antennas).row(job.row);
+        const float *known = view(prediction.known, prediction.count, antennas).row(job.row);
+        Scratch<float> variance(antennas);
+        for (Size m = 0; m < antennas; m++)
+            variance(m) = job.weight * job.amplitude * job.amplitude * (error[m] + (resolved ? 0 : known[m]));
+        add_covariance(link, variance,
+                       view(out.covariance, (user + 1) * antennas, antennas)
+                           .some_rows(user * antennas, antennas));
+    }
+    if (!resolved) return;
+    Size vectors = vectors_for(link.subbands);
+    Scratch<Vector> fourier(link.subbands, vectors), x(antennas, vectors);
+    load_rows(fourier, view(link.fourier, link.subbands, link.subbands));
+    auto rows = view(out.h, out.users * out.ports * antennas, out.subbands);
+    for (Size p = 0; p < link.ports; p++) {
+        set_by_subband(link, prediction, job.row, p, fourier, job.amplitude, x);
+        rotate_antennas<true>(link, x);
+        auto h = rows.block((user * out.ports + job.first_port + p) * antennas, job.first_subband,
+                            antennas, link.subbands);
+        for (Size m = 0; m < antennas; m++)
+            for_vectors(h.columns, [from = x.row(m), to = h.row(m)](Size b, Size count) {
+                store(from[b / 8], to + b, count);
+            });
+    }
+}
+
 }  // namespace
 
 EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, double amplitude,
@@ -377,35 +410,13 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
             missed(sums.latest_overlap, sums.latest_energy), sums.step.re, sums.step.im};
 }
 
-EXPORT void write_channel(const LinkState *state, const Prediction *prediction, Size index,
-                          const ChannelArrays *out, Size user, Size first_port, Size first_subband,
-                          double amplitude, double weight) {
-    const LinkState &link = *state;
-    Size antennas = link.antennas;
-    bool resolved = user < out->users;
-    if (weight > 0) {
-        const float *error = view(prediction->error, prediction->count, antennas).row(index);
-        const float *known = view(prediction->known, prediction->count, antennas).row(index);
-        Scratch<float> variance(antennas);
-        for (Size m = 0; m < antennas; m++)
-            variance(m) = weight * amplitude * amplitude * (error[m] + (resolved ? 0 : known[m]));
-        add_covariance(link, variance,
-                       view(out->covariance, (user + 1) * antennas, antennas)
-                           .some_rows(user * antennas, antennas));
-    }
-    if (!resolved) return;
-    Size vectors = vectors_for(link.subbands);
-    Scratch<Vector> fourier(link.subbands, vectors), x(antennas, vectors);
-    load_rows(fourier, view(link.fourier, link.subbands, link.subbands));
-    auto rows = view(out->h, out->users * out->ports * antennas, out->subbands);
-    for (Size p = 0; p < link.ports; p++) {
-        set_by_subband(link, *prediction, index, p, fourier, amplitude, x);
-        rotate_antennas<true>(link, x);
-        auto h = rows.block((user * out->ports + first_port + p) * antennas, first_subband,
-                            antennas, link.subbands);
-        for (Size m = 0; m < antennas; m++)
-            for_vectors(h.columns, [from = x.row(m), to = h.row(m)](Size b, Size count) {
-                store(from[b / 8], to + b, count);
-            });
+// A user's writings follow each other, and go to one thread, since they add to one covariance.
+EXPORT void write_channels(const Writing *writings, Size count, const ChannelArrays *out,
+                           Size *turns) {
+    for (Size first; (first = next_turn(turns)) < count;) {
+        Size user = writings[first].user;
+        if (first && writings[first - 1].user == user) continue;
+        for (Size i = first; i < count && writings[i].user == user; i++)
+            write_channel(writings[i], *out);
     }
 }

@@ -13,6 +13,7 @@ from ddcbf_agent.native.library import Structure
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.protocol.sounding import Shape, Sounding
 from ddcbf_agent.support.units import decibels
+from ddcbf_agent.tracking import compiled
 from ddcbf_agent.tracking.directory import Forget, News
 from ddcbf_agent.tracking.link import SPAN, Forecast, Link, Part, Sample
 from ddcbf_agent.tracking.model import DEPTH
@@ -90,7 +91,8 @@ class Tracker:
 
     def refit(self, links: Sequence[Link], every: int = 1, learned: bool = True) -> None:
         """Those of `links` whose turn it is, at one fit in `every` samples."""
-        self._threads.each(Link.refit, [link for link in links if link.is_due(every)])
+        for link in [link for link in links if link.is_due(every)]:
+            link.refit()
         fitted = [link for link in links if not link.unfitted]
         if self.predictor and learned:
             self.predictor.correct(fitted)
@@ -136,17 +138,14 @@ class Tracker:
                 jobs.append((user, part, sample, 7 * name + 3 * part.first_port))
         if new := [sample for user, part, sample, _ in jobs if part not in user.links]:
             self._make_room(sum(sample.values.size for sample in new))
-        links: list[Link | None] = [user.links.pop(part, None) for user, part, _, _ in jobs]
-
-        def add(index: int) -> None:
-            links[index] = self._with_sample(links[index], *jobs[index][2:])
-
-        self._threads.each(add, range(len(jobs)))
-        for (user, part, _, _), link in zip(jobs, links):
-            if link:
+        links = []
+        for user, part, sample, turn in jobs:
+            if link := self._with_sample(user.links.pop(part, None), sample, turn):
                 user.links[part] = link
-                _drop_outdated(user, link)
-        return [link for link in links if link]
+                links.append((user, link))
+        for user, link in links:
+            _drop_outdated(user, link)
+        return [link for _, link in links]
 
     def _with_sample(self, link: Link | None, sample: Sample, turn: int) -> Link | None:
         try:
@@ -176,14 +175,14 @@ class Tracker:
 
         Of the users that are `rough`, only the covariance will be used.
         """
-        found = {name: self._rough(self.users[name]) for name in users if name in rough}
-
-        def predict(name: int) -> None:
-            links = self.users[name].links if name in self.users else {}
-            found[name] = self._forecast(links, time, stride)
-
-        self._threads.each(predict, [name for name in users if name not in found])
-        return [found[name] for name in users]
+        found = []
+        for name in users:
+            if name in rough:
+                found.append(self._rough(self.users[name]))
+            else:
+                links = self.users[name].links if name in self.users else {}
+                found.append(self._forecast(links, time, stride))
+        return found
 
     def _forecast(self, links: dict[Part, Link], time: int | None, stride: int) -> UserForecast:
         """With no `time`, each link is taken at its next sample."""
@@ -206,7 +205,7 @@ class Tracker:
         if user.rough is None:
             found = self._forecast(user.links, None, 0)
             out = _channel_arrays(0, 1, user.shape[1:], 1)
-            _write(found, out, 0, (found.known + found.error + 1e-300) ** -0.5, True)
+            self._write({0: found}, out, (found.known + found.error + 1e-300) ** -0.5)
             user.rough = found._replace(covariance=out.covariance[0])
         return user.rough
 
@@ -223,14 +222,13 @@ class Tracker:
         level = np.array([each.known + each.error for each in forecasts]) * scale**2
         unknown = level.copy()
         unknown[:resolved] = [each.error * scale**2 for each in forecasts[:resolved]]
-
-        def fill(row: int) -> None:
-            if (covariance := forecasts[row].covariance) is None:
-                _write(forecasts[row], out, row, scale, uncertain)
+        fresh = {}
+        for row, each in enumerate(forecasts):
+            if each.covariance is None:
+                fresh[row] = each
             elif uncertain:
-                np.multiply(covariance, float(level[row]), out.covariance[row])
-
-        self._threads.each(fill, range(len(forecasts)))
+                np.multiply(each.covariance, float(level[row]), out.covariance[row])
+        self._write(fresh, out, scale)
         ends += [out.ports] * (len(forecasts) - resolved)
         sounded = None
         if any(
@@ -238,6 +236,24 @@ class Tracker:
         ):
             sounded = out.h.any((1, 2))
         return Channels(out.h, out.covariance if uncertain else None, level, unknown, ends, sounded)
+
+    def _write(
+        self, rows: dict[int, UserForecast], out: Structure, scale: float | list[float]
+    ) -> None:
+        """`scale` is one for all rows, or one for each."""
+        writings, stand_ins, uncertain = [], [], len(out.covariance) > 0
+        for row, found in rows.items():
+            factor, resolved = scale[row] if isinstance(scale, list) else scale, row < out.users
+            for part, link, forecast in found.parts:
+                if forecast.row is not None:
+                    weight = uncertain * part.ports * part.subbands / found.size
+                    writings.append(link.writing(forecast, row, resolved, part, factor, weight))
+                if resolved and (forecast.row is None or forecast.held):
+                    stand_ins.append((row, part, link.stand_in(forecast, factor)))
+        compiled.write_channels(writings, out, self._threads)
+        for row, part, values in stand_ins:
+            h = out.h[row, part.first_port :, :, part.first_subband :]
+            h[: part.ports, :, : part.subbands] = values
 
     def figures(self, users: Sequence[int]) -> Figures:
         """The metrics thread may call this."""
@@ -251,17 +267,8 @@ class Tracker:
         out = _channel_arrays(len(users), 1, width, 0)
         forecasts = self.forecasts(users, time)
         amplitude = np.sqrt([each.known or 1 for each in forecasts])
-        for row, each in enumerate(forecasts):
-            for part, link, forecast in each.parts:
-                link.write(forecast, out, row, part, 1 / amplitude[row], 0)
+        self._write(dict(enumerate(forecasts)), out, (1 / amplitude).tolist())
         return (out.h[:, 0] * amplitude[:, None, None]).transpose(2, 0, 1)
-
-
-def _write(found: UserForecast, out: Structure, row: int, scale: float, uncertain: bool) -> None:
-    for part, link, forecast in found.parts:
-        link.write(
-            forecast, out, row, part, scale, uncertain * part.ports * part.subbands / found.size
-        )
 
 
 def _channel_arrays(users: int, ports: int, width: tuple[int, int], covariances: int) -> Structure:

@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import threading
 import time
 
 import msgpack
@@ -43,6 +44,17 @@ def test_with_a_long_budget_neither_the_lanes_nor_threads_change_the_beams(agent
                 "actor",
             )
     assert client.status()["feedbacks"] == 16
+
+
+def test_threads_share_a_carrier_and_give_the_same_beams():
+    sent = 1e-5 * as_sounded(ray_channels(2, 6, users=4, ports=2, subbands=100, antennas=64), 1)
+    before, stations = threading.active_count(), (Station(0), Station(0, threads=3))
+    for number, csi in enumerate(sent):
+        for station in stations:
+            station.sound(2 * number, csi, range(4), snr_db=[30] * 4)
+        alone, shared = (each.decide(2 * number + 1, serve=range(4))[0].w for each in stations)
+        np.testing.assert_array_equal(alone, shared)
+    assert alone.any() and threading.active_count() > before
 
 
 def test_on_a_carrier_wideband_users_are_sampled_alike_whatever_was_planned_ahead(agents):

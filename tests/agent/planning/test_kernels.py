@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from ddcbf_agent.native.library import kernels
 from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.planning import allocation, costs, coupling, error_rows, outcome, precoder
-from ddcbf_agent.planning.plan import OwnUser, Plan, Prices
+from ddcbf_agent.planning.plan import OwnUsers, Plan, Prices
 from ddcbf_agent.protocol.rate_models import NR_256QAM, SHANNON
 
 SIZES = [(1, 1, 1, 1), (3, 4, 1, 7), (9, 3, 2, 13), (2, 7, 3, 5), (17, 19, 2, 24), (2, 2, 4, 33)]
@@ -67,7 +67,7 @@ def test_the_costs(size, exact, gain):
 def test_the_precoder(size, mode):
     work = problem(*size, mode == "exact", mode == "by antenna")
     work.set(precise=mode == "double")
-    precoder.precode(work, Threads(2))
+    precoder.precode(work, Threads())
     directions, arrival = work.directions.copy(), work.arrival.copy()
     precoder.plain_precode(work)
     assert_allclose(abs(np.vecdot(directions, work.directions)), 1, atol=2e-3)
@@ -136,7 +136,7 @@ def settling(size):
         time=0,
         terms=None,
         users=users,
-        own=[OwnUser(user, 1.0, 0, 1.0) for user in users[:own]],
+        own=OwnUsers(users[:own], [1.0] * own, [0] * own, [1.0] * own),
         ports=[ports] * own,
         neighbours=0,
         directions=solved.directions,

@@ -58,7 +58,7 @@ def test_the_next_request_is_expected_by_the_tdd_pattern():
     cadence, slots = Cadence(Clock()), np.cumsum([1, 1, 8] * 6).tolist()
     for count, (slot, following) in enumerate(itertools.pairwise(slots)):
         cadence.note_request(slot)
-        assert count < 6 or cadence.expected() == following
+        assert count < 6 or cadence.expected == following
 
 
 def test_daemons_coordinate_and_report_across_a_wrap(agents):

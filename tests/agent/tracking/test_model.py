@@ -6,6 +6,7 @@ from helpers import as_sounded, gaussian, ray_channels
 from numpy.testing import assert_allclose
 
 from ddcbf_agent.native.library import Structure
+from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.planning.costs import hermitian
 from ddcbf_agent.tracking import compiled, model
 from ddcbf_agent.tracking.link import Link, Part, Sample
@@ -34,13 +35,7 @@ class BothWays:
 
     def __getattr__(self, name):
         def step(link, *rest):
-            kinds = {"taps": "Prediction", "covariance": "ChannelArrays"}
-            copies = [
-                twin(each, next(kind for key, kind in kinds.items() if key in vars(each)))
-                if isinstance(each, Structure)
-                else each
-                for each in rest
-            ]
+            copies = [twin(x, "Prediction") if isinstance(x, Structure) else x for x in rest]
             plain = twin(link, "LinkState")
             wanted, found = (
                 getattr(model, name)(plain, *copies),
@@ -89,9 +84,14 @@ def test_the_kernels_take_the_defined_steps(ports, antennas, subbands, doppler, 
         arrays = {"h": np.zeros((1, ports + 1, antennas, subbands + 2), "F")}
         arrays["covariance"] = np.zeros((2, antennas, antennas), "f")
         out = Structure("ChannelArrays", users=1, ports=ports + 1, subbands=subbands + 2, **arrays)
-        for user in range(2):
-            link.write(link.at(time + 1, 1), out, user, Part(1, ports, 1, subbands), 3.0, 0.5)
-    assert len(steps.calls) == 6
+        forecast, part = link.at(time + 1, 1), Part(1, ports, 1, subbands)
+        writings = [
+            link.writing(forecast, user, not user, part, 3.0, 0.25) for user in (0, 0, 1, 1)
+        ]
+        model.write_channels(writings, plain := twin(out, "ChannelArrays"))
+        compiled.write_channels(writings, out, Threads())
+        assert_close(plain, out, 5e-3)
+    assert len(steps.calls) == 5
     assert not out.h[0, 0].any() and not out.h[..., [0, -1]].any() and out.h[0, 1:, :, 1:-1].all()
     error, whole = hermitian(out.covariance).trace(0, 1, 2).real / (0.5 * antennas)
     assert whole - error == pytest.approx((abs(out.h[0, 1:, :, 1:-1]) ** 2).mean(), rel=1e-3)
