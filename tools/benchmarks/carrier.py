@@ -164,15 +164,16 @@ def play(station: Station, traffic: Traffic, periods: range) -> float:
 
 
 def kernels() -> None:
-    period_s = {}
-    for threads in (2, 1):
-        station, traffic = Station(0, **SETTINGS, threads=threads), Traffic(CARRIER)
-        play(station, traffic, range(100))
-        period_s[threads] = play(station, traffic, range(100, 300))
+    pairs = {count: (Station(0, **SETTINGS, threads=count), Traffic(CARRIER)) for count in (2, 1)}
+    periods_s = defaultdict(list)
+    for first in range(0, 300, 20):  # in turn, since the machine's speed drifts
+        for count, (station, traffic) in pairs.items():
+            periods_s[count].append(play(station, traffic, range(first, first + 20)))
+    period_s = {count: np.mean(each[5:]) for count, each in periods_s.items()}
     timed = Timed(compiled.kernels)
     for module in (compiled, precoder, coupling, allocation, outcome, packing):
         module.kernels = timed
-    play(station, traffic, range(300, 500))
+    whole_s = play(station, traffic, range(300, 500))
     square = np.ones((512, 512), np.complex64)
     peak = 8 * 512**3 / best_s(lambda: square @ square)
     rows = [["kernel", "ms a period", "share of peak"]]
@@ -180,7 +181,7 @@ def kernels() -> None:
         share = timed.operations[name] / took_s / peak
         rows.append([name, f"{took_s / 0.2:.2f}", f"{share:.0%}" if share else ""])
     rows.append(
-        ["Python and numpy", f"{1e3 * period_s[1] - sum(timed.took_s.values()) / 0.2:.2f}", ""]
+        ["Python and numpy", f"{1e3 * whole_s - sum(timed.took_s.values()) / 0.2:.2f}", ""]
     )
     rows += [[f"all, on {count} thread(s)", f"{1e3 * period_s[count]:.2f}", ""] for count in (1, 2)]
     print(f"BLAS reaches {peak / 1e9:.0f} GFLOP/s in single precision.")

@@ -42,7 +42,7 @@ class Effort(NamedTuple):
             return self
         return self._replace(
             least_share=max(self.least_share, 0.3),
-            wideband_every=max(self.wideband_every, 16),
+            wideband_every=max(self.wideband_every, 8),
             well_known=max(self.well_known, 0.15),
         )
 

@@ -45,6 +45,8 @@ _NO_BETTER = 1.4  # * the latest sample's miss over the prediction's; steady noi
 _CHANCE = 2.5  # * entries of a sample that a prediction finds merely by being timed to it
 _FAST = 0.4  # * of a sample's energy; if the one before misses more, any model may fail
 _SMALL = 1024  # entries, up to which a link is cheap enough for more care
+_LARGE_FIT_EVERY = 4  # samples, at least; twice as many lose 1.6% of a carrier's throughput
+_FITS_PER_CORRECTION = 4  # of a large link; it loses nothing on simulated carriers at 20 and 40 ms
 _NOISE_MARGIN = 1.5  # * by which an estimated noise may rise in a fit; empty bins are low by chance
 _FEWEST_FOR_NOISE = 16  # values; fewer cannot show it, and are taken at their word
 _MEMORY = 0.15  # * the weight of a new sample in the record of errors
@@ -292,7 +294,7 @@ class Link:
 
     def is_due(self, every: int) -> bool:
         """Links take turns, so that the work is spread. A large one learns more from each fit."""
-        every = every if self._is_small or every == 1 else max(every, 4)
+        every = every if self._is_small or every == 1 else max(every, _LARGE_FIT_EVERY)
         return self.unfitted >= every or bool(
             self.unfitted and (self.samples + self._turn) % every == 0
         )
@@ -414,6 +416,12 @@ class Link:
         self.depth = depth
         self._places[:] = range(count)
         self._publish()
+
+    @property
+    def wants_correction(self) -> bool:
+        """Spectra change over seconds, so a large link keeps a correction for several fits."""
+        turn = (self.samples + self._turn) // _LARGE_FIT_EVERY % _FITS_PER_CORRECTION
+        return self._is_small or self.samples <= _YOUNG or not (turn and self._corrected)
 
     def correct(self, correction: np.ndarray | None) -> None:
         """Takes the learned predictor's output, or does without."""

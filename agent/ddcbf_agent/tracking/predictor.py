@@ -67,7 +67,7 @@ class Predictor:
         for link in links:
             if link.missed <= _WORTH_CORRECTING or len(link.times) < LEAST_SAMPLES:
                 link.correct(None)
-            else:
+            elif link.wants_correction:
                 due.append(link)
         if due:
             for link, correction in zip(due, self.run(*map(np.stack, zip(*map(features, due))))):
