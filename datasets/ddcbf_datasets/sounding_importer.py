@@ -13,6 +13,7 @@ from ddcbf_agent.capture.soundings import Assumptions, Capture
 from ddcbf_agent.protocol.sounding import Sounding, parse_sounding
 from ddcbf_agent.support.errors import require, warn
 from ddcbf_agent.support.units import channel_scale
+from ddcbf_agent.tracking import compiled
 from ddcbf_agent.tracking.link import Link, Sample
 from ddcbf_datasets import layout
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
@@ -91,7 +92,9 @@ def error_of(sounding: Sounding, row: int) -> float:
     values, amplitude, level, error = sounding.scaled()
     if (said := error[row]) is not None or not level[row]:
         return said or 0.0
-    return Link(Sample(0, values[row], amplitude[row], level[row], None), 1).noise
+    link = Link(depth=1)
+    compiled.run([link.starting(Sample(0, values[row], amplitude[row], level[row], None))])
+    return link.noise
 
 
 def import_soundings(

@@ -110,17 +110,22 @@ def operations(name: str, work, *rest) -> float:
     if name == "spread_errors":  # each layer's outer products, and those times each user's error
         sampled = -(-work.subbands // rest[0].step)
         return 2 * work.antennas**2 * work.own * work.ports * (2 * sampled + work.users)
-    if name == "apply_filters":
-        return 8 * work.tracked_count * work.ports * work.count * rest[0].count
-    if name == "design_filters":  # a factorisation and its solves for each of 24 classes
-        return 24 * work.count**2 * (4 * work.count / 3 + 8 * rest[0].count)
-    if name == "fit_spectra":  # each round inverts, and multiplies twice, for each of 8 groups
-        return 8 * work.count**2 * (4 * 32 + 16 * work.count * rest[0])
-    if name == "store_sample":
-        return transforms(work) + 2 * PORTS * work.antennas * work.subbands**2
+    if name == "predict_links":
+        return sum(filters(step.link, step.out.count, step.design) for step in work)
+    if name == "fit_links":  # each round inverts, and multiplies twice, for each of 8 groups
+        return sum(8 * s.link.count**2 * (4 * 32 + 16 * s.link.count * s.rounds) for s in work)
+    if name == "store_samples":
+        links = [step.link for step in work]
+        return sum(transforms(x) + 2 * PORTS * x.antennas * x.subbands**2 for x in links)
     if name == "write_channels":
         return sum(transforms(each.link) for each in work if each.user < rest[1].users)
     return 0
+
+
+def filters(link, lags: int, design: bool) -> float:
+    """To apply them, and to design them by a factorisation for each of 24 classes."""
+    designing = 24 * link.count**2 * (4 * link.count / 3 + 8 * lags)
+    return 8 * link.tracked_count * link.ports * link.count * lags + design * designing
 
 
 def transforms(link) -> float:
@@ -180,9 +185,7 @@ def kernels() -> None:
     for name, took_s in sorted(timed.took_s.items(), key=lambda item: -item[1]):
         share = timed.operations[name] / took_s / peak
         rows.append([name, f"{took_s / 0.2:.2f}", f"{share:.0%}" if share else ""])
-    rows.append(
-        ["Python and numpy", f"{1e3 * whole_s - sum(timed.took_s.values()) / 0.2:.2f}", ""]
-    )
+    rows.append(["Python and numpy", f"{1e3 * whole_s - sum(timed.took_s.values()) / 0.2:.2f}", ""])
     rows += [[f"all, on {count} thread(s)", f"{1e3 * period_s[count]:.2f}", ""] for count in (1, 2)]
     print(f"BLAS reaches {peak / 1e9:.0f} GFLOP/s in single precision.")
     common.show(*rows)

@@ -53,6 +53,39 @@ typedef struct {
     Floats covariance;
 } ChannelArrays;
 
+Comparison store_sample(const LinkState *link, ComplexFloats sample, double amplitude, Size place,
+                        const Prediction *expected, Size index);
+Size classify(const LinkState *link, double least_gain);
+double fit_spectra(const LinkState *link, Size rounds, double forgetting, double shrinkage);
+void design_filters(const LinkState *link, const Prediction *out);
+void apply_filters(const LinkState *link, const Prediction *out);
+
+/* tracking/compiled.py: the steps of many links at once. Results are the last fields. */
+typedef struct {
+    const LinkState *link;
+    const Prediction *out;
+    Size design;
+} Predicting;
+
+typedef struct {
+    const LinkState *link;
+    ComplexFloats sample;
+    double amplitude;
+    Size place;
+    const Prediction *expected;
+    Size row;
+    Comparison seen;
+} Storing;
+
+typedef struct {
+    const LinkState *link;
+    double least_gain;
+    Size rounds;
+    double forgetting, shrinkage;
+    Size tracked_count;
+    double worth;
+} Fitting;
+
 typedef struct {
     const LinkState *link;
     const Prediction *prediction;
@@ -60,13 +93,10 @@ typedef struct {
     double amplitude, weight;
 } Writing;
 
-Comparison store_sample(const LinkState *link, ComplexFloats sample, double amplitude, Size place,
-                        const Prediction *expected, Size index);
-Size classify(const LinkState *link, double least_gain);
-double fit_spectra(const LinkState *link, Size rounds, double forgetting, double shrinkage);
-void design_filters(const LinkState *link, const Prediction *out);
-void apply_filters(const LinkState *link, const Prediction *out);
-void write_channels(const Writing *writings, Size count, const ChannelArrays *out, Size *turns);
+void predict_links(const Predicting *steps, Size count, Size *turns);
+void store_samples(Storing *steps, Size count, Size *turns);
+void fit_links(Fitting *steps, Size count, Size *turns);
+void write_channels(const Writing *steps, Size count, const ChannelArrays *out, Size *turns);
 
 /* planning/precoder.py; costs.py and error_rows.py fill the second half of its arrays */
 typedef struct {

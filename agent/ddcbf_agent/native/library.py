@@ -14,16 +14,15 @@ from ddcbf_agent.support.system import LIBRARY_SUFFIX
 _ffi = cffi.FFI()
 _ffi.cdef(Path(__file__).with_name("kernels.h").read_text())
 
-# By dtype: the array type of kernels.h, and the type of its elements' buffer.
-_ARRAYS = {
-    np.dtype(dtype): (_ffi.typeof(f"{name} *"), _ffi.typeof(f"{element}[]"))
-    for dtype, name, element in [
-        (np.uint8, "Bytes", "uint8_t"),
-        (np.int64, "Integers", "int64_t"),
-        (np.float32, "Floats", "float"),
-        (np.float64, "Doubles", "double"),
-        (np.complex64, "ComplexFloats", "Complex64"),
-        (np.complex128, "ComplexDoubles", "Complex128"),
+_ELEMENTS = {
+    np.dtype(dtype): _ffi.typeof(f"{element}[]")
+    for dtype, element in [
+        (np.uint8, "uint8_t"),
+        (np.int64, "int64_t"),
+        (np.float32, "float"),
+        (np.float64, "double"),
+        (np.complex64, "Complex64"),
+        (np.complex128, "Complex128"),
     ]
 }
 
@@ -57,9 +56,8 @@ NULL, new = _ffi.NULL, _ffi.new
 
 
 def lent(array: np.ndarray) -> Any:
-    """A contiguous array as a kernel's argument. The caller keeps it alive."""
-    kind, elements = _ARRAYS[array.dtype]
-    return _ffi.new(kind, (_ffi.from_buffer(elements, array), array.size))[0]
+    """A contiguous array as a structure's field. The caller keeps it alive."""
+    return _ffi.from_buffer(_ELEMENTS[array.dtype], array), array.size
 
 
 class Structure:
@@ -69,18 +67,12 @@ class Structure:
     """
 
     def __init__(self, name: str, **fields: Any) -> None:
-        vars(self)["pointer"] = _ffi.new(name + " *")
-        self.set(**fields)
+        given = {key: lent(it) if type(it) is np.ndarray else it for key, it in fields.items()}
+        vars(self).update(fields, pointer=_ffi.new(name + " *", given))
 
     def set(self, **fields: Any) -> None:
-        pointer = self.pointer
         for name, value in fields.items():
-            if type(value) is np.ndarray:
-                setattr(
-                    pointer, name, (_ffi.from_buffer(_ARRAYS[value.dtype][1], value), value.size)
-                )
-            else:
-                setattr(pointer, name, value)
+            setattr(self.pointer, name, lent(value) if type(value) is np.ndarray else value)
         vars(self).update(fields)
 
     def __getattr__(self, name: str) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ddcbf_agent.native.library import new
 
-_LEAST_ENTRIES = 16_384  # of the channels, for each thread; less work does not pay for waking it
+_LEAST_ENTRIES = 8192  # of the channels, for each thread; less work does not pay for waking it
 
 
 class Threads:

@@ -7,6 +7,7 @@ from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.planning.planner import EFFORTS
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.protocol.sounding import Shape, Sounding
+from ddcbf_agent.tracking import compiled
 from ddcbf_agent.tracking.directory import Directory
 from ddcbf_agent.tracking.link import Link
 from ddcbf_agent.tracking.predictor import Predictor
@@ -52,8 +53,8 @@ class RequestTracker:
     def after_reply(self, time: int) -> None:
         if self._directory.users:
             self.tracker.refit(self._unfitted, EFFORTS[0].refit_every)
-            for link in self._unfitted:  # so that the next reply finds its filters ready
-                link.at(link.times[-1] + link.gap)
+            # So that the next reply finds its filters ready.
+            compiled.run(link.predicting(link.next_time) for link in set(self._unfitted))
             self.tracker.take(self._directory.after_request(time))
         self._unfitted = []
 

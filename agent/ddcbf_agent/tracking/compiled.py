@@ -1,41 +1,74 @@
-"""The functions of `model.py`, as the kernels compute them."""
+"""Takes the steps of `steps.py` in the kernels."""
 
-import numpy as np
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from ddcbf_agent.native.library import NULL, Structure, kernels, lent, new
-from ddcbf_agent.native.threads import Threads
+from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.tracking.model import Comparison, Writing
+from ddcbf_agent.tracking.steps import Fitting, Predicting, Storing, Task
 
 
-def store_sample(
-    link: Structure,
-    sample: np.ndarray,
-    amplitude: float,
-    place: int,
-    expected: Structure | None,
-    index: int,
-) -> Comparison:
-    prediction = expected.pointer if expected else NULL
-    found = kernels.store_sample(link.pointer, lent(sample), amplitude, place, prediction, index)
-    return Comparison(
-        found.missed, found.claimed, found.missed_by_latest, complex(found.step_re, found.step_im)
+def _entries(steps: Sequence[Predicting | Storing | Fitting]) -> int:
+    """As if all links were like the first, which they mostly are."""
+    link = steps[0].link
+    return int(len(steps) * link.ports * link.energy.size)
+
+
+def _predict(steps: list[Predicting], threads: Threads) -> list[None]:
+    table = new(
+        "Predicting[]", [(link.pointer, out.pointer, design) for link, out, design in steps]
     )
+    threads.share(_entries(steps), kernels.predict_links, table, len(steps))
+    return [None] * len(steps)
 
 
-def classify(link: Structure, least_gain: float) -> int:
-    return int(kernels.classify(link.pointer, least_gain))
+def _store(steps: list[Storing], threads: Threads) -> list[Comparison]:
+    fields = [
+        (link.pointer, lent(sample), amplitude, place, expected.pointer if expected else NULL, row)
+        for link, sample, amplitude, place, expected, row in steps
+    ]
+    table = new("Storing[]", fields)
+    threads.share(_entries(steps), kernels.store_samples, table, len(steps))
+    return [
+        Comparison(it.missed, it.claimed, it.missed_by_latest, complex(it.step_re, it.step_im))
+        for it in [each.seen for each in table]
+    ]
 
 
-def fit_spectra(link: Structure, rounds: int, forgetting: float, shrinkage: float) -> float:
-    return float(kernels.fit_spectra(link.pointer, rounds, forgetting, shrinkage))
+def _fit(steps: list[Fitting], threads: Threads) -> list[tuple[int, float]]:
+    table = new("Fitting[]", [(step.link.pointer, *step[1:]) for step in steps])
+    threads.share(_entries(steps), kernels.fit_links, table, len(steps))
+    return [(each.tracked_count, each.worth) for each in table]
 
 
-def design_filters(link: Structure, out: Structure) -> None:
-    kernels.design_filters(link.pointer, out.pointer)
+# In the order in which a sample needs them, so that each mostly runs once.
+TAKERS: dict[type, Callable[[list[Any], Threads], list[Any]]] = {
+    Predicting: _predict,
+    Storing: _store,
+    Fitting: _fit,
+}
 
 
-def apply_filters(link: Structure, out: Structure) -> None:
-    kernels.apply_filters(link.pointer, out.pointer)
+def run(tasks: Iterable[Task], threads: Threads = ONE_THREAD) -> None:
+    """Takes all tasks to their end. Each must be of another link."""
+    waiting: dict[type, dict[Task, Any]] = {kind: {} for kind in TAKERS}
+
+    def resume(task: Task, result: Any) -> None:
+        try:
+            step = task.send(result)
+        except StopIteration:
+            return
+        waiting[type(step)][task] = step
+
+    for task in tasks:
+        resume(task, None)
+    while any(waiting.values()):
+        for kind, take in TAKERS.items():
+            if due := waiting[kind]:
+                waiting[kind] = {}
+                for task, result in zip(due, take(list(due.values()), threads)):
+                    resume(task, result)
 
 
 def write_channels(writings: list[Writing], out: Structure, threads: Threads) -> None:

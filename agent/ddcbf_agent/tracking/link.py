@@ -6,13 +6,11 @@ import functools
 import itertools
 import math
 import statistics
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from ddcbf_agent.native.library import Structure
-from ddcbf_agent.tracking import compiled
 from ddcbf_agent.tracking.model import (
     BINS,
     DEPTH,
@@ -26,6 +24,7 @@ from ddcbf_agent.tracking.model import (
     Writing,
     class_sums,
 )
+from ddcbf_agent.tracking.steps import Fitting, Predicting, Storing, Task
 
 # Those marked * were tuned on the prediction's error, on simulated drops at 3 to 30 km/h.
 SPAN = 40  # gaps, beyond which a sample is dropped; correlations repeat after BINS gaps
@@ -98,15 +97,13 @@ def _fourier_matrix(points: int) -> np.ndarray:
 
 
 class Link:
-    """`turn` staggers the rare work of different links. `steps` is `compiled` or `model`."""
+    """`turn` staggers the rare work of different links. `compiled.run` takes its tasks."""
 
-    def __init__(
-        self, first: Sample, depth: int = DEPTH, turn: int = 0, steps: ModuleType = compiled
-    ) -> None:
-        self.depth, self._turn, self._steps = depth, turn, steps
-        self._start(first)
+    def __init__(self, depth: int = DEPTH, turn: int = 0) -> None:
+        self.depth, self._turn = depth, turn
 
-    def _start(self, sample: Sample) -> None:
+    def starting(self, sample: Sample) -> Task:
+        """Its first task. Any earlier samples are forgotten."""
         ports, antennas, subbands = sample.values.shape
         slow, fast = squarest_factors(antennas)
         entries, rotated = antennas * subbands, slow <= LARGEST_AXIS
@@ -173,10 +170,10 @@ class Link:
         self._forecasts: dict[int, Forecast] = {}
         self._exact: Sample | None = None
         self._held: Sample | None = None  # the latest, while it beats the model
-        self._store(sample, None)
-        self.refit()
+        yield from self._storing(sample, None)
+        yield from self.refitting()
 
-    def add(self, sample: Sample) -> None:
+    def adding(self, sample: Sample) -> Task:
         """Stores it under the present model. A young link needs a new one at once."""
         wait = sample.time - self.times[-1]
         if self.gap and wait < -SPAN * self.gap and self._strays + 1 < _STRAYS_TO_TRUST:
@@ -190,12 +187,13 @@ class Link:
         if len(self.times) == self.depth and sample.time < self.times[0] and self._is_near(sample):
             return
         if not (self.times and self.depth > 1 and self._is_near(sample)):
-            self._start(sample)
+            yield from self.starting(sample)
             return
+        yield from self.predicting(sample.time)
         row = self.at(sample.time).row
-        seen = self._store(sample, row)
+        seen = yield from self._storing(sample, row)
         if wait > 0 and self._is_surprise(seen):
-            self._start(sample)
+            yield from self.starting(sample)
             return
         slipped = wait == self.gap and self._has_slipped(row)
         if slipped:
@@ -206,7 +204,7 @@ class Link:
             self._held = sample._replace(values=sample.values.copy()) if self._is_beaten() else None
         young = self.samples <= _YOUNG if self._is_small else self.samples in (2, 3, 5, _YOUNG)
         if slipped or young:
-            self.refit()
+            yield from self.refitting()
 
     def _is_beaten(self) -> bool:
         """Whether the latest sample does as well as the model, as in rich and fast scattering."""
@@ -232,8 +230,8 @@ class Link:
         """As after a handover. The bound is far beyond what fading gives."""
         return self.checks >= 3 and not seen.missed <= 0.3 + 8 * max(seen.claimed, self.missed)
 
-    def _store(self, sample: Sample, row: int | None) -> Comparison:
-        """`row` is that of its prediction."""
+    def _storing(self, sample: Sample, row: int | None) -> Task:
+        """`row` is that of its prediction. It returns the `Comparison` with that."""
         times, places = self.times, self._places
         if len(times) == self.depth:
             del times[0]
@@ -242,9 +240,7 @@ class Link:
             place = min(set(range(self.depth)).difference(places))
         expected = None if row is None else self._prediction
         amplitude = sample.amplitude / self._unit
-        seen: Comparison = self._steps.store_sample(
-            self.state, sample.values, amplitude, place, expected, row or 0
-        )
+        seen = yield Storing(self.state, sample.values, amplitude, place, expected, row or 0)
         index = bisect.bisect(times, sample.time)
         times.insert(index, sample.time)
         places.insert(index, place)
@@ -299,7 +295,7 @@ class Link:
             self.unfitted and (self.samples + self._turn) % every == 0
         )
 
-    def refit(self) -> None:
+    def refitting(self) -> Task:
         state, count = self.state, len(self.times)
         self.unfitted = 0
         small = self._is_small
@@ -320,12 +316,13 @@ class Link:
         state.set(noise=noise, alias_odds=aliased / (4 - 2 * aliased))
         # Among many coefficients, most of those that are barely above the noise are so by chance.
         least_gain = 0.3 if small else 3 / (count * state.ports) ** 0.5
-        state.set(tracked_count=self._steps.classify(state, least_gain))
-        if count > 1:
-            forgetting = rounds * (_COHERENT_FORGETTING if state.coherent else _FORGETTING)
-            worth = self._steps.fit_spectra(state, rounds, forgetting, _SHRINKAGE)
-            if state.coherent and count > 4 and worth > _WORTH_CALIBRATING:
-                self._calibrate_until = self.samples + 2 * DEPTH
+        forgetting = rounds * (_COHERENT_FORGETTING if state.coherent else _FORGETTING)
+        tracked, worth = yield Fitting(
+            state, least_gain, rounds * (count > 1), forgetting, _SHRINKAGE
+        )
+        state.set(tracked_count=tracked)
+        if state.coherent and count > 4 and worth > _WORTH_CALIBRATING:
+            self._calibrate_until = self.samples + 2 * DEPTH
         if self._estimates_noise and count >= _YOUNG:
             self._noise_bound = noise * self._found_in_empty_bins() * _NOISE_MARGIN
         slow = self.checks >= 3 and abs(np.exp(state.log_spectrum[0]) @ _FOUR_GAPS) > _SLOW
@@ -439,15 +436,25 @@ class Link:
     def is_exact_at(self, time: int) -> bool:
         return self._exact is not None and self._exact.time == time
 
-    def at(self, time: int, stride: int = 0) -> Forecast:
-        """The link at `time`. `stride` is that of the times that will be asked next."""
-        if self._exact and self.is_exact_at(time):
-            return Forecast(None, self._exact.level, 0.0)
+    def predicting(self, time: int, stride: int = 0) -> Task:
+        """Prepares `at`. `stride` is that of the times that will be asked next."""
+        if self.is_exact_at(time):
+            return
         if stride:
             self._grid = time, stride
         if time not in self._forecasts:
-            self._predict(self._batch(time))
+            yield from self._predicting_all(self._batch(time))
+
+    def at(self, time: int) -> Forecast:
+        """The link at a time that has been predicted."""
+        if self._exact and self.is_exact_at(time):
+            return Forecast(None, self._exact.level, 0.0)
         return self._forecasts[time]
+
+    @property
+    def next_time(self) -> int:
+        """When its next sample is due."""
+        return self.times[-1] + self.gap
 
     def _batch(self, time: int) -> list[int]:
         """One pass predicts the next sample, and all that may be asked until after it has come."""
@@ -460,20 +467,19 @@ class Link:
             grid = range(time, time + self.gap, stride)[: MOST_TIMES - 1]
         return sorted({*grid, newest + self.gap})
 
-    def _predict(self, times: list[int]) -> None:
+    def _predicting_all(self, times: list[int]) -> Task:
         state, prediction, lags = self.state, self._prediction, [self.lag(time) for time in times]
         # Evenly spaced samples need the same filters until the model changes.
         newest = self.times[-1]
         pattern = [time - newest for time in self.times + times]
-        if pattern != self._designed_for:
+        if design := pattern != self._designed_for:
             prediction.set(count=len(times))
             prediction.lags[: len(times)] = lags
-            self._steps.design_filters(state, prediction)
             self._designed_for = pattern
         # The model's error is raised to what has been seen, in full from one gap ahead.
         excess = min(max(self.missed / (self.claimed + 1e-9), 1), 30)
         prediction.excess[: len(times)] = [excess ** min(abs(lag), 1) for lag in lags]
-        self._steps.apply_filters(state, prediction)
+        yield Predicting(state, prediction, design)
         scale, self._forecasts = self._power_scale, {}
         for row, (time, (known, error)) in enumerate(zip(times, prediction.totals.tolist())):
             if self._held and time >= self._held.time:

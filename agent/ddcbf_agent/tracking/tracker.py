@@ -18,6 +18,7 @@ from ddcbf_agent.tracking.directory import Forget, News
 from ddcbf_agent.tracking.link import SPAN, Forecast, Link, Part, Sample
 from ddcbf_agent.tracking.model import DEPTH
 from ddcbf_agent.tracking.predictor import Predictor
+from ddcbf_agent.tracking.steps import Task
 
 _HISTORY_ENTRIES = 12_000_000  # of all links; beyond it each keeps fewer samples
 _DEPTHS = (DEPTH, 12, 8, 4, 2, 1)
@@ -91,8 +92,8 @@ class Tracker:
 
     def refit(self, links: Sequence[Link], every: int = 1, learned: bool = True) -> None:
         """Those of `links` whose turn it is, at one fit in `every` samples."""
-        for link in [link for link in links if link.is_due(every)]:
-            link.refit()
+        due = dict.fromkeys(link for link in links if link.is_due(every))
+        compiled.run([link.refitting() for link in due], self._threads)
         fitted = [link for link in links if not link.unfitted]
         if self.predictor and learned:
             self.predictor.correct(fitted)
@@ -138,26 +139,28 @@ class Tracker:
                 jobs.append((user, part, sample, 7 * name + 3 * part.first_port))
         if new := [sample for user, part, sample, _ in jobs if part not in user.links]:
             self._make_room(sum(sample.values.size for sample in new))
+        compiled.run([self._adding(*job) for job in jobs], self._threads)
         links = []
-        for user, part, sample, turn in jobs:
-            if link := self._with_sample(user.links.pop(part, None), sample, turn):
+        for user, part, _, _ in jobs:
+            if link := user.links.pop(part, None):
                 user.links[part] = link
                 links.append((user, link))
         for user, link in links:
             _drop_outdated(user, link)
         return [link for _, link in links]
 
-    def _with_sample(self, link: Link | None, sample: Sample, turn: int) -> Link | None:
+    def _adding(self, user: User, part: Part, sample: Sample, turn: int) -> Task:
         try:
-            if link is None:
-                return Link(sample, self._depth, turn)
+            if (link := user.links.get(part)) is None:
+                user.links[part] = link = Link(self._depth, turn)
+                yield from link.starting(sample)
+                return
             if link.depth != self._depth:
                 link.keep(self._depth)
-            link.add(sample)
+            yield from link.adding(sample)
         except (ArithmeticError, ValueError):  # numpy's LinAlgError is one too
             self.faults += 1
-            return None
-        return link
+            del user.links[part]
 
     def _make_room(self, new_entries: int) -> None:
         entries = new_entries + sum(user.entries for user in self.users.values())
@@ -175,21 +178,29 @@ class Tracker:
 
         Of the users that are `rough`, only the covariance will be used.
         """
+        tasks = []
+        for name in filter(self.users.__contains__, users):
+            user = self.users[name]
+            if name not in rough:
+                tasks += [link.predicting(time, stride) for link in user.links.values()]
+            elif user.rough is None:
+                tasks += [link.predicting(link.next_time) for link in user.links.values()]
+        compiled.run(tasks, self._threads)
         found = []
         for name in users:
             if name in rough:
                 found.append(self._rough(self.users[name]))
             else:
                 links = self.users[name].links if name in self.users else {}
-                found.append(self._forecast(links, time, stride))
+                found.append(self._forecast(links, time))
         return found
 
-    def _forecast(self, links: dict[Part, Link], time: int | None, stride: int) -> UserForecast:
+    def _forecast(self, links: dict[Part, Link], time: int | None) -> UserForecast:
         """With no `time`, each link is taken at its next sample."""
         parts = []
         known = error = size = 0.0
         for part, link in list(links.items()):
-            forecast = link.at(link.times[-1] + link.gap if time is None else time, stride)
+            forecast = link.at(link.next_time if time is None else time)
             if not math.isfinite(forecast.known + forecast.error):
                 self.faults += 1
                 del links[part]
@@ -203,7 +214,7 @@ class Tracker:
     def _rough(self, user: User) -> UserForecast:
         """The estimate and its error together hardly change from one sample to the next."""
         if user.rough is None:
-            found = self._forecast(user.links, None, 0)
+            found = self._forecast(user.links, None)
             out = _channel_arrays(0, 1, user.shape[1:], 1)
             self._write({0: found}, out, (found.known + found.error + 1e-300) ** -0.5)
             user.rough = found._replace(covariance=out.covariance[0])

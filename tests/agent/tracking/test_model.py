@@ -1,5 +1,7 @@
 """The tracker's equations against the textbook, and its kernels against the equations."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from helpers import as_sounded, gaussian, ray_channels
@@ -11,6 +13,7 @@ from ddcbf_agent.planning.costs import hermitian
 from ddcbf_agent.tracking import compiled, model
 from ddcbf_agent.tracking.link import Link, Part, Sample
 from ddcbf_agent.tracking.model import BINS, DOPPLER, GRADES, GROUPS
+from ddcbf_agent.tracking.steps import Predicting, Storing
 
 
 def twin(structure, name):
@@ -27,32 +30,38 @@ def assert_close(one, other, tolerance):
             assert_allclose(getattr(other, name), values, atol=size, rtol=0, err_msg=name)
 
 
-class BothWays:
-    """Takes each step by the kernel, and checks it against the definition on a copy."""
+def both_ways(step):
+    """Takes a step by the kernel, and checks it against the definition on a copy."""
+    plain = twin(step.link, "LinkState")
+    rest = [twin(x, "Prediction") if isinstance(x, Structure) else x for x in step[1:]]
+    (found,) = compiled.TAKERS[type(step)]([step], Threads())
+    if isinstance(step, Predicting):
+        if step.design:
+            model.design_filters(plain, rest[0])
+        model.apply_filters(plain, rest[0])
+        assert_close(rest[0], step.out, 5e-3)
+    elif isinstance(step, Storing):
+        wanted = model.store_sample(plain, *rest)
+        if plain.count:
+            assert_allclose(found, wanted, rtol=5e-3, atol=2e-3)
+    else:
+        plain.set(tracked_count=model.classify(plain, step.least_gain))
+        assert (plain.classes != step.link.classes).mean() < 0.03
+        plain.classes[:] = step.link.classes  # a coefficient on a boundary may fall either way
+        worth = model.fit_spectra(plain, *rest[1:]) if step.rounds else 0
+        assert_allclose(found, (plain.tracked_count, worth), rtol=5e-3, atol=2e-3)
+    assert_close(plain, step.link, 5e-3)
+    return found
 
-    def __init__(self):
-        self.calls = set()
 
-    def __getattr__(self, name):
-        def step(link, *rest):
-            copies = [twin(x, "Prediction") if isinstance(x, Structure) else x for x in rest]
-            plain = twin(link, "LinkState")
-            wanted, found = (
-                getattr(model, name)(plain, *copies),
-                getattr(compiled, name)(link, *rest),
-            )
-            if name == "classify":  # a coefficient on a boundary may fall either way
-                assert (plain.classes != link.classes).mean() < 0.03
-                plain.classes[:] = link.classes
-            if name != "store_sample" or link.count:
-                assert_allclose(found or 0, wanted or 0, rtol=5e-3, atol=2e-3)
-            for one, other in zip([plain, *copies], [link, *rest]):
-                if isinstance(one, Structure):
-                    assert_close(one, other, 5e-3)
-            self.calls.add(name)
-            return found
-
-        return step
+def checked(task):
+    """Returns the kinds of its steps."""
+    kinds, result = set(), None
+    with contextlib.suppress(StopIteration):
+        while True:
+            result = both_ways(step := task.send(result))
+            kinds.add(type(step))
+    return kinds
 
 
 @pytest.mark.parametrize(
@@ -71,27 +80,27 @@ class BothWays:
 def test_the_kernels_take_the_defined_steps(ports, antennas, subbands, doppler, coherent):
     h = ray_channels(antennas, 40, 1, ports, subbands, antennas, doppler / 3)[:, 0]
     sent = h + 0.1 * gaussian(0, *h.shape) if coherent else as_sounded(h, 1, 20)
-    steps, link, rng = BothWays(), None, np.random.default_rng(0)
+    kinds, link, rng = set(), Link(9), np.random.default_rng(0)
     for time in [0, 3, 6, 9, 13, 15, 18, 24, 21, 27, 30, 33]:
         sample = Sample(time, sent[time].astype("F"), 2.0, 4.0, 0.04)
-        if link is None:
-            link = Link(sample, 9, steps=steps)
+        if not time:
+            checked(link.starting(sample))
             continue
-        link.add(sample)
-        link.refit()
+        kinds |= checked(link.adding(sample)) | checked(link.refitting())
         link.correct(rng.normal(size=(GROUPS, 3, BINS)))
         link.state.set(usual_miss=0.02 if time > 25 else 1.0)
         arrays = {"h": np.zeros((1, ports + 1, antennas, subbands + 2), "F")}
         arrays["covariance"] = np.zeros((2, antennas, antennas), "f")
         out = Structure("ChannelArrays", users=1, ports=ports + 1, subbands=subbands + 2, **arrays)
-        forecast, part = link.at(time + 1, 1), Part(1, ports, 1, subbands)
+        checked(link.predicting(time + 1, 1))
+        forecast, part = link.at(time + 1), Part(1, ports, 1, subbands)
         writings = [
             link.writing(forecast, user, not user, part, 3.0, 0.25) for user in (0, 0, 1, 1)
         ]
         model.write_channels(writings, plain := twin(out, "ChannelArrays"))
         compiled.write_channels(writings, out, Threads())
         assert_close(plain, out, 5e-3)
-    assert len(steps.calls) == 5
+    assert kinds == set(compiled.TAKERS)
     assert not out.h[0, 0].any() and not out.h[..., [0, -1]].any() and out.h[0, 1:, :, 1:-1].all()
     error, whole = hermitian(out.covariance).trace(0, 1, 2).real / (0.5 * antennas)
     assert whole - error == pytest.approx((abs(out.h[0, 1:, :, 1:-1]) ** 2).mean(), rel=1e-3)

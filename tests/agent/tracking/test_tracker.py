@@ -4,7 +4,7 @@ from helpers import as_sounded, gaussian, ray_channels
 
 from ddcbf_agent.protocol.sounding import Shape, Sounding
 from ddcbf_agent.support import limits
-from ddcbf_agent.tracking import tracker
+from ddcbf_agent.tracking import compiled, tracker
 from ddcbf_agent.tracking.directory import Directory
 from ddcbf_agent.tracking.model import DEPTH
 from ddcbf_agent.tracking.tracker import Tracker
@@ -191,7 +191,7 @@ def test_a_fault_in_one_link_costs_only_its_own_history():
         if time == 9:
             state = link_of(links, 2).state
             state.history[:] = state.tracked_history[:] = np.nan
-            link_of(links, 2).refit()
+            compiled.run([link_of(links, 2).refitting()])
             assert np.isfinite(predicted(links, 10, h[0])[0]).all()
     assert [link_of(links, user).samples for user in range(4)] == [12, 12, 2, 12]
     assert links.faults == 1
