@@ -46,8 +46,8 @@ INLINE float take(const float *w, const float *next, Size parts, Floats8 *padded
 }
 
 // One block of `amplitude` times w. The squares of what it stands for are added to `squares`.
-INLINE void write_block(const Floats8 *w, float amplitude, float peak, Size bits,
-                        uint8_t *out, Matrix<Floats8> squares) {
+INLINE void write_block(const Floats8 *w, float amplitude, float peak, Size bits, uint8_t *out,
+                        Matrix<Floats8> squares) {
     int32_t most = (1 << (bits - 1)) - 1;
     int32_t widest = most | (int32_t)smaller(32767.f, amplitude * peak);
     int exponent = __builtin_clz(most) - __builtin_clz(widest);

@@ -100,7 +100,8 @@ void write_channels(const Writing *steps, Size count, const ChannelArrays *out, 
 
 /* planning/precoder.py; costs.py and error_rows.py fill the second half of its arrays */
 typedef struct {
-    Size users, resolved, own, ports, antennas, subbands, priced_antennas, error_rank, precise;
+    Size users, resolved, own, ports, antennas, subbands, priced_antennas, error_rank;
+    Size precise, over_rows;
     double own_error_discount;
     ComplexFloats h;
     Floats error;

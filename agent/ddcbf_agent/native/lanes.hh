@@ -33,6 +33,7 @@ INLINE Floats8 square_root(Floats8 x) {
     for (Size lane = 0; lane < 8; lane++) x[lane] = sqrtf(x[lane]);
     return x;
 }
+INLINE float square_root(float x) { return sqrtf(x); }
 INLINE double square_root(double x) { return sqrt(x); }
 
 template <class T> INLINE double sum_of_lanes(T x) {

@@ -5,8 +5,10 @@
 
 enum { SET = 0, ADD = 1, SUBTRACT = 2, CONJUGATE = 4, LOWER = 8 };
 
-// sum += a b, in steps that each become one fused instruction.
-template <int how, class C, class A, class B> INLINE void accumulate(C &sum, A a, B b) {
+// sum += a b, in steps that each become one fused instruction. By reference, each part of a scalar
+// goes to all lanes straight from memory.
+template <int how, class C, class A, class B>
+INLINE void accumulate(C &sum, const A &a, const B &b) {
     sum.re += a.re * b.re;
     sum.im += a.im * b.re;
     if (how & CONJUGATE) {
@@ -19,7 +21,8 @@ template <int how, class C, class A, class B> INLINE void accumulate(C &sum, A a
 }
 
 // For a real b, the parts of a may be any two numbers.
-template <int how> INLINE void accumulate(Complex<Floats8> &sum, Complex<Floats8> a, Floats8 b) {
+template <int how>
+INLINE void accumulate(Complex<Floats8> &sum, const Complex<Floats8> &a, const Floats8 &b) {
     sum.re += a.re * b;
     sum.im += a.im * b;
 }
@@ -72,17 +75,25 @@ template <class T> void factorise(Matrix<Complex<T>> a, T least) {
     }
 }
 
-// X becomes X L^-H, as if it had been below A in `factorise`.
-template <class T> void solve_forward(Matrix<Complex<T>> l, Matrix<Complex<T>> x) {
-    for (Size j = 0; j < x.columns; j++) {
-        multiply<SUBTRACT | CONJUGATE>(x.block(0, j, x.rows, 1), x.block(0, 0, x.rows, j),
-                                       l.block(j, 0, 1, j));
-        for (Size i = 0; i < x.rows; i++) x(i, j) = scaled(x(i, j), 1 / l(j, j).re);
+// X becomes X L^-H, as if it had been below A in `factorise`. One L may serve all lanes.
+template <class L, class X> void solve_forward(Matrix<L> l, Matrix<X> x) {
+    for (Size first = 0; first < x.columns; first += 2) {
+        Size width = smaller<Size>(2, x.columns - first);
+        multiply<SUBTRACT | CONJUGATE>(x.block(0, first, x.rows, width),
+                                       x.block(0, 0, x.rows, first),
+                                       l.block(first, 0, width, first));
+        for (Size j = first; j < first + width; j++) {
+            auto inverse = 1 / l(j, j).re;
+            for (Size i = 0; i < x.rows; i++) {
+                if (j > first) x(i, j) = x(i, j) - x(i, first) * conjugate(l(j, first));
+                x(i, j) = scaled(x(i, j), inverse);
+            }
+        }
     }
 }
 
 // X becomes X L^-1. After `factorise`, that makes the original X A^-1.
-template <class T> void substitute(Matrix<Complex<T>> l, Matrix<Complex<T>> x) {
+template <class L, class X> void substitute(Matrix<L> l, Matrix<X> x) {
     for (Size end = x.columns; end > 0; end -= 2) {
         Size width = smaller<Size>(2, end);
         Size first = end - width;
@@ -90,7 +101,7 @@ template <class T> void substitute(Matrix<Complex<T>> l, Matrix<Complex<T>> x) {
         multiply<SUBTRACT>(x.block(0, first, x.rows, width), x.block(0, end, x.rows, done),
                            l.block(end, first, done, width).transposed());
         for (Size j = end - 1; j >= first; j--) {
-            T inverse = 1 / l(j, j).re;
+            auto inverse = 1 / l(j, j).re;
             for (Size i = 0; i < x.rows; i++) {
                 if (j + 1 < end) x(i, j) = x(i, j) - x(i, j + 1) * l(j + 1, j);
                 x(i, j) = scaled(x(i, j), inverse);
@@ -102,6 +113,12 @@ template <class T> void substitute(Matrix<Complex<T>> l, Matrix<Complex<T>> x) {
 template <class T> void set_identity(Matrix<Complex<T>> a) {
     a.clear();
     for (Size i = 0; i < smaller(a.rows, a.columns); i++) a(i, i).re = T{} + 1;
+}
+
+// Of a Hermitian matrix.
+template <class T> void fill_upper_half(Matrix<T> a) {
+    for (Size i = 0; i < a.rows; i++)
+        for (Size j = 0; j < i; j++) a(j, i) = conjugate(a(i, j));
 }
 
 template <class T> void copy(Matrix<T> to, Matrix<T> from) {

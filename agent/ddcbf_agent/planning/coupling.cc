@@ -14,7 +14,7 @@ void outer_rows(Matrix<Complex64> beams, Matrix<Complex<V>> mixed, Size top, Mat
         Complex<V> sums[BLOCK_ROWS] = {};
         for (Size s = 0; s < beams.rows; s++)
             for (Size r = 0; r < BLOCK_ROWS; r++) {
-                Complex64 w = beams(s, smaller(top + r, beams.columns - 1));
+                const Complex64 &w = beams(s, smaller(top + r, beams.columns - 1));
                 sums[r].re += w.re * mixed(s, v).re;
                 sums[r].im += w.im * mixed(s, v).im;
             }

@@ -41,6 +41,13 @@ class Prices(NamedTuple):
     power_price: np.ndarray  # [B]
     antenna_weight: np.ndarray | None  # [M, B]: on that price, under an antenna limit
 
+    def on(self, subbands: np.ndarray) -> "Prices":
+        weight = self.antenna_weight
+        return self._replace(
+            power_price=self.power_price[subbands],
+            antenna_weight=None if weight is None else weight.take(subbands, 1),
+        )
+
 
 @dataclass(frozen=True)
 class Problem:

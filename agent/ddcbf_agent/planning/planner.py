@@ -20,7 +20,10 @@ from ddcbf_agent.tracking.tracker import Channels, Tracker
 
 _MOST_PROTECTED = 64  # users of other cells
 _NARROW_ENTRIES = 2048  # antennas times subbands
-_SETTLING_ROUNDS = 3  # at the start of a run; tuned on `tools/benchmarks/sectors.py`
+# The next two were tuned on the throughput of `tools/benchmarks/sectors.py`.
+_ODD_USER = 2.5  # by this factor one user may exceed `well_known`
+_SETTLING_ROUNDS = 3  # at the start of a run
+_SETTLING_SUBBANDS = 8  # for those, where the price of power is flat
 
 
 class Effort(NamedTuple):
@@ -31,8 +34,9 @@ class Effort(NamedTuple):
     # a random beam more than this share of all users' errors and the power. Else it is wideband.
     least_share: float
     wideband_every: int = 1  # of its samples, for a user that is wideband
-    # A user gets no error rows if less than this share is unknown, of it and of its cell's users.
+    # Users get no error rows if, on the cell's average, less than this share of them is unknown.
     well_known: float = 0.0
+    flat_power_price: bool = False  # whether it is one for all subbands, which speeds the solve
     learned: bool = False  # whether the predictor's network runs
     longest_cycle: float = math.inf  # periods a plan, beyond which the next lower effort pays
 
@@ -44,6 +48,7 @@ class Effort(NamedTuple):
             least_share=max(self.least_share, 0.3),
             wideband_every=max(self.wideband_every, 8),
             well_known=max(self.well_known, 0.15),
+            flat_power_price=True,
         )
 
 
@@ -144,21 +149,26 @@ def solve(
         # The reciprocity error is the same in every sounding, so no tracker sees it.
         white=problem.calibration_error * channels.level,
         uncertain=[
-            row for row, share in enumerate(unknown) if max(share, uncertainty) > effort.well_known
+            row
+            for row, share in enumerate(unknown)
+            if max(share / _ODD_USER, uncertainty) > effort.well_known
         ],
         presence=np.array([RETURNING**absent for absent in problem.own.absent]),
         other_price=shaping,
         outside=interference[:own] + np.array(problem.own.noise)[:, None],
     )
 
-    def plan_at(prices: Prices) -> Plan:
-        work = precoder.precoding(around, prices.price, prices.interference, power_prices(prices))
+    def plan_at(prices: Prices, step: int = 1) -> Plan:
+        """On one subband in `step`."""
+        some = around._replace(h=around.h[..., ::step].copy()) if step > 1 else around
+        power_price = power_prices(prices, effort.flat_power_price)
+        work = precoder.precoding(some, prices.price, prices.interference, power_price)
         precoder.prepare(work)
         precoder.precode(work, threads)
         coupled = coupling.coupling(work, foreign)
         tables = coupling.couple(work, coupled)
         if channels.sounded is not None:
-            tables.gain[:] *= np.repeat(channels.sounded[:own], ports, 0)
+            tables.gain[:] *= np.repeat(channels.sounded[:own, ::step], ports, 0)
         return Plan(
             time=problem.time,
             terms=problem.terms,
@@ -178,10 +188,14 @@ def solve(
         )
 
     prices, settled = starting_prices(problem, channels)
-    plan = plan_at(prices)
-    for _ in range(0 if settled else _SETTLING_ROUNDS):
-        plan = plan_at(_prices_after(plan, problem))
-    return plan
+    if not settled:
+        subbands = channels.h.shape[3]
+        step = -(-subbands // _SETTLING_SUBBANDS) if effort.flat_power_price else 1
+        prices = prices.on(np.arange(0, subbands, step))
+        for _ in range(_SETTLING_ROUNDS):
+            prices = _prices_after(plan_at(prices, step), problem)
+        prices = prices.on(np.arange(subbands) // step)
+    return plan_at(prices)
 
 
 def _prices_after(plan: Plan, problem: Problem) -> Prices:

@@ -1,186 +1,126 @@
 // precoder.py states the equations, and defines this as `plain_precode`. A lane is a subband.
-#include "../native/solver.hh"
+#include "layers.hh"
 
 namespace {
 
-template <class T> class Solve {
-    typedef Complex<T> Z;
-    const Precoding &work;
-    const Size ports = work.ports;
-    const Size antennas = work.antennas;
-    const Size rows = work.resolved * ports;
-    const Size layers = work.own * ports;
-    const Matrix<int64_t> uncertain = view(work.uncertain, work.uncertain.size);
-    const Size error_count = uncertain.rows * work.error_rank;
-    // Together these just fit a core's own cache at 64 antennas, so one room has two uses.
-    Scratch<Z> system{antennas + layers + error_count, antennas};  // A, then the own users' rows
-    Scratch<Z> foreign{rows - layers, antennas};                   // the other users' rows
-    Scratch<Z> room{(rows | 1) * (antennas | 1)};
-    const Matrix<Z> priced{room.at, antennas, rows, rows | 1, 1};       // H^H Q, until `whiten`
-    const Matrix<Z> beams{room.at, layers, antennas, antennas | 1, 1};  // conjugate
-    Scratch<Z> arrival{rows, layers};
-    Scratch<T> unit{layers};  // what brings a beam to unit length
-    Size first = 0;
-    Size left = 0;  // the subbands from `first` on
-
-    Size uncertain_before(Size k) const {
-        Size count = 0;
-        while (count < uncertain.rows && uncertain(count) < k) count++;
-        return count;
+// Rows `top` and on of the channels, on the subbands from `first` on.
+template <class T>
+void load_rows(const Precoding &work, Size top, Size first, Matrix<Complex<T>> h) {
+    auto given = view(work.h, work.resolved * work.ports * work.antennas, work.subbands);
+    for (Size r = 0; r < h.rows; r++) {
+        auto from = given.block((top + r) * work.antennas, first, work.antennas, 1);
+        for (Size m = 0; m < work.antennas; m++) h(r, m) = load<T>(&from(m), work.subbands - first);
     }
+}
 
-    // An own user's ports in `system`, and then any error rows.
-    Matrix<Z> rows_of(Size k) const {
-        auto top = [&](Size user) {
-            return user * ports + uncertain_before(user) * work.error_rank;
-        };
-        return system.some_rows(antennas + top(k), top(k + 1) - top(k));
+template <class T> T energy_of(Matrix<Complex<T>> a, Size row) {
+    T energy = {};
+    for (Size m = 0; m < a.columns; m++) energy += power(a(row, m));
+    return energy;
+}
+
+// Each row of `beams` is a w^H. It is brought to unit length, and its arrivals with it.
+template <class T>
+void store_results(const Precoding &work, Size first, Matrix<Complex<T>> beams,
+                   Matrix<Complex<T>> arrival) {
+    Size layers = beams.rows;
+    Size lanes = smaller(work.subbands - first, Lanes<T>::count);
+    auto directions = view(work.directions, work.subbands * layers, work.antennas);
+    auto out = view(work.arrival, arrival.rows * layers, work.subbands);
+    Scratch<T> unit(layers);
+    for (Size l = 0; l < layers; l++) {
+        unit(l) = 1 / square_root(energy_of(beams, l) + all<T>(1e-36));
+        for (Size m = 0; m < work.antennas; m++)
+            beams(l, m) = conjugate(scaled(beams(l, m), unit(l)));
+        Complex64 *to = directions.some_rows(first * layers, lanes * layers).row(l);
+        store_by_lane(beams.row(l), work.antennas, to, layers * work.antennas, lanes);
     }
+    for (Size r = 0; r < arrival.rows; r++)
+        for (Size l = 0; l < layers; l++)
+            store(scaled(arrival(r, l), unit(l)), out.row(r * layers + l) + first, lanes);
+}
 
-    void load_channel(Size user) {
-        Size top = user * ports;
-        auto given = view(work.h, rows * antennas, work.subbands);
-        auto roots = view(work.price_root, rows, ports);
-        auto h = user < work.own ? rows_of(user) : foreign.some_rows(top - layers, ports);
-        for (Size p = 0; p < ports; p++) {
-            const Complex64 *from = given.some_rows((top + p) * antennas, antennas).at + first;
-            for (Size m = 0; m < antennas; m++) h(p, m) = load<T>(from + m * work.subbands, left);
-        }
-        for (Size j = 0; j < ports; j++)
-            for (Size i = j; i < ports; i++) {
-                auto factor = as<typename Lanes<T>::Real>(roots(top + i, j));
-                for (Size m = 0; m < antennas; m++) {
-                    Z term = conjugate(h(i, m)) * factor;
-                    priced(m, top + j) = i == j ? term : priced(m, top + j) + term;
-                }
-            }
-    }
-
-    // A = L L^H, and each own user's rows become Y = H L^-H.
-    void whiten() {
-        auto wideband = view(work.wideband_cost, antennas, antennas);
-        auto power_price = view(work.power_price, work.priced_antennas, work.subbands);
-        auto error_rows = view(work.error_rows, error_count, antennas);
+template <class T> void solve_over_antennas(const Precoding &work, Size *turns) {
+    Size antennas = work.antennas;
+    auto wideband = view(work.wideband_cost, antennas, antennas);
+    auto power_price = view(work.power_price, work.priced_antennas, work.subbands);
+    Layers<T> layers(work, antennas);
+    Scratch<Complex<T>> arrival(work.resolved * work.ports, layers.beams.rows);
+    for (Size first; (first = next_turn(turns) * Lanes<T>::count) < work.subbands;) {
+        for (Size user = 0; user < work.resolved; user++)
+            layers.set_channel(user, [&](auto h) { load_rows(work, user * work.ports, first, h); });
         T least = {};
         for (Size m = 0; m < antennas; m++) {
             for (Size n = 0; n <= smaller(m + 1, antennas - 1); n++)
-                system(m, n) = in_all<T>(wideband(m, n));
-            const double *price = power_price.row(smaller(m, power_price.rows - 1)) + first;
+                layers.cost(m, n) = in_all<T>(wideband(m, n));
+            const double *price = power_price.row(smaller(m, power_price.rows - 1));
             for (Size lane = 0; lane < Lanes<T>::count; lane++)
-                least[lane] = price[smaller(lane, left - 1)];
-            system(m, m).re += least;
+                least[lane] = price[smaller(first + lane, work.subbands - 1)];
+            layers.cost(m, m).re += least;
         }
-        multiply<ADD | CONJUGATE | LOWER>(system.some_rows(0, antennas), priced, priced);
-        // The loading covers the rounding of the factorisation.
-        for (Size m = 0; m < antennas; m++)
-            system(m, m).re *= all<T>(work.precise ? 1 + 1e-13 : 1 + 1e-6);
-        for (Size k = 0; k < work.own; k++) {
-            auto own = rows_of(k);
-            for (Size e = 0; ports + e < own.rows; e++) {
-                const Complex64 *row = error_rows.row(uncertain_before(k) * work.error_rank + e);
-                for (Size m = 0; m < antennas; m++) own(ports + e, m) = in_all<T>(row[m]);
-            }
+        layers.solve(least, arrival);
+        store_results<T>(work, first, layers.beams, arrival);
+    }
+}
+
+// The same result for less work, if the rest S = L L^H of the cost is alike on all subbands. The
+// whitened channel Y = H L^-H has the Gram matrix G = C C^H, so C is the channel in the orthonormal
+// basis C^-1 Y. That holds the best beams, and there S is the identity.
+void solve_over_rows(const Precoding &work, Size *turns) {
+    typedef Floats8 T;
+    Size antennas = work.antennas;
+    Size rows = work.resolved * work.ports;
+    float power_price = view(work.power_price, 1)(0);
+    Scratch<Complex<float>> root(antennas, antennas);
+    for (Size m = 0; m < antennas; m++) {
+        for (Size n = 0; n < antennas; n++)
+            root(m, n) = as<float>(view(work.wideband_cost, antennas, antennas)(m, n));
+        root(m, m).re = (root(m, m).re + power_price) * (1 + 1e-6f);
+    }
+    factorise(root, power_price / 16);
+
+    Layers<T> layers(work, rows);
+    auto mix = layers.beams;
+    Scratch<Complex<T>> y(rows, antennas), gram(rows, rows), c(rows, rows);
+    Scratch<Complex<T>> beams(mix.rows, antennas), arrival(rows, mix.rows);
+    Scratch<T> promised(mix.rows);
+    for (Size first; (first = next_turn(turns) * 8) < work.subbands;) {
+        load_rows<T>(work, 0, first, y);
+        solve_forward(root, y);
+        multiply<CONJUGATE | LOWER>(gram, y, y);
+        fill_upper_half(gram);
+        copy(c, gram);
+        T trace = all<T>(1e-20);
+        for (Size r = 0; r < rows; r++) {
+            c(r, r).re *= 1 + 4e-6f;
+            trace += c(r, r).re;
         }
-        factorise<T>(system, least / 16);
-    }
+        factorise(c, 1e-14f * trace);
+        for (Size r = 0; r + 1 < rows; r++) c.block(r, r + 1, 1, rows - r - 1).clear();
+        for (Size user = 0; user < work.resolved; user++)
+            layers.set_channel(user, [&](auto h) { copy(h, c.some_rows(user * h.rows, h.rows)); });
+        set_identity(layers.cost);
+        layers.solve(all<T>(1), {});
 
-    // The adjoint of a [ports][ports] root, and then `border` down the diagonal.
-    void set_adjoint(Matrix<Z> out, Matrix<Complex128> root, double border) {
-        out.clear();
-        for (Size i = 0; i < ports; i++)
-            for (Size j = 0; j < ports; j++) out(j, i) = conjugate(in_all<T>(root(i, j)));
-        for (Size i = ports; i < out.rows; i++) out(i, i).re = all<T>(border);
-    }
-
-    // With G = Y Y^H, the price Q Q^H and the receiver's R^-1 = W W^H, Woodbury's identity gives
-    // W^H H A_k^-1 = (W^H + W^H G Q (I - Q^H G Q)^-1 Q^H) Y L^-1, whose bracket is `mix`.
-    void find_layers(Size k) {
-        auto y = rows_of(k);
-        Size n = y.rows;
-        Scratch<Z> room(9 * n, n);
-        auto square = [&](Size index) { return room.some_rows(index * n, n); };
-        auto gram = square(0);
-        auto price = square(1);
-        auto receiver = square(2);
-        auto product = square(3);
-        auto inner = square(4);
-        auto outer = square(5);
-        auto mix = square(6);
-        auto quality = square(7);
-        auto vectors = square(8);
-        auto root = view(work.receiver_root, layers, ports).some_rows(k * ports, ports);
-        double trace = 0;
-        for (Size i = 0; i < ports * ports; i++) trace += power(root.at[i]);
-        double credit =
-            n > ports ? view(work.error_credit, uncertain.rows)(uncertain_before(k)) : 0;
-        set_adjoint(receiver, root, sqrt(trace * credit));
-        set_adjoint(price, view(work.price_root, rows, ports).some_rows(k * ports, ports),
-                    sqrt(view(work.error_price, work.own)(k)));
-        multiply<CONJUGATE>(gram, y, y);
-        multiply<CONJUGATE>(product, price, gram);
-        set_identity(inner);
-        multiply<SUBTRACT | CONJUGATE>(inner, product, price);
-        multiply<CONJUGATE>(outer, receiver, product);
-        factorise(room.some_rows(4 * n, 2 * n), all<T>(work.precise ? 1e-14 : 1e-6));
-        substitute(inner, outer);
-        copy(mix, receiver);
-        multiply<ADD>(mix, outer, price.transposed());
-        normalise(mix);
-        multiply<CONJUGATE>(product, mix, gram);
-        normalise(product);
-        multiply<CONJUGATE>(quality, product, receiver);
-        normalise(quality);
-        for (Size i = 0; i < n; i++)
-            for (Size j = 0; j < i; j++) quality(j, i) = conjugate(quality(i, j));
-        diagonalise(quality, vectors);
-        auto best = product.some_rows(0, ports);
-        multiply<CONJUGATE>(best.transposed(), mix.transposed(), vectors.some_rows(0, ports));
-        multiply<SET>(beams.some_rows(k * ports, ports), best, y.transposed());
-        for (Size l = k * ports; l < (k + 1) * ports; l++) normalise(beams.some_rows(l, 1));
-    }
-
-    // A beam is w = L^-H b^H for its row b in `beams`, so an own user's H w is Y b^H.
-    void finish() {
-        for (Size k = 0; k < work.own; k++)
-            multiply<CONJUGATE>(arrival.some_rows(k * ports, ports), rows_of(k).some_rows(0, ports),
-                                beams);
-        substitute<T>(system, beams);
-        multiply<CONJUGATE>(arrival.some_rows(layers, foreign.rows), foreign, beams);
-        auto directions = view(work.directions, work.subbands * layers, antennas);
-        auto out = view(work.arrival, rows * layers, work.subbands);
-        Size lanes = smaller(left, Lanes<T>::count);
-        for (Size l = 0; l < layers; l++) {
-            T energy = all<T>(1e-36);
-            for (Size m = 0; m < antennas; m++) energy += power(beams(l, m));
-            T factor = 1 / square_root(energy);
-            for (Size m = 0; m < antennas; m++)
-                beams(l, m) = conjugate(scaled(beams(l, m), factor));
-            Complex64 *to = directions.some_rows(first * layers, lanes * layers).row(l);
-            store_by_lane(beams.row(l), antennas, to, layers * antennas, lanes);
-            unit(l) = factor;
+        for (Size l = 0; l < mix.rows; l++) promised(l) = energy_of(mix, l);
+        substitute(c, mix);
+        multiply<SET>(beams, mix, y.transposed());
+        // Where rows depend on each other, the loading feigns dimensions. A layer in those is none.
+        for (Size l = 0; l < mix.rows; l++) {
+            T kept = energy_of<T>(beams, l) > promised(l) / 4 ? all<T>(1) : T{};
+            for (Size r = 0; r < rows; r++) mix(l, r) = scaled(mix(l, r), kept);
+            for (Size m = 0; m < antennas; m++) beams(l, m) = scaled(beams(l, m), kept);
         }
-        for (Size r = 0; r < rows; r++)
-            for (Size l = 0; l < layers; l++)
-                store(scaled(arrival(r, l), unit(l)), out.row(r * layers + l) + first, left);
+        multiply<CONJUGATE>(arrival, gram, mix);
+        substitute(root, beams);
+        store_results<T>(work, first, beams, arrival);
     }
-
-  public:
-    explicit Solve(const Precoding &precoding) : work(precoding) {}
-
-    void run(Size *turns) {
-        while ((first = next_turn(turns) * Lanes<T>::count) < work.subbands) {
-            left = work.subbands - first;
-            for (Size user = 0; user < work.resolved; user++) load_channel(user);
-            whiten();
-            for (Size k = 0; k < work.own; k++) find_layers(k);
-            finish();
-        }
-    }
-};
+}
 
 }  // namespace
 
 EXPORT void precode(const Precoding *work, Size *turns) {
-    if (work->precise) Solve<Doubles4>(*work).run(turns);
-    else Solve<Floats8>(*work).run(turns);
+    if (work->over_rows) solve_over_rows(*work, turns);
+    else if (work->precise) solve_over_antennas<Doubles4>(*work, turns);
+    else solve_over_antennas<Floats8>(*work, turns);
 }

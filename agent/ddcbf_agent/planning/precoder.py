@@ -17,7 +17,8 @@ prediction fails this turns into statistical beamforming.
 
 One factorisation of the whole sum A serves all users: Woodbury's identity takes each one's own term
 out again. C_k enters through a few *error rows* E_k, which act as further ports. To save time, a
-well-known user may do without: its error then stays in its own cost, and is no signal.
+well-known user may do without: its error then stays in its own cost, and is no signal. If all do,
+and lambda is one number, the kernel solves in the smaller space of the users' rows.
 
 Axes: N users, of which the first U have rows in H, and the first K are this station's own; P ports;
 M antennas; B subbands. The L = K P candidates are listed user by user, the best first. Power and
@@ -104,7 +105,10 @@ def precoding(
 
 def prepare(work: Structure) -> None:
     """All that is the same on every subband: see `costs.py` and `error_rows.py`."""
-    work.set(precise=kernels.set_costs(work.pointer))
+    precise = kernels.set_costs(work.pointer)
+    few_rows = 2 * work.resolved * work.ports < work.antennas and not work.uncertain.size
+    alike = few_rows and work.power_price.min() == work.power_price.max()
+    work.set(precise=precise, over_rows=bool(alike and not precise))
     kernels.find_error_rows(work.pointer)
 
 

@@ -43,11 +43,12 @@ def starting_prices(problem: Problem, channels: Channels) -> tuple[Prices, bool]
     return Prices(users, price, interference, power_price, weight), known
 
 
-def power_prices(prices: Prices) -> np.ndarray:
-    """[1 or M, B]."""
-    if (weight := prices.antenna_weight) is None:
-        return prices.power_price[None]
-    return np.ascontiguousarray(prices.power_price * weight / weight.mean(0))
+def power_prices(prices: Prices, flat: bool) -> np.ndarray:
+    """[1 or M, B]. Without an antenna limit, `flat` gives all subbands their mean."""
+    price = prices.power_price
+    if (weight := prices.antenna_weight) is not None:
+        return np.ascontiguousarray(price * weight / weight.mean(0))
+    return np.full((1, len(price)), price.sum() / len(price)) if flat else price[None]
 
 
 def antenna_load(plan: Plan, shares: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ EXPORT void predict_links(const Predicting *steps, Size count, Size *turns) {
 EXPORT void store_samples(Storing *steps, Size count, Size *turns) {
     for (Size i; (i = next_turn(turns)) < count;) {
         Storing &step = steps[i];
-        step.seen =
-            store_sample(step.link, step.sample, step.amplitude, step.place, step.expected, step.row);
+        step.seen = store_sample(step.link, step.sample, step.amplitude, step.place, step.expected,
+                                 step.row);
     }
 }
 
@@ -22,6 +22,7 @@ EXPORT void fit_links(Fitting *steps, Size count, Size *turns) {
         LinkState link = *step.link;
         step.tracked_count = classify(&link, step.least_gain);
         link.tracked_count = step.tracked_count;
-        if (step.rounds) step.worth = fit_spectra(&link, step.rounds, step.forgetting, step.shrinkage);
+        if (step.rounds)
+            step.worth = fit_spectra(&link, step.rounds, step.forgetting, step.shrinkage);
     }
 }

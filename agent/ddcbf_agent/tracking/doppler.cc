@@ -110,11 +110,6 @@ struct Lags {
     }
 };
 
-void fill_upper_half(Matrix<Vector> a) {
-    for (Size t = 0; t < a.rows; t++)
-        for (Size s = 0; s < t; s++) a(s, t) = conjugate(a(t, s));
-}
-
 // The row of a history for one port of sample t, where the oldest is 0.
 Complex64 *row_of(const LinkState &link, ComplexFloats history, Size width, Size t, Size port) {
     Size place = view(link.places, link.count)(t);

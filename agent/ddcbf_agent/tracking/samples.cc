@@ -219,7 +219,8 @@ void replace(const LinkState &link, const Complex64 *z, Size row) {
     for (Size i = 0; i < tracked.rows; i++) part[i] = z[tracked(i)];
     float *energy = view(link.energy, entries).at;
     for_vectors(entries, [&](Size i, Size count) {
-        Floats8 change = power(load<Floats8>(z + i, count)) - power(load<Floats8>(stored + i, count));
+        Floats8 change =
+            power(load<Floats8>(z + i, count)) - power(load<Floats8>(stored + i, count));
         store(larger(load(energy + i, count) + change, Floats8{}), energy + i, count);
     });
     memcpy(stored, z, entries * sizeof *z);
@@ -323,7 +324,8 @@ void write_channel(const Writing &job, const ChannelArrays &out) {
         const float *known = view(prediction.known, prediction.count, antennas).row(job.row);
         Scratch<float> variance(antennas);
         for (Size m = 0; m < antennas; m++)
-            variance(m) = job.weight * job.amplitude * job.amplitude * (error[m] + (resolved ? 0 : known[m]));
+            variance(m) =
+                job.weight * job.amplitude * job.amplitude * (error[m] + (resolved ? 0 : known[m]));
         add_covariance(link, variance,
                        view(out.covariance, (user + 1) * antennas, antennas)
                            .some_rows(user * antennas, antennas));

@@ -66,12 +66,45 @@ def test_the_costs(size, exact, gain):
 @pytest.mark.parametrize("mode", ["exact", "double", "single", "by antenna"])
 def test_the_precoder(size, mode):
     work = problem(*size, mode == "exact", mode == "by antenna")
-    work.set(precise=mode == "double")
+    work.set(precise=mode == "double", over_rows=False)
+    assert_precodes_as_defined(work)
+
+
+def assert_precodes_as_defined(work):
     precoder.precode(work, Threads())
     directions, arrival = work.directions.copy(), work.arrival.copy()
     precoder.plain_precode(work)
     assert_allclose(abs(np.vecdot(directions, work.directions)), 1, atol=2e-3)
     assert_allclose(abs(arrival), abs(work.arrival), atol=0.01 * abs(arrival).max())
+
+
+def over_rows(size, gain=3):
+    work = problem(*size, gain=gain)
+    work.set(uncertain=work.uncertain[:0])
+    work.power_price[:] = 0.7
+    return work
+
+
+@pytest.mark.parametrize("size", [(1, 1, 1, 3), (9, 3, 2, 13), (3, 3, 3, 19), (17, 11, 2, 64)])
+@pytest.mark.parametrize("gain", [0.01, 3, 10])
+def test_the_precoder_over_few_rows(size, gain):
+    precoder.prepare(work := over_rows(size, gain))
+    assert work.over_rows
+    assert_precodes_as_defined(work)
+
+
+@pytest.mark.parametrize("factor", [0, 1, 0.3j])
+def test_over_few_rows_a_user_of_rank_one_gets_no_feigned_second_layer(factor):
+    work = over_rows((9, 3, 2, 32))
+    work.h[0, 1] = factor * work.h[0, 0]
+    precoder.prepare(work)
+    precoder.precode(work, Threads())
+    true = work.h.reshape(6, 32, 9).transpose(2, 0, 1) @ work.directions.mT
+    assert work.over_rows
+    assert_allclose(work.arrival.transpose(2, 0, 1), true, atol=2e-3 * abs(true).max())
+    directions = work.directions.copy()
+    precoder.plain_precode(work)
+    assert_allclose(abs(np.vecdot(directions, work.directions))[:, [0, 2, 3]], 1, atol=2e-3)
 
 
 def test_layers_are_the_generalised_eigenvectors_of_signal_and_cost():
