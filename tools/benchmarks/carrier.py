@@ -106,10 +106,9 @@ def operations(name: str, work, *rest) -> float:
     if name == "precode":  # the Gram matrix, its factor, both triangular solves and the arrivals
         m, rows, layers = work.antennas, work.resolved * work.ports, work.own * work.ports
         if work.over_rows:
-            small = rows**2 * (8 * rows / 3 + 4 * rows + 20 * layers)
-            return work.subbands * (
-                4 * m * (m * (rows + layers) + rows * (rows + 2 * layers)) + small
-            )
+            n = rows + work.uncertain.size * work.error_rank
+            small = n**2 * (20 * n / 3 + 20 * layers)
+            return work.subbands * (4 * m * (m * (rows + layers) + n * (n + 2 * layers)) + small)
         solved = 2 * layers + work.uncertain.size * work.error_rank
         return work.subbands * (4 * m**2 * (rows + m / 3 + solved) + 8 * m * rows * layers)
     if name == "spread_errors":  # each layer's outer products, and those times each user's error

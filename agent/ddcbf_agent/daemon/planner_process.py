@@ -27,6 +27,7 @@ from ddcbf_agent.tracking.predictor import Predictor
 from ddcbf_agent.tracking.tracker import Figures
 
 _BOX_BYTES = 256 << 20
+_ROOM_START = _BOX_BYTES - (16 << 20)
 _IN_PLACE_BYTES = 1 << 14  # larger arrays are read where they lie
 _FIGURES_EVERY = 8  # plans
 # Each kind has two boxes, so that one can be filled while the other is in use.
@@ -60,23 +61,31 @@ class Mailboxes:
             whole[start : start + _BOX_BYTES] for start in range(0, len(whole), _BOX_BYTES)
         ]
 
+    def room(self, box: int) -> np.ndarray:
+        """Bytes of a box. An array that is made at their start is `put` there without a copy."""
+        return np.frombuffer(self._boxes[box][_ROOM_START:], np.uint8)
+
     def put(self, box: int, item: Job | Result) -> None:
-        view = self._boxes[box]
-        spans = [(0, 8)]
+        view, room = self._boxes[box], self.room(box)
+        spans, end = [], 8
 
         def append(data: memoryview) -> None:
-            start = -(-spans[-1][1] // 64) * 64
-            if start + len(data) > len(view):
+            nonlocal end
+            if np.may_share_memory(data, room):
+                spans.append((_ROOM_START, _ROOM_START + len(data)))
+                return
+            start = -(-end // 64) * 64
+            if (end := start + len(data)) > _ROOM_START:
                 raise MemoryError("it is too large to plan; offer fewer users")
-            view[start : start + len(data)] = data
-            spans.append((start, start + len(data)))
+            view[start:end] = data
+            spans.append((start, end))
 
         stream = io.BytesIO()
         pickler = pickle.Pickler(stream, 5, buffer_callback=lambda array: append(array.raw()))
         pickler.dispatch_table = {np.ndarray: _reduced}  # type: ignore[dict-item]
         pickler.dump(item)
         append(stream.getbuffer())
-        append(memoryview(pickle.dumps(spans[1:])))
+        append(memoryview(pickle.dumps(spans)))
         struct.pack_into("q", view, 0, spans[-1][0])
 
     def take(self, box: int) -> Any:
@@ -114,17 +123,18 @@ class Worker:
             # A sounding that has come in the meantime is worth the time that it takes.
             if select.select([self.bell], [], [], 0)[0]:
                 self.do_next_job()
-            result = self._planned(job.problem, job.effort, result)
+            result = self._planned(job.problem, job, result)
         try:
             self.boxes.put(job.reply_box, result)
         except MemoryError as error:
             self.boxes.put(job.reply_box, result._replace(plan=None, failure=str(error)))
         self.bell.send(box)
 
-    def _planned(self, problem: Problem, effort: Effort, result: Result) -> Result:
+    def _planned(self, problem: Problem, job: Job, result: Result) -> Result:
         start_s = time.perf_counter()
         try:
-            result = result._replace(plan=self.planner.plan(problem, effort))
+            plan = self.planner.plan(problem, job.effort, self.boxes.room(job.reply_box))
+            result = result._replace(plan=plan)
         except (ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
             result = result._replace(failure=first_line(error))
         if self.plans % _FIGURES_EVERY == 0:

@@ -32,15 +32,6 @@ template <class T> class Layers {
         return system.some_rows(dimensions + top(k), top(k + 1) - top(k));
     }
 
-    void set_error_rows(Size k) {
-        auto given = view(work.error_rows, error_count, dimensions);
-        auto own = rows_of(k);
-        for (Size e = 0; ports + e < own.rows; e++) {
-            const Complex64 *row = given.row(uncertain_before(k) * work.error_rank + e);
-            for (Size m = 0; m < dimensions; m++) own(ports + e, m) = in_all<T>(row[m]);
-        }
-    }
-
     // The adjoint of a [ports][ports] root, and then `border` down the diagonal.
     void set_adjoint(Matrix<Z> out, Matrix<Complex128> root, double border) {
         out.clear();
@@ -118,7 +109,12 @@ template <class T> class Layers {
             }
     }
 
-    // Fills `beams`, once all channels and the `cost` are set, whose eigenvalues are over `least`.
+    // To be filled for the n-th uncertain user, before each `solve`.
+    Matrix<Z> error_rows(Size n) const {
+        return rows_of(uncertain(n)).some_rows(ports, work.error_rank);
+    }
+
+    // Fills `beams`, once all rows and the `cost` are set, whose eigenvalues are over `least`.
     // A = L L^H, and each own user's rows become Y = H L^-H. A beam b L^-1 then arrives as Y b^H,
     // which goes to `arrival` [row][layer] unless that is empty.
     void solve(T least, Matrix<Z> arrival) {
@@ -126,7 +122,6 @@ template <class T> class Layers {
         // The loading covers the rounding of the factorisation.
         for (Size m = 0; m < dimensions; m++)
             cost(m, m).re *= all<T>(work.precise ? 1 + 1e-13 : 1 + 1e-6);
-        for (Size n = 0; n < uncertain.rows; n++) set_error_rows(uncertain(n));
         factorise<T>(system, least / 16);
         for (Size k = 0; k < work.own; k++) find_layers(k);
         for (Size k = 0; arrival.rows && k < work.own; k++)

@@ -71,8 +71,10 @@ class Planner:
             every = effort.at(item.shape[1:]).wideband_every if isinstance(item, Sounding) else 1
             self.tracker.refit(self.tracker.take([item], every), effort.refit_every, effort.learned)
 
-    def plan(self, problem: Problem, effort: Effort = EFFORTS[0]) -> Plan | None:
-        """None if none of the own users is tracked."""
+    def plan(
+        self, problem: Problem, effort: Effort = EFFORTS[0], room: np.ndarray | None = None
+    ) -> Plan | None:
+        """None if none of the own users is tracked. `room` is that of `precoding`."""
         tracker, width = self.tracker, problem.terms.width
         effort = effort.at(width)
         tracked = {user for user, each in tracker.users.items() if each.shape[1:] == width}
@@ -118,7 +120,7 @@ class Planner:
                 (forecasts[row],) = tracker.forecasts([users[row]], problem.time, problem.stride)
         channels = tracker.channels([forecasts[row] for row in rows], resolved, width, scale)
         return solve(
-            problem, [users[row] for row in rows], channels, self._threads, guessing, effort
+            problem, [users[row] for row in rows], channels, self._threads, guessing, effort, room
         )
 
 
@@ -129,6 +131,7 @@ def solve(
     threads: Threads = ONE_THREAD,
     protect_all: bool = False,
     effort: Effort = EFFORTS[0],
+    room: np.ndarray | None = None,
 ) -> Plan:
     """The plan for the `users` of `channels`, the own ones first.
 
@@ -162,7 +165,7 @@ def solve(
         """On one subband in `step`."""
         some = around._replace(h=around.h[..., ::step].copy()) if step > 1 else around
         power_price = power_prices(prices, effort.flat_power_price)
-        work = precoder.precoding(some, prices.price, prices.interference, power_price)
+        work = precoder.precoding(some, prices.price, prices.interference, power_price, room)
         precoder.prepare(work)
         precoder.precode(work, threads)
         coupled = coupling.coupling(work, foreign)

@@ -3,6 +3,8 @@
 
 namespace {
 
+typedef Complex<Floats8> Vector;
+
 // Rows `top` and on of the channels, on the subbands from `first` on.
 template <class T>
 void load_rows(const Precoding &work, Size top, Size first, Matrix<Complex<T>> h) {
@@ -11,6 +13,13 @@ void load_rows(const Precoding &work, Size top, Size first, Matrix<Complex<T>> h
         auto from = given.block((top + r) * work.antennas, first, work.antennas, 1);
         for (Size m = 0; m < work.antennas; m++) h(r, m) = load<T>(&from(m), work.subbands - first);
     }
+}
+
+// Those from `top` on. They are alike on all subbands.
+template <class T> void load_error_rows(const Precoding &work, Size top, Matrix<Complex<T>> e) {
+    auto given = view(work.error_rows, top + e.rows, work.antennas);
+    for (Size r = 0; r < e.rows; r++)
+        for (Size m = 0; m < work.antennas; m++) e(r, m) = in_all<T>(given(top + r, m));
 }
 
 template <class T> T energy_of(Matrix<Complex<T>> a, Size row) {
@@ -49,6 +58,8 @@ template <class T> void solve_over_antennas(const Precoding &work, Size *turns) 
     for (Size first; (first = next_turn(turns) * Lanes<T>::count) < work.subbands;) {
         for (Size user = 0; user < work.resolved; user++)
             layers.set_channel(user, [&](auto h) { load_rows(work, user * work.ports, first, h); });
+        for (Size n = 0; n < work.uncertain.size; n++)
+            load_error_rows(work, n * work.error_rank, layers.error_rows(n));
         T least = {};
         for (Size m = 0; m < antennas; m++) {
             for (Size n = 0; n <= smaller(m + 1, antennas - 1); n++)
@@ -63,57 +74,71 @@ template <class T> void solve_over_antennas(const Precoding &work, Size *turns) 
     }
 }
 
-// The same result for less work, if the rest S = L L^H of the cost is alike on all subbands. The
-// whitened channel Y = H L^-H has the Gram matrix G = C C^H, so C is the channel in the orthonormal
-// basis C^-1 Y. That holds the best beams, and there S is the identity.
-void solve_over_rows(const Precoding &work, Size *turns) {
-    typedef Floats8 T;
-    Size antennas = work.antennas;
-    Size rows = work.resolved * work.ports;
+// L, with L L^H the wideband cost and the price of power, which is one number.
+void set_wideband_root(const Precoding &work, Matrix<Complex<float>> root) {
+    auto wideband = view(work.wideband_cost, work.antennas, work.antennas);
     float power_price = view(work.power_price, 1)(0);
-    Scratch<Complex<float>> root(antennas, antennas);
-    for (Size m = 0; m < antennas; m++) {
-        for (Size n = 0; n < antennas; n++)
-            root(m, n) = as<float>(view(work.wideband_cost, antennas, antennas)(m, n));
+    for (Size m = 0; m < work.antennas; m++) {
+        for (Size n = 0; n < work.antennas; n++) root(m, n) = as<float>(wideband(m, n));
         root(m, m).re = (root(m, m).re + power_price) * (1 + 1e-6f);
     }
     factorise(root, power_price / 16);
+}
 
-    Layers<T> layers(work, rows);
+// C, with C C^H = `gram`. The loading covers rows that depend on each other.
+void set_gram_root(Matrix<Vector> gram, Matrix<Vector> c) {
+    copy(c, gram);
+    Floats8 trace = all<Floats8>(1e-20);
+    for (Size r = 0; r < c.rows; r++) {
+        c(r, r).re *= 1 + 4e-6f;
+        trace += c(r, r).re;
+    }
+    factorise(c, 1e-14f * trace);
+    for (Size r = 0; r + 1 < c.rows; r++) c.block(r, r + 1, 1, c.rows - r - 1).clear();
+}
+
+// The same result for less work, if the rest L L^H of the cost is alike on all subbands. All rows,
+// whitened to Y = H L^-H, have the Gram matrix C C^H, so C is the channel in the orthonormal basis
+// C^-1 Y. That holds the best beams, and there the rest of the cost is the identity.
+void solve_over_rows(const Precoding &work, Size *turns) {
+    Size antennas = work.antennas;
+    Size rank = work.error_rank;
+    Size rows = work.resolved * work.ports;
+    Size size = rows + work.uncertain.size * rank;
+    Layers<Floats8> layers(work, size);
     auto mix = layers.beams;
-    Scratch<Complex<T>> y(rows, antennas), gram(rows, rows), c(rows, rows);
-    Scratch<Complex<T>> beams(mix.rows, antennas), arrival(rows, mix.rows);
-    Scratch<T> promised(mix.rows);
+    Scratch<Complex<float>> root(antennas, antennas);
+    Scratch<Vector> y(size, antennas), gram(size, size), c(size, size);
+    Scratch<Vector> beams(mix.rows, antennas), arrival(rows, mix.rows);
+    Scratch<Floats8> promised(mix.rows);
+    set_wideband_root(work, root);
+    load_error_rows(work, 0, y.some_rows(rows, size - rows));
+    solve_forward(root, y.some_rows(rows, size - rows));
     for (Size first; (first = next_turn(turns) * 8) < work.subbands;) {
-        load_rows<T>(work, 0, first, y);
-        solve_forward(root, y);
+        load_rows(work, 0, first, y.some_rows(0, rows));
+        solve_forward(root, y.some_rows(0, rows));
         multiply<CONJUGATE | LOWER>(gram, y, y);
         fill_upper_half(gram);
-        copy(c, gram);
-        T trace = all<T>(1e-20);
-        for (Size r = 0; r < rows; r++) {
-            c(r, r).re *= 1 + 4e-6f;
-            trace += c(r, r).re;
-        }
-        factorise(c, 1e-14f * trace);
-        for (Size r = 0; r + 1 < rows; r++) c.block(r, r + 1, 1, rows - r - 1).clear();
+        set_gram_root(gram, c);
         for (Size user = 0; user < work.resolved; user++)
             layers.set_channel(user, [&](auto h) { copy(h, c.some_rows(user * h.rows, h.rows)); });
+        for (Size n = 0; n < work.uncertain.size; n++)
+            copy(layers.error_rows(n), c.some_rows(rows + n * rank, rank));
         set_identity(layers.cost);
-        layers.solve(all<T>(1), {});
+        layers.solve(all<Floats8>(1), {});
 
         for (Size l = 0; l < mix.rows; l++) promised(l) = energy_of(mix, l);
         substitute(c, mix);
         multiply<SET>(beams, mix, y.transposed());
         // Where rows depend on each other, the loading feigns dimensions. A layer in those is none.
         for (Size l = 0; l < mix.rows; l++) {
-            T kept = energy_of<T>(beams, l) > promised(l) / 4 ? all<T>(1) : T{};
-            for (Size r = 0; r < rows; r++) mix(l, r) = scaled(mix(l, r), kept);
+            Floats8 kept = energy_of(beams, l) > promised(l) / 4 ? all<Floats8>(1) : Floats8{};
+            for (Size r = 0; r < size; r++) mix(l, r) = scaled(mix(l, r), kept);
             for (Size m = 0; m < antennas; m++) beams(l, m) = scaled(beams(l, m), kept);
         }
-        multiply<CONJUGATE>(arrival, gram, mix);
+        multiply<CONJUGATE>(arrival, gram.some_rows(0, rows), mix);
         substitute(root, beams);
-        store_results<T>(work, first, beams, arrival);
+        store_results(work, first, beams, arrival);
     }
 }
 

@@ -17,8 +17,8 @@ prediction fails this turns into statistical beamforming.
 
 One factorisation of the whole sum A serves all users: Woodbury's identity takes each one's own term
 out again. C_k enters through a few *error rows* E_k, which act as further ports. To save time, a
-well-known user may do without: its error then stays in its own cost, and is no signal. If all do,
-and lambda is one number, the kernel solves in the smaller space of the users' rows.
+well-known user may do without: its error then stays in its own cost, and is no signal. Where rows
+are few and lambda is one number, the kernel solves in the smaller space that the rows span.
 
 Axes: N users, of which the first U have rows in H, and the first K are this station's own; P ports;
 M antennas; B subbands. The L = K P candidates are listed user by user, the best first. Power and
@@ -26,6 +26,7 @@ noise are one.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ _ERROR_RANK = 2  # twice as many rows gain 0.3% at 30 km/h
 # A user's own beams also pay for what its error rows leave out. It was tuned on the throughput of
 # `tools/benchmarks/sectors.py`.
 _OWN_ERROR_DISCOUNT = 0.6
+_FEW_ROWS = 0.45  # of the antennas; about there both ways to solve take as long
 _NO_ERROR = np.zeros(0, np.float32)
 
 
@@ -60,15 +62,22 @@ def _chirps(count: int, antennas: int) -> np.ndarray:
 
 
 def precoding(
-    around: Surroundings, price: np.ndarray, interference: np.ndarray, power_price: np.ndarray
+    around: Surroundings,
+    price: np.ndarray,
+    interference: np.ndarray,
+    power_price: np.ndarray,
+    room: np.ndarray | None = None,
 ) -> Structure:
     """The work for `precode`.
 
-    price and the own cell's interference [K, P, P]; power_price [1 or M, B].
+    price and the own cell's interference [K, P, P]; power_price [1 or M, B]. `room` has bytes for
+    the directions, and is used if they fit.
     """
     resolved, ports, antennas, subbands = around.h.shape
     users, own, uncertain = len(around.white), len(price), len(around.uncertain)
     rank = min(antennas, max(_ERROR_RANK, ports))
+    shape = subbands, own * ports, antennas
+    fits = room is not None and room.size >= 8 * math.prod(shape)
     return Structure(
         "Precoding",
         users=users,
@@ -98,7 +107,7 @@ def precoding(
         wideband_cost=np.empty((antennas, antennas), np.complex64),
         error_rows=np.empty((uncertain, rank, antennas), np.complex64),
         error_credit=np.empty(uncertain),
-        directions=np.empty((subbands, own * ports, antennas), np.complex64),
+        directions=np.ndarray(shape, np.complex64, room if fits else None),
         arrival=np.empty((resolved * ports, own * ports, subbands), np.complex64),
     )
 
@@ -106,8 +115,8 @@ def precoding(
 def prepare(work: Structure) -> None:
     """All that is the same on every subband: see `costs.py` and `error_rows.py`."""
     precise = kernels.set_costs(work.pointer)
-    few_rows = 2 * work.resolved * work.ports < work.antennas and not work.uncertain.size
-    alike = few_rows and work.power_price.min() == work.power_price.max()
+    rows = work.resolved * work.ports + work.uncertain.size * work.error_rank
+    alike = rows <= _FEW_ROWS * work.antennas and work.power_price.min() == work.power_price.max()
     work.set(precise=precise, over_rows=bool(alike and not precise))
     kernels.find_error_rows(work.pointer)
 

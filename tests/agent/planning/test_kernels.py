@@ -78,24 +78,33 @@ def assert_precodes_as_defined(work):
     assert_allclose(abs(arrival), abs(work.arrival), atol=0.01 * abs(arrival).max())
 
 
-def over_rows(size, gain=3):
-    work = problem(*size, gain=gain)
-    work.set(uncertain=work.uncertain[:0])
+def over_rows(size, gain=3, exact=False):
+    work = problem(*size, exact, gain=gain)
     work.power_price[:] = 0.7
     return work
 
 
-@pytest.mark.parametrize("size", [(1, 1, 1, 3), (9, 3, 2, 13), (3, 3, 3, 19), (17, 11, 2, 64)])
-@pytest.mark.parametrize("gain", [0.01, 3, 10])
+@pytest.mark.parametrize("size", [(1, 1, 1, 9), (9, 3, 2, 21), (3, 3, 3, 31), (17, 9, 2, 64)])
+@pytest.mark.parametrize("gain", [0.01, 3])
 def test_the_precoder_over_few_rows(size, gain):
     precoder.prepare(work := over_rows(size, gain))
     assert work.over_rows
     assert_precodes_as_defined(work)
 
 
+def test_over_few_rows_strong_users_get_the_defined_span_of_layers():
+    precoder.prepare(work := over_rows((17, 9, 2, 64), 30, exact=True))
+    precoder.precode(work, Threads())
+    found = work.directions.reshape(17, -1, 2, 64).copy()
+    precoder.plain_precode(work)
+    basis = np.linalg.qr(work.directions.reshape(found.shape).mT.astype(complex)).Q
+    assert work.over_rows
+    assert abs(found - found @ basis.conj() @ basis.mT).max() < 1e-4
+
+
 @pytest.mark.parametrize("factor", [0, 1, 0.3j])
 def test_over_few_rows_a_user_of_rank_one_gets_no_feigned_second_layer(factor):
-    work = over_rows((9, 3, 2, 32))
+    work = over_rows((9, 3, 2, 32), exact=True)
     work.h[0, 1] = factor * work.h[0, 0]
     precoder.prepare(work)
     precoder.precode(work, Threads())
