@@ -6,6 +6,7 @@ planner that has stopped cannot block the responder.
 
 import gc
 import io
+import itertools
 import pickle
 import select
 import socket
@@ -28,7 +29,6 @@ from ddcbf_agent.tracking.tracker import Figures
 
 _BOX_BYTES = 256 << 20
 _ROOM_START = _BOX_BYTES - (16 << 20)
-_IN_PLACE_BYTES = 1 << 14  # larger arrays are read where they lie
 _FIGURES_EVERY = 8  # plans
 # Each kind has two boxes, so that one can be filled while the other is in use.
 JOBS, PLANS = (0, 1), (2, 3)
@@ -57,50 +57,42 @@ class Mailboxes:
     def __init__(self, handle: str | None = None) -> None:
         self.memory = system.SharedMemory(len(JOBS + PLANS) * _BOX_BYTES, handle)
         whole = memoryview(self.memory.mapping)
-        self._boxes = [
-            whole[start : start + _BOX_BYTES] for start in range(0, len(whole), _BOX_BYTES)
-        ]
-
-    def room(self, box: int) -> np.ndarray:
-        """Bytes of a box. An array that is made at their start is `put` there without a copy."""
-        return np.frombuffer(self._boxes[box][_ROOM_START:], np.uint8)
+        starts = range(0, len(whole), _BOX_BYTES)
+        self._boxes = [whole[start : start + _BOX_BYTES] for start in starts]
+        # An array that is made at the start of its box's room is `put` without a copy.
+        self.rooms = [np.frombuffer(box[_ROOM_START:], np.uint8) for box in self._boxes]
 
     def put(self, box: int, item: Job | Result) -> None:
-        view, room = self._boxes[box], self.room(box)
-        spans, end = [], 8
+        """A box holds the place of its pickle, the arrays that it points to, and then the pickle."""
+        view, room, end = self._boxes[box], self.rooms[box], 8
+        whole = pickle.PickleBuffer(view.toreadonly())
 
-        def append(data: memoryview) -> None:
+        def append(data: memoryview) -> int:
             nonlocal end
-            if np.may_share_memory(data, room):
-                spans.append((_ROOM_START, _ROOM_START + len(data)))
-                return
             start = -(-end // 64) * 64
             if (end := start + len(data)) > _ROOM_START:
                 raise MemoryError("it is too large to plan; offer fewer users")
             view[start:end] = data
-            spans.append((start, end))
+            return start
+
+        def reduced(array: np.ndarray) -> tuple[object, ...]:
+            if array.base is room:
+                start = _ROOM_START
+            else:
+                start = append(pickle.PickleBuffer(np.ascontiguousarray(array)).raw())
+            return np.ndarray, (array.shape, array.dtype.char, whole, start)
 
         stream = io.BytesIO()
-        pickler = pickle.Pickler(stream, 5, buffer_callback=lambda array: append(array.raw()))
-        pickler.dispatch_table = {np.ndarray: _reduced}  # type: ignore[dict-item]
+        pickler = pickle.Pickler(stream, 5, buffer_callback=[].append)  # `whole` is left out
+        pickler.dispatch_table = {np.ndarray: reduced}  # type: ignore[dict-item]
         pickler.dump(item)
-        append(stream.getbuffer())
-        append(memoryview(pickle.dumps(spans)))
-        struct.pack_into("q", view, 0, spans[-1][0])
+        struct.pack_into("q", view, 0, append(stream.getbuffer()))
 
     def take(self, box: int) -> Any:
-        """Its large arrays are valid until the next `put` in that box."""
+        """Its arrays are valid until the next `put` in that box."""
         view = self._boxes[box].toreadonly()
         (start,) = struct.unpack_from("q", view)
-        *arrays, item = (view[first:last] for first, last in pickle.loads(view[start:]))
-        return pickle.loads(item, buffers=arrays)
-
-
-def _reduced(array: np.ndarray) -> tuple[object, ...]:
-    """numpy's own way to pickle an array takes several times as long."""
-    small = array.nbytes < _IN_PLACE_BYTES
-    data = array.tobytes() if small else pickle.PickleBuffer(np.ascontiguousarray(array).data)
-    return np.ndarray, (array.shape, array.dtype.str, data)
+        return pickle.loads(view[start:], buffers=itertools.repeat(view))
 
 
 @dataclass
@@ -133,7 +125,7 @@ class Worker:
     def _planned(self, problem: Problem, job: Job, result: Result) -> Result:
         start_s = time.perf_counter()
         try:
-            plan = self.planner.plan(problem, job.effort, self.boxes.room(job.reply_box))
+            plan = self.planner.plan(problem, job.effort, self.boxes.rooms[job.reply_box])
             result = result._replace(plan=plan)
         except (ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
             result = result._replace(failure=first_line(error))

@@ -23,7 +23,6 @@ enum {
     GROUPS = 8,
     GRADES = 3,
     WITNESSES = 32,
-    MOST_TRACKED = 640,
     MOST_TIMES = 8,
     LARGEST_AXIS = 32
 };

@@ -45,8 +45,8 @@ class Effort(NamedTuple):
         if math.prod(width) <= _NARROW_ENTRIES:
             return self
         return self._replace(
-            least_share=max(self.least_share, 0.3),
-            wideband_every=max(self.wideband_every, 8),
+            least_share=max(self.least_share, 1),
+            wideband_every=max(self.wideband_every, 16),
             well_known=max(self.well_known, 0.15),
             flat_power_price=True,
         )

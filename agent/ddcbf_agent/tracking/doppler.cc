@@ -471,11 +471,11 @@ EXPORT Size classify(const LinkState *state, double least_gain) {
         members[quarter_octaves(all_gains(i))]++;
         top = larger(top, quarter_octaves(all_gains(i)));
     }
+    Size room = link.tracked.size;
     int bottom = top;
     for (int above = members[top]; bottom > quarter_octaves(least_gain); bottom--)
-        if ((above += members[bottom - 1]) > MOST_TRACKED) break;
+        if ((above += members[bottom - 1]) > room) break;
 
-    Size room = smaller<Size>(entries, MOST_TRACKED);
     auto tracked = view(link.tracked, room);
     auto classes = view(link.classes, room);
     auto gain = view(link.gain, room);

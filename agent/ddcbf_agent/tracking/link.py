@@ -19,7 +19,6 @@ from ddcbf_agent.tracking.model import (
     GROUPS,
     LARGEST_AXIS,
     MOST_TIMES,
-    MOST_TRACKED,
     Comparison,
     Writing,
     class_sums,
@@ -46,6 +45,9 @@ _FAST = 0.4  # * of a sample's energy; if the one before misses more, any model 
 _SMALL = 1024  # entries, up to which a link is cheap enough for more care
 _LARGE_FIT_EVERY = 4  # samples, at least; twice as many lose 1.6% of a carrier's throughput
 _FITS_PER_CORRECTION = 4  # of a large link; it loses nothing on simulated carriers at 20 and 40 ms
+# For the coefficients that are tracked, of a link's entries. On a simulated 100 MHz carrier the
+# share gains 4% over the fixed room; at 50 MHz more of it loses.
+_ROOM, _ROOM_SHARE = 640, 0.25
 _NOISE_MARGIN = 1.5  # * by which an estimated noise may rise in a fit; empty bins are low by chance
 _FEWEST_FOR_NOISE = 16  # values; fewer cannot show it, and are taken at their word
 _MEMORY = 0.15  # * the weight of a new sample in the record of errors
@@ -107,7 +109,7 @@ class Link:
         ports, antennas, subbands = sample.values.shape
         slow, fast = squarest_factors(antennas)
         entries, rotated = antennas * subbands, slow <= LARGEST_AXIS
-        room = min(entries, MOST_TRACKED)
+        room = min(entries, max(_ROOM, int(_ROOM_SHARE * entries)))
         self._is_small = entries <= _SMALL
         self.state = Structure(
             "LinkState",

@@ -44,7 +44,6 @@ BINS: int = kernels.BINS
 GROUPS: int = kernels.GROUPS
 GRADES: int = kernels.GRADES  # of power within a group; the coefficients of one share a filter
 WITNESSES: int = kernels.WITNESSES  # coefficients from which a group's spectrum is fitted
-MOST_TRACKED: int = kernels.MOST_TRACKED
 MOST_TIMES: int = kernels.MOST_TIMES  # of one prediction
 LARGEST_AXIS: int = kernels.LARGEST_AXIS  # an array with a longer one is not rotated
 
@@ -187,9 +186,9 @@ def classify(link: Structure, least_gain: float) -> int:
     steps = _quarter_octaves(gain)
     top = int(steps.max())
     bottom = min(top, int(_quarter_octaves(least_gain)))
-    while bottom < top and (steps >= bottom).sum() > MOST_TRACKED:
+    while bottom < top and (steps >= bottom).sum() > link.tracked.size:
         bottom += 1
-    tracked = np.flatnonzero(steps >= bottom)[:MOST_TRACKED]
+    tracked = np.flatnonzero(steps >= bottom)[: link.tracked.size]
     levels = len(TIER_GROUPS) * GRADES
     span = max(top - int(_quarter_octaves(2.0)), 4) + 1
     tier, grade = np.divmod(((top - steps[tracked]) * levels // span).clip(0, levels - 1), GRADES)
