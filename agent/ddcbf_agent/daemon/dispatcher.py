@@ -81,10 +81,10 @@ class Dispatcher:
         return None
 
     def _confirm(self, arrival: Arrival, slot: int, count: str) -> None:
-        reply = self.radio.reply(arrival, {"v": wire.VERSION, "type": "stored", "slot": slot})
+        self.radio.reply(arrival, {"v": wire.VERSION, "type": "stored", "slot": slot})
         self.counters.add(count)
         if self.recorder:
-            self.recorder.add(arrival.payload, reply)
+            self.recorder.add(arrival.payload, self.radio.last_reply())
 
     def _decide(self, arrival: Arrival, request: Request) -> Decision:
         self.responder.begin(request)
@@ -103,9 +103,9 @@ class Dispatcher:
             problem = RequestError("csi", f"it could not be computed with: {first_line(error)}")
             self._refuse(arrival, problem, {"slot": request.slot})
             return
-        reply = self._send(arrival, decision, superseded)
+        self._send(arrival, decision, superseded)
         if self.recorder:
-            self.recorder.add(arrival.payload, reply, superseded)
+            self.recorder.add(arrival.payload, self.radio.last_reply(), superseded)
         if decision.source == "fallback":
             self._explain(decision, superseded)
         if superseded:
@@ -134,7 +134,7 @@ class Dispatcher:
         self.responder.request_csi.after_reply(request.time)
         self.watch.note(decision)
 
-    def _send(self, arrival: Arrival, decision: Decision, superseded: bool) -> bytes:
+    def _send(self, arrival: Arrival, decision: Decision, superseded: bool) -> None:
         compute_s = time.perf_counter() - arrival.at_s
         fields = {
             "v": wire.VERSION,
@@ -150,9 +150,8 @@ class Dispatcher:
         if decision.layers is not None:
             fields |= {"layers": decision.layers, "sinr_db": decision.sinr_db}
             fields["plan_age_slots"] = decision.plan_age_slots
-        reply = self.radio.reply(arrival, fields)
+        self.radio.reply(arrival, fields)
         self.counters.add_reply(compute_s, late, decision.source == "fallback")
-        return reply
 
     def _explain(self, decision: Decision, superseded: bool) -> None:
         if superseded:

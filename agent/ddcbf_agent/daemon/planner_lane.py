@@ -164,8 +164,9 @@ class PlannerLane:
         self._set_deadline()
         replayed, self._replayed = set(map(id, self._replayed)), []
         self._recent.extend(item for item in news if id(item) not in replayed)
-        while sum(map(_size_bytes, self._recent)) > _REPLAYED_BYTES:
-            self._recent.popleft()
+        size_bytes = sum(map(_size_bytes, self._recent))
+        while size_bytes > _REPLAYED_BYTES:
+            size_bytes -= _size_bytes(self._recent.popleft())
 
     def _set_deadline(self) -> None:
         size_bytes = sum(_size_bytes(item) for job in self._jobs.values() for item in job.news)

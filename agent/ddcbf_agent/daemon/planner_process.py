@@ -63,7 +63,7 @@ class Mailboxes:
         self.rooms = [np.frombuffer(box[_ROOM_START:], np.uint8) for box in self._boxes]
 
     def put(self, box: int, item: Job | Result) -> None:
-        """A box holds the place of its pickle, the arrays that it points to, and then the pickle."""
+        """A box holds its pickle's place, the arrays that it points to, and then the pickle."""
         view, room, end = self._boxes[box], self.rooms[box], 8
         whole = pickle.PickleBuffer(view.toreadonly())
 
@@ -79,11 +79,12 @@ class Mailboxes:
             if array.base is room:
                 start = _ROOM_START
             else:
-                start = append(pickle.PickleBuffer(np.ascontiguousarray(array)).raw())
+                start = append(pickle.PickleBuffer(np.ascontiguousarray(array).data).raw())
             return np.ndarray, (array.shape, array.dtype.char, whole, start)
 
         stream = io.BytesIO()
-        pickler = pickle.Pickler(stream, 5, buffer_callback=[].append)  # `whole` is left out
+        left_out: list[pickle.PickleBuffer] = []
+        pickler = pickle.Pickler(stream, 5, buffer_callback=left_out.append)
         pickler.dispatch_table = {np.ndarray: reduced}  # type: ignore[dict-item]
         pickler.dump(item)
         struct.pack_into("q", view, 0, append(stream.getbuffer()))

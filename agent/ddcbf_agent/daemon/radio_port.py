@@ -2,7 +2,6 @@
 
 import select
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +16,7 @@ from ddcbf_agent.support import limits
 
 _BACKLOG = 64
 _PER_TURN = 12  # so that the planner and the neighbours are heard in a flood too
-_LARGE_BYTES, _MARK_EVERY_BYTES, _MOST_UNREAD_BYTES = 16 << 10, 8 << 20, 32 << 20
+_LARGE_BYTES, _MARK_EVERY_BYTES, _MOST_UNREAD_BYTES = 16 << 10, 16 << 20, 24 << 20
 _MORE, _RCVMORE = int(zmq.SNDMORE), int(zmq.RCVMORE)
 _send: Any = zmq.backend.Socket.send  # without the Python wrapper around it
 
@@ -39,7 +38,7 @@ class RadioPort:
         access.guard(self.socket, "radio")
         endpoints.bind(self.socket, endpoint, for_group)
         self._descriptors = [int(self.socket.get(zmq.FD))]
-        self._pack: Callable[[wire.Fields], bytes] = msgpack.Packer().pack
+        self._packer = msgpack.Packer(autoreset=False)
         self._marks: dict[bytes, tuple[zmq.MessageTracker | None, int]] = {}  # by client
 
     def take_waiting(self) -> list[Arrival]:
@@ -61,29 +60,32 @@ class RadioPort:
         if not readable(self.socket):
             select.select(self._descriptors, [], [], longest_s)  # poll counts whole milliseconds
 
-    def reply(self, arrival: Arrival, fields: wire.Fields) -> bytes:
-        payload = self._pack(fields)
-        last = (
-            payload if len(payload) < _LARGE_BYTES else self._metered(arrival.envelope[0], payload)
-        )
-        if last is not None:
-            for frame in arrival.envelope:
-                _send(self.socket, frame, _MORE)
-            _send(self.socket, last)
-        return payload
+    def reply(self, arrival: Arrival, fields: wire.Fields) -> None:
+        self._packer.reset()
+        self._packer.pack(fields)
+        with self._packer.getbuffer() as payload:
+            large = len(payload) >= _LARGE_BYTES
+            last = self._metered(arrival.envelope[0], payload) if large else payload
+            if last is not None:
+                for frame in arrival.envelope:
+                    _send(self.socket, frame, _MORE)
+                _send(self.socket, last)
 
-    def _metered(self, client: bytes, payload: bytes) -> bytes | zmq.Frame | None:
+    def last_reply(self) -> bytes:
+        return bytes(self._packer.bytes())
+
+    def _metered(self, client: bytes, payload: memoryview) -> memoryview | zmq.Frame | None:
         """None if the client has left too much unread. ZeroMQ limits only a count of replies.
 
         One reply in a few is marked. While that waits in the client's queue, so do all later ones.
         """
         mark, since_bytes = self._marks.pop(client, (None, 0))
         waiting = mark is not None and not mark.done
-        last: bytes | zmq.Frame | None = payload
+        last: memoryview | zmq.Frame | None = payload
         if waiting and since_bytes > _MOST_UNREAD_BYTES:
             last = None
         elif not waiting and since_bytes > _MARK_EVERY_BYTES:
-            last = zmq.Frame(payload, track=True, copy=False)
+            last = zmq.Frame(bytes(payload), track=True, copy=False)
             mark, since_bytes = last.tracker, 0
         self._marks[client] = mark, since_bytes + len(payload)
         if len(self._marks) > limits.MAX_STATIONS:

@@ -97,6 +97,23 @@ void store_samples(Storing *steps, Size count, Size *turns);
 void fit_links(Fitting *steps, Size count, Size *turns);
 void write_channels(const Writing *steps, Size count, const ChannelArrays *out, Size *turns);
 
+/* planning/neighbourhood.py */
+typedef struct {
+    Size subbands, ports;
+    Integers users;
+    Floats entries;
+    ComplexFloats matrices;
+} Heard;
+
+typedef struct {
+    Size ports;
+    double returning;
+    Integers users;
+    Doubles sums;
+} Summing;
+
+void sum_messages(const Summing *work, const Heard *messages, Size count);
+
 /* planning/precoder.py; costs.py and error_rows.py fill the second half of its arrays */
 typedef struct {
     Size users, resolved, own, ports, antennas, subbands, priced_antennas, error_rank;

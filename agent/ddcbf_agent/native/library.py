@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,22 @@ from ddcbf_agent.support.system import LIBRARY_SUFFIX
 _ffi = cffi.FFI()
 _ffi.cdef(Path(__file__).with_name("kernels.h").read_text())
 
+
+def _types(names: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The pointer and the array of each. To parse one type, or all, takes cffi milliseconds."""
+    listed = ", ".join(f"{name} *, {name} (*)[]" for name in names)
+    found = _ffi.typeof(f"void (*)({listed})").args
+    return dict(zip(names, found[::2])), dict(zip(names, (each.item for each in found[1::2])))
+
+
+_POINTERS, _ARRAYS = _types([*_ffi.list_types()[0], "uint8_t", "int64_t", "float", "double"])
 _ELEMENTS = {
-    np.dtype(dtype): _ffi.typeof(f"{element}[]")
-    for dtype, element in [
-        (np.uint8, "uint8_t"),
-        (np.int64, "int64_t"),
-        (np.float32, "float"),
-        (np.float64, "double"),
-        (np.complex64, "Complex64"),
-        (np.complex128, "Complex128"),
-    ]
+    np.dtype(np.uint8): _ARRAYS["uint8_t"],
+    np.dtype(np.int64): _ARRAYS["int64_t"],
+    np.dtype(np.float32): _ARRAYS["float"],
+    np.dtype(np.float64): _ARRAYS["double"],
+    np.dtype(np.complex64): _ARRAYS["Complex64"],
+    np.dtype(np.complex128): _ARRAYS["Complex128"],
 }
 
 
@@ -52,7 +59,12 @@ def _runnable() -> list[str]:
 
 VARIANTS = _runnable()  # the fastest first
 kernels = load(VARIANTS[0])
-NULL, new = _ffi.NULL, _ffi.new
+NULL = _ffi.NULL
+
+
+def table(name: str, rows: Sequence[Any]) -> Any:
+    """An array of a type of kernels.h. A row has a structure's first fields, in their order."""
+    return _ffi.new(_ARRAYS[name], rows)
 
 
 def lent(array: np.ndarray) -> Any:
@@ -68,7 +80,7 @@ class Structure:
 
     def __init__(self, name: str, **fields: Any) -> None:
         given = {key: lent(it) if type(it) is np.ndarray else it for key, it in fields.items()}
-        vars(self).update(fields, pointer=_ffi.new(name + " *", given))
+        vars(self).update(fields, pointer=_ffi.new(_POINTERS[name], given))
 
     def set(self, **fields: Any) -> None:
         for name, value in fields.items():

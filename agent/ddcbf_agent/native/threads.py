@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ddcbf_agent.native.library import new
+from ddcbf_agent.native.library import table
 
 _LEAST_ENTRIES = 8192  # of the channels, for each thread; less work does not pay for waking it
 
@@ -19,7 +19,7 @@ class Threads:
 
         A thread that starts late takes fewer, and the results do not depend on who took which.
         """
-        turns = new("Size *")
+        turns = table("Size", [0])
         helpers = range(min(self._count, entries // _LEAST_ENTRIES) - 1)
         others = [self._pool.submit(kernel, *arguments, turns) for _ in helpers if self._pool]
         try:

@@ -1,12 +1,12 @@
 // outcome.py states the equations, and defines this as `plain_settle`. A lane is a sampled subband.
 #include "../native/solver.hh"
+#include "../neighbours/entry.hh"
 
 namespace {
 
 typedef Floats8 V;
 typedef Complex<double> Z;
 
-enum { SIGNAL, INTERFERENCE, WEIGHT, SERVED, AGE, ENTRIES };  // `Entry` of neighbours/context.py
 enum { PRIORITY, ABSENT, STANDING };
 
 class Settler {

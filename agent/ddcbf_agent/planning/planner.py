@@ -82,21 +82,15 @@ class Planner:
         if tracked.isdisjoint(own):
             return None
         around = problem.around
-        others = [
-            (user, price)
-            for user, price, served in zip(
-                around.users.tolist(), around.price.sum(1).tolist(), around.served.tolist()
-            )
-            if served and user in tracked and user not in own
-        ]
+        foreign = tracked.difference(own)
+        others = [(user, price) for user, price in around.served().items() if user in foreign]
         # At a run's start no neighbour has spoken yet. A few overheard users are then taken to be
         # theirs. A crowd is more likely idle, and nobody serves it.
-        overheard = sorted(tracked.difference(own))
-        guessing = not (problem.prices or around.stations) and len(overheard) <= 2 * len(own)
+        guessing = not (problem.prices or around.stations) and len(foreign) <= 2 * len(own)
         if guessing:
-            others = [(user, 1.0) for user in overheard]
+            others = [(user, 1.0) for user in sorted(foreign)]
         users = own + [user for user, _ in others]
-        rough = tracked.intersection(problem.wideband).difference(own)
+        rough = foreign.intersection(problem.wideband)
         forecasts = tracker.forecasts(users, problem.time, problem.stride, rough)
         energy = sum(each.known + each.error for each in forecasts) * math.prod(width)
         scale = limited_scale(problem.terms.power_dbm, problem.terms.noise_dbm, energy**0.5)

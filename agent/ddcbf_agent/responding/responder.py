@@ -82,7 +82,7 @@ class Responder:
         self._prices: Prices | None = None
         self._expected: Problem | None = None  # until anything is heard or decided
         self._wideband: tuple[int, ...] = ()
-        self._heard = list[Message](), Neighbourhood.of([], limits.MAX_PORTS)
+        self._heard = list[Message](), Neighbourhood.of([])
         self._settled: tuple[Plan, Outcome] | None = None
         self._unsettled = 0  # decisions since then
         self._offered: dict[int, tuple[float, int]] = {}  # priority, and requests since
@@ -216,7 +216,7 @@ class Responder:
         """It is the same object for as long as the same messages count."""
         messages = [each for _, each in self.exchange.usable(time) if each.bs != self.bs]
         if list(map(id, messages)) != list(map(id, self._heard[0])):
-            self._heard = messages, Neighbourhood.of(messages, limits.MAX_PORTS)
+            self._heard = messages, Neighbourhood.of(messages)
         return self._heard[1]
 
     def from_plan(self, request: Request, plan: Plan | None, failure: str = "") -> Decision:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from ddcbf_agent.native.library import NULL, Structure, kernels, lent, new
+from ddcbf_agent.native.library import NULL, Structure, kernels, lent, table
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.tracking.model import Comparison, Writing
 from ddcbf_agent.tracking.steps import Fitting, Predicting, Storing, Task
@@ -16,10 +16,8 @@ def _entries(steps: Sequence[Predicting | Storing | Fitting]) -> int:
 
 
 def _predict(steps: list[Predicting], threads: Threads) -> list[None]:
-    table = new(
-        "Predicting[]", [(link.pointer, out.pointer, design) for link, out, design in steps]
-    )
-    threads.share(_entries(steps), kernels.predict_links, table, len(steps))
+    rows = table("Predicting", [(link.pointer, out.pointer, design) for link, out, design in steps])
+    threads.share(_entries(steps), kernels.predict_links, rows, len(steps))
     return [None] * len(steps)
 
 
@@ -28,18 +26,18 @@ def _store(steps: list[Storing], threads: Threads) -> list[Comparison]:
         (link.pointer, lent(sample), amplitude, place, expected.pointer if expected else NULL, row)
         for link, sample, amplitude, place, expected, row in steps
     ]
-    table = new("Storing[]", fields)
-    threads.share(_entries(steps), kernels.store_samples, table, len(steps))
+    rows = table("Storing", fields)
+    threads.share(_entries(steps), kernels.store_samples, rows, len(steps))
     return [
         Comparison(it.missed, it.claimed, it.missed_by_latest, complex(it.step_re, it.step_im))
-        for it in [each.seen for each in table]
+        for it in [each.seen for each in rows]
     ]
 
 
 def _fit(steps: list[Fitting], threads: Threads) -> list[tuple[int, float]]:
-    table = new("Fitting[]", [(step.link.pointer, *step[1:]) for step in steps])
-    threads.share(_entries(steps), kernels.fit_links, table, len(steps))
-    return [(each.tracked_count, each.worth) for each in table]
+    rows = table("Fitting", [(step.link.pointer, *step[1:]) for step in steps])
+    threads.share(_entries(steps), kernels.fit_links, rows, len(steps))
+    return [(each.tracked_count, each.worth) for each in rows]
 
 
 # In the order in which a sample needs them, so that each mostly runs once.
@@ -72,5 +70,5 @@ def run(tasks: Iterable[Task], threads: Threads = ONE_THREAD) -> None:
 
 
 def write_channels(writings: list[Writing], out: Structure, threads: Threads) -> None:
-    table = new("Writing[]", [(each[0].pointer, each[1].pointer, *each[2:]) for each in writings])
-    threads.share(out.h.size, kernels.write_channels, table, len(writings), out.pointer)
+    rows = table("Writing", [(each[0].pointer, each[1].pointer, *each[2:]) for each in writings])
+    threads.share(out.h.size, kernels.write_channels, rows, len(writings), out.pointer)

@@ -8,7 +8,16 @@ from numpy.testing import assert_allclose
 
 from ddcbf_agent.native.library import kernels
 from ddcbf_agent.native.threads import Threads
-from ddcbf_agent.planning import allocation, costs, coupling, error_rows, outcome, precoder
+from ddcbf_agent.neighbours.message import Message
+from ddcbf_agent.planning import (
+    allocation,
+    costs,
+    coupling,
+    error_rows,
+    neighbourhood,
+    outcome,
+    precoder,
+)
 from ddcbf_agent.planning.plan import OwnUsers, Plan, Prices
 from ddcbf_agent.protocol.rate_models import NR_256QAM, SHANNON
 
@@ -139,6 +148,18 @@ def test_the_error_rows(size):
     error = positive(2, work.users, work.antennas)
     assert_allclose(costs.hermitian(work.error), error, atol=1e-6)
     assert np.linalg.eigvalsh(error[work.uncertain] - found).min() > -1e-4
+
+
+def test_the_sums_of_messages():
+    rng, messages = np.random.default_rng(0), []
+    for bs, (subbands, ports) in enumerate([(1, 2), (3, 0), (1, 0), (2, 8), (1, 1)]):
+        users = np.sort(rng.permutation(12)[: 2 * bs]) - 3
+        entries = rng.integers(0, 3, (subbands, len(users), 5)) / 2
+        matrices = gaussian(bs, len(users), 2, ports, ports) if ports else None
+        messages.append(Message(bs, 0, users, entries, matrices=matrices))
+    found = neighbourhood.Neighbourhood.of(messages)
+    assert found.users == np.unique(np.concatenate([each.users for each in messages])).tolist()
+    assert_allclose(found.sums, neighbourhood.plain_sums(messages, found.users), 1e-6)
 
 
 def coupled(size, exact=False):
