@@ -97,6 +97,10 @@ void store_samples(Storing *steps, Size count, Size *turns);
 void fit_links(Fitting *steps, Size count, Size *turns);
 void write_channels(const Writing *steps, Size count, const ChannelArrays *out, Size *turns);
 
+/* neighbours/message.py */
+Size is_ascending(Integers values);
+Size is_within(Floats values, Floats bounds);
+
 /* planning/neighbourhood.py */
 typedef struct {
     Size subbands, ports;

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import msgpack
 import numpy as np
 
+from ddcbf_agent.native.library import kernels, lent
 from ddcbf_agent.neighbours.context import HOLD_REQUESTS, Entry
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.support import limits
@@ -12,7 +13,9 @@ from ddcbf_agent.support.errors import RequestError
 
 MAX_POWER = 1e18  # relative to the noise; sums of such values still fit single precision
 
-_HIGHEST = np.array([MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_REQUESTS], "<f4").view("<u4")
+_HIGHEST = [MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_REQUESTS]  # of each `Entry`
+_ENTRY_BOUNDS = np.array([(0, highest) for highest in _HIGHEST], np.float32)
+_SIGNED_BOUNDS = np.array([-MAX_POWER, MAX_POWER], np.float32)
 _NO_EXTRA, _NO_RETRY = np.zeros(0, np.float32), np.zeros(0, np.int64)
 
 
@@ -64,7 +67,7 @@ class Message:
         bs, slot = (wire.integer(fields.get(key), key) for key in ("bs", "slot"))
         subbands = wire.integer(fields.get("subbands"), "subbands", 1, limits.MAX_SUBBANDS)
         users = _values(fields.get("users"), "users", "<i8")
-        if len(users) > limits.MAX_MESSAGE_USERS or (users[1:] <= users[:-1]).any():
+        if len(users) > limits.MAX_MESSAGE_USERS or not kernels.is_ascending(lent(users)):
             raise RequestError(
                 "users", f"users must be up to {limits.MAX_MESSAGE_USERS} ascending ids"
             )
@@ -72,11 +75,10 @@ class Message:
         if len(entries) != subbands * len(users) * len(Entry):
             raise RequestError("entries", f"entries must be [subbands, users, {len(Entry)}]")
         entries = entries.reshape(subbands, len(users), len(Entry))
-        # The bits of floats that are not negative sort as integers, and NaN comes last.
-        if ((entries + 0).view("<u4") > _HIGHEST).any():
+        if not _is_within(entries, _ENTRY_BOUNDS):
             raise RequestError("entries", "entries has a value that is NaN or out of range")
         extra = _values(fields["extra"], "extra", "<f4") if "extra" in fields else _NO_EXTRA
-        if extra.size and not (abs(extra) <= MAX_POWER).all():
+        if extra.size and not _is_within(extra, _SIGNED_BOUNDS):
             raise RequestError("extra", "extra has a value that is NaN or out of range")
         retry = _values(fields["retry"], "retry", "<i8") if "retry" in fields else _NO_RETRY
         if len(retry) > len(users):
@@ -89,9 +91,13 @@ def _matrices(fields: wire.Fields, users: int) -> np.ndarray | None:
         return None
     ports = wire.integer(fields.get("ports"), "ports", 1, limits.MAX_PORTS)
     parts = _values(fields["matrices"], "matrices", "<f4")
-    if len(parts) != 4 * users * ports**2 or not abs(parts).max(initial=0) <= MAX_POWER:
+    if len(parts) != 4 * users * ports**2 or not _is_within(parts, _SIGNED_BOUNDS):
         raise RequestError("matrices", "matrices must be finite, and [users, 2, ports, ports]")
     return parts.view("<c8").reshape(users, 2, ports, ports)
+
+
+def _is_within(values: np.ndarray, bounds: np.ndarray) -> bool:
+    return bool(kernels.is_within(lent(values), lent(bounds)))
 
 
 def _values(data: object, name: str, dtype: str) -> np.ndarray:
