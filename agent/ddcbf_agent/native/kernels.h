@@ -120,8 +120,8 @@ void sum_messages(const Summing *work, const Heard *messages, Size count);
 
 /* planning/precoder.py; costs.py and error_rows.py fill the second half of its arrays */
 typedef struct {
-    Size users, resolved, own, ports, antennas, subbands, priced_antennas, error_rank;
-    Size precise, over_rows;
+    Size users, resolved, own, ports, antennas, subbands, error_rank;
+    Size priced_antennas, priced_subbands, precise, over_rows;
     double own_error_discount;
     ComplexFloats h;
     Floats error;

@@ -96,7 +96,7 @@ EXPORT Size set_costs(const Precoding *precoding) {
         white_cost += view(work.error_price, work.users)(u) * view(work.white, work.users)(u);
     double trace = set_wideband_cost(work, white_cost);
 
-    auto power_price = view(work.power_price, work.priced_antennas * work.subbands);
+    auto power_price = view(work.power_price, work.priced_antennas * work.priced_subbands);
     double least = INFINITY;
     for (Size i = 0; i < power_price.rows; i++) least = smaller(least, power_price(i));
     least += white_cost + 0.02 * trace / work.antennas;

@@ -43,7 +43,7 @@ void set_usual_cost(const Precoding &work, Matrix<Complex64> priced,
             columns(v, row) = load<Floats8>(priced.row(row) + 8 * v, antennas - 8 * v);
     multiply<CONJUGATE>(gram, columns, priced.transposed());
     auto wideband = view(work.wideband_cost, antennas, antennas);
-    auto power_price = view(work.power_price, work.priced_antennas * work.subbands);
+    auto power_price = view(work.power_price, work.priced_antennas * work.priced_subbands);
     double loading = 0;
     for (Size i = 0; i < power_price.rows; i++) loading += power_price(i) / power_price.rows;
     for (Size m = 0; m < antennas; m++) {

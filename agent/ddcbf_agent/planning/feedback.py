@@ -12,8 +12,12 @@ import statistics
 from collections import deque
 from typing import NamedTuple
 
+import numpy as np
+
+from ddcbf_agent.planning.plan import OwnUsers
 from ddcbf_agent.protocol.sounding import Feedback
 from ddcbf_agent.support import limits
+from ddcbf_agent.support.units import decibels
 
 REMEMBERED_REQUESTS = 64
 # The steps were tuned on the throughput of `tools/benchmarks/sectors.py`.
@@ -27,7 +31,16 @@ _USUAL_JUMP_DB = 4.0  # between a user's successive shortfalls, for reports that
 _STALE_REQUESTS = 2000  # after which a user's noise is forgotten
 
 
-class Expected(NamedTuple):
+class Promise(NamedTuple):
+    """What one decision expected. Most radios never report on it, so nothing is worked out yet."""
+
+    sinr_db: dict[int, float | None]  # by user; a report takes its user out
+    own: OwnUsers
+    level: list[float]  # of each of those users' channels
+    sent: np.ndarray  # [layer, subband]
+
+
+class _Expected(NamedTuple):
     """Of one user in one decision."""
 
     sinr_db: float
@@ -49,7 +62,7 @@ class FeedbackLoop:
     def __init__(self, calibration_error_db: float | None) -> None:
         self.calibration_error_db = calibration_error_db
         self._users: dict[int, _Learnt] = {}  # the longest unreported first
-        self._expected: dict[int, dict[int, Expected]] = {}  # by time, then by user
+        self._promises: dict[int, Promise] = {}  # by time
         self._requests = 0
         self._jumps_db: deque[float] = deque([0.0], maxlen=31)
         self.shortfalls_db: deque[float] = deque(maxlen=31)
@@ -66,11 +79,11 @@ class FeedbackLoop:
         learnt = list(self._users.values())
         return statistics.median(each.noise_db for each in learnt) if learnt else None
 
-    def note_decision(self, time: int, expected: dict[int, Expected]) -> None:
+    def note_decision(self, time: int, promise: Promise) -> None:
         self._requests += 1
-        self._expected[time] = expected
-        if len(self._expected) > REMEMBERED_REQUESTS:
-            del self._expected[next(iter(self._expected))]
+        self._promises[time] = promise
+        if len(self._promises) > REMEMBERED_REQUESTS:
+            del self._promises[next(iter(self._promises))]
         while self._users:
             user, oldest = next(iter(self._users.items()))
             recent = self._requests - oldest.request < _STALE_REQUESTS
@@ -79,13 +92,19 @@ class FeedbackLoop:
             del self._users[user]
 
     def add(self, time: int, feedback: Feedback) -> None:
-        expected = self._expected.get(time, {})
+        if not (promise := self._promises.get(time)):
+            return
+        spent = float(promise.sent.sum()) / promise.sent.shape[1]
         for user, sinr_db in zip(feedback.users, feedback.sinr_db):
+            if not _PLAUSIBLE_DB[0] < sinr_db < _PLAUSIBLE_DB[1]:
+                continue
             # Taking it out makes a report that is sent twice count once.
-            if _PLAUSIBLE_DB[0] < sinr_db < _PLAUSIBLE_DB[1] and (then := expected.pop(user, None)):
-                self._learn(user, then, sinr_db)
+            if (forecast_db := promise.sinr_db.pop(user, None)) is not None:
+                row = promise.own.ids.index(user)
+                noise_db, received = decibels(promise.own.noise[row]), spent * promise.level[row]
+                self._learn(user, _Expected(forecast_db, noise_db, received), sinr_db)
 
-    def _learn(self, user: int, then: Expected, sinr_db: float) -> None:
+    def _learn(self, user: int, then: _Expected, sinr_db: float) -> None:
         known = self._users.pop(user, None)
         noise_db = known.noise_db if known else 0.0
         shortfall_db = _held(then.sinr_db, _SINR_RANGE_DB) - _held(sinr_db, _SINR_RANGE_DB)

@@ -1,6 +1,7 @@
 """The planner: track, predict, precode. A plan depends on the news and its problem alone."""
 
 import math
+import statistics
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -99,7 +100,7 @@ class Planner:
         if last := problem.prices:
             prices = dict(zip(last.users, last.price.trace(0, 1, 2).real.tolist()))
             floor += sum(prices.get(user, 0) * each.error for user, each in zip(own, forecasts))
-            floor += last.power_price.mean() / scale**2
+            floor += statistics.fmean(last.power_price.tolist()) / scale**2
         worth = {
             row: price * forecasts[row].known if forecasts[row].error else math.inf
             for row, (_, price) in enumerate(others, len(own))
@@ -138,13 +139,15 @@ def solve(
     if protect_all:
         # A guess shapes the beams, but is no reason to hold power back.
         shaping = foreign + (first_price(problem, channels) * ~served)[:, None]
-    unknown = (channels.unknown[:own] / (channels.level[:own] + 1e-300)).tolist()
+    unknown = [
+        part / (whole + 1e-300) for part, whole in zip(channels.unknown[:own], channels.level)
+    ]
     uncertainty = sum(unknown) / own
     around = precoder.Surroundings(
         channels.h,
         channels.covariance,
         # The reciprocity error is the same in every sounding, so no tracker sees it.
-        white=problem.calibration_error * channels.level,
+        white=np.array([problem.calibration_error * level for level in channels.level]),
         uncertain=[
             row
             for row, share in enumerate(unknown)
@@ -180,7 +183,7 @@ def solve(
             inverse_interference=work.receiver,
             diffuse=coupled.diffuse,
             prices=prices,
-            level=channels.level[:own].tolist(),
+            level=channels.level[:own],
             uncertainty=uncertainty,
         )
 

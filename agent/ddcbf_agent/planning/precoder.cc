@@ -52,7 +52,7 @@ void store_results(const Precoding &work, Size first, Matrix<Complex<T>> beams,
 template <class T> void solve_over_antennas(const Precoding &work, Size *turns) {
     Size antennas = work.antennas;
     auto wideband = view(work.wideband_cost, antennas, antennas);
-    auto power_price = view(work.power_price, work.priced_antennas, work.subbands);
+    auto power_price = view(work.power_price, work.priced_antennas, work.priced_subbands);
     Layers<T> layers(work, antennas);
     Scratch<Complex<T>> arrival(work.resolved * work.ports, layers.beams.rows);
     for (Size first; (first = next_turn(turns) * Lanes<T>::count) < work.subbands;) {
@@ -66,7 +66,7 @@ template <class T> void solve_over_antennas(const Precoding &work, Size *turns) 
                 layers.cost(m, n) = in_all<T>(wideband(m, n));
             const double *price = power_price.row(smaller(m, power_price.rows - 1));
             for (Size lane = 0; lane < Lanes<T>::count; lane++)
-                least[lane] = price[smaller(first + lane, work.subbands - 1)];
+                least[lane] = price[smaller(first + lane, power_price.columns - 1)];
             layers.cost(m, m).re += least;
         }
         layers.solve(least, arrival);

@@ -70,7 +70,7 @@ def precoding(
 ) -> Structure:
     """The work for `precode`.
 
-    price and the own cell's interference [K, P, P]; power_price [1 or M, B]. `room` has bytes for
+    price and the own cell's interference [K, P, P]; power_price [1 or M, 1 or B]. `room` has bytes for
     the directions, and is used if they fit.
     """
     resolved, ports, antennas, subbands = around.h.shape
@@ -87,6 +87,7 @@ def precoding(
         antennas=antennas,
         subbands=subbands,
         priced_antennas=len(power_price),
+        priced_subbands=power_price.shape[1],
         error_rank=rank,
         own_error_discount=_OWN_ERROR_DISCOUNT,
         h=around.h,
@@ -116,7 +117,7 @@ def prepare(work: Structure) -> None:
     """All that is the same on every subband: see `costs.py` and `error_rows.py`."""
     precise = kernels.set_costs(work.pointer)
     rows = work.resolved * work.ports + work.uncertain.size * work.error_rank
-    alike = rows <= _FEW_ROWS * work.antennas and work.power_price.min() == work.power_price.max()
+    alike = rows <= _FEW_ROWS * work.antennas and work.power_price.size == 1
     work.set(precise=precise, over_rows=bool(alike and not precise))
     kernels.find_error_rows(work.pointer)
 

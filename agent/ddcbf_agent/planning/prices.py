@@ -1,5 +1,7 @@
 """The prices that a plan starts from, and those of the antennas' power."""
 
+import statistics
+
 import numpy as np
 
 from ddcbf_agent.beams.algebra import power
@@ -14,7 +16,7 @@ _HIGHEST_ANTENNA_WEIGHT = 100
 def first_price(problem: Problem, channels: Channels) -> np.ndarray:
     """[user]: max-SLNR's price, for users that have none yet."""
     priority = sum(problem.own.priority) / len(problem.own.ids)
-    error = problem.calibration_error * channels.level + channels.unknown
+    error = problem.calibration_error * np.array(channels.level) + channels.unknown
     return np.asarray(priority / np.maximum(channels.ports, 1) / (1 + error))
 
 
@@ -44,11 +46,11 @@ def starting_prices(problem: Problem, channels: Channels) -> tuple[Prices, bool]
 
 
 def power_prices(prices: Prices, flat: bool) -> np.ndarray:
-    """[1 or M, B]. Without an antenna limit, `flat` gives all subbands their mean."""
+    """[1 or M, B]; or if it may be `flat` and no antenna has a limit, their mean as [1, 1]."""
     price = prices.power_price
     if (weight := prices.antenna_weight) is not None:
         return np.ascontiguousarray(price * weight / weight.mean(0))
-    return np.full((1, len(price)), price.sum() / len(price)) if flat else price[None]
+    return np.array([[statistics.fmean(price.tolist())]]) if flat else price[None]
 
 
 def antenna_load(plan: Plan, shares: np.ndarray) -> np.ndarray:

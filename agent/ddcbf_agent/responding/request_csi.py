@@ -71,8 +71,8 @@ class RequestTracker:
         sent = Csi.as_sent(request)
         if request.exact:
             h = np.ascontiguousarray(sent.scaled.transpose(1, 2, 0)[rows, None], np.complex64)
-            level = (abs(h) ** 2).mean((1, 2, 3), dtype=float)
-            return Channels(h, None, level, 0 * level, [1] * len(rows))
+            level = (abs(h) ** 2).mean((1, 2, 3), dtype=float).tolist()
+            return Channels(h, None, level, [0.0] * len(rows), [1] * len(rows))
         subbands, _, antennas = sent.h.shape
         forecasts = self.tracker.forecasts(
             [request.roster.users[row] for row in rows], request.time

@@ -23,7 +23,7 @@ from ddcbf_agent.neighbours.context import MAX_MESSAGE_AGE, Entry
 from ddcbf_agent.neighbours.exchange import Exchange
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.neighbours.report import report
-from ddcbf_agent.planning.feedback import Expected, FeedbackLoop
+from ddcbf_agent.planning.feedback import FeedbackLoop, Promise
 from ddcbf_agent.planning.neighbourhood import Neighbourhood
 from ddcbf_agent.planning.outcome import Outcome, outcome_of
 from ddcbf_agent.planning.plan import OwnUsers, Plan, Prices, Problem, Terms
@@ -43,7 +43,6 @@ from ddcbf_agent.responding.decision import (
 from ddcbf_agent.responding.request_csi import RequestTracker
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError, first_line
-from ddcbf_agent.support.units import decibels
 from ddcbf_agent.tracking.directory import Directory, News
 
 _LATELY = 64  # requests for which a user that is no longer offered stays in the plans
@@ -302,13 +301,8 @@ class Responder:
         request, plan = decision.request, basis.plan
         if decision.sinr_db:
             forecast = dict(zip(request.serve, decision.sinr_db))
-            spent = float(basis.sent.sum()) / basis.sent.shape[1]
-            expected = {
-                user: Expected(sinr_db, decibels(noise), level * spent)
-                for user, noise, level in zip(plan.own.ids, plan.own.noise, plan.level)
-                if (sinr_db := forecast.get(user)) is not None
-            }
-            self.feedback.note_decision(request.time, expected)
+            promise = Promise(forecast, plan.own, plan.level, basis.sent)
+            self.feedback.note_decision(request.time, promise)
         # A plan that serves several requests means that time is short, so it is settled once.
         self._unsettled += 1
         put_off = hurried and self._unsettled <= _MOST_UNSETTLED

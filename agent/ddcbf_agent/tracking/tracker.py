@@ -55,8 +55,8 @@ class Channels:
     # [user, antenna, antenna]: C = E[e^H e] for a port's row e of all that `h` leaves out, as the
     # real matrix Re C + Im C. None if that is nothing.
     covariance: np.ndarray | None
-    level: np.ndarray  # [user]: the power of an entry
-    unknown: np.ndarray  # [user]: the part of that which `h` leaves out
+    level: list[float]  # the power of an entry
+    unknown: list[float]  # the part of that which `h` leaves out
     ports: list[int]  # that have been sounded
     sounded: np.ndarray | None = None  # [user, subband], unless all subbands have been
 
@@ -230,15 +230,15 @@ class Tracker:
         ]
         uncertain = any(each.error for each in forecasts)
         out = _channel_arrays(resolved, max(1, *ends), width, len(forecasts) * uncertain)
-        level = np.array([each.known + each.error for each in forecasts]) * scale**2
-        unknown = level.copy()
-        unknown[:resolved] = [each.error * scale**2 for each in forecasts[:resolved]]
+        gain = scale**2
+        level = [gain * (each.known + each.error) for each in forecasts]
+        unknown = [gain * each.error for each in forecasts[:resolved]] + level[resolved:]
         fresh = {}
         for row, each in enumerate(forecasts):
             if each.covariance is None:
                 fresh[row] = each
             elif uncertain:
-                np.multiply(each.covariance, float(level[row]), out.covariance[row])
+                np.multiply(each.covariance, level[row], out.covariance[row])
         self._write(fresh, out, scale)
         ends += [out.ports] * (len(forecasts) - resolved)
         sounded = None

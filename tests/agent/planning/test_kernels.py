@@ -89,7 +89,7 @@ def assert_precodes_as_defined(work):
 
 def over_rows(size, gain=3, exact=False):
     work = problem(*size, exact, gain=gain)
-    work.power_price[:] = 0.7
+    work.set(power_price=np.array([[0.7]]), priced_subbands=1)
     return work
 
 
@@ -98,6 +98,8 @@ def over_rows(size, gain=3, exact=False):
 def test_the_precoder_over_few_rows(size, gain):
     precoder.prepare(work := over_rows(size, gain))
     assert work.over_rows
+    assert_precodes_as_defined(work)
+    work.set(over_rows=False)
     assert_precodes_as_defined(work)
 
 
