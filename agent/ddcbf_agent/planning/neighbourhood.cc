@@ -4,7 +4,8 @@
 
 namespace {
 
-// Calls `take` with each entry's row in its message and among all users, and its mean over the band.
+// Calls `take` with each entry's row in its message and among all users, and its mean over the
+// band.
 template <class Take> void for_entries(const Summing &work, const Heard &message, Take take) {
     auto users = view(work.users, work.users.size);
     auto named = view(message.users, message.users.size);
@@ -38,7 +39,8 @@ EXPORT void sum_messages(const Summing *summing, const Heard *messages, Size cou
             for (Size i = 0; i < ENTRIES; i++) totals(place, i) += entry[i];
             for (Size p = 0; p < smaller(ports, theirs); p++) {
                 interference(place, p) += larger(matrices(2 * row * theirs + p, p).re, 0.f);
-                price(place, p) += larger(matrices((2 * row + 1) * theirs + p, p).re, 0.f) * presence;
+                price(place, p) +=
+                    larger(matrices((2 * row + 1) * theirs + p, p).re, 0.f) * presence;
             }
             if (theirs) return;
             for (Size p = 0; p < ports; p++) interference(place, p) += entry[INTERFERENCE];

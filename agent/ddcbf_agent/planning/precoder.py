@@ -70,8 +70,8 @@ def precoding(
 ) -> Structure:
     """The work for `precode`.
 
-    price and the own cell's interference [K, P, P]; power_price [1 or M, 1 or B]. `room` has bytes for
-    the directions, and is used if they fit.
+    price and the own cell's interference [K, P, P]; power_price [1 or M, 1 or B]. `room` has bytes
+    for the directions, and is used if they fit.
     """
     resolved, ports, antennas, subbands = around.h.shape
     users, own, uncertain = len(around.white), len(price), len(around.uncertain)
