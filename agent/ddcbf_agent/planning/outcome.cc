@@ -39,7 +39,7 @@ class Settler {
                     a(p, l) = scaled(load<V>(from, sampled), amplitude(l));
                     if (l / ports != u) continue;
                     signal += sum_of_lanes(power(a(p, l)));
-                    a(p, l) = {};
+                    a(p, l) = Complex<V>{};
                 }
             multiply<CONJUGATE>(products, a, a);
             for (Size p = 0; p < ports; p++) {

@@ -54,7 +54,7 @@ class RequestTracker:
         if self._directory.users:
             self.tracker.refit(self._unfitted, EFFORTS[0].refit_every)
             # So that the next reply finds its filters ready.
-            compiled.run(link.predicting(link.next_time) for link in set(self._unfitted))
+            compiled.run(link.predicting(link.next_time) for link in dict.fromkeys(self._unfitted))
             self.tracker.take(self._directory.after_request(time))
         self._unfitted = []
 

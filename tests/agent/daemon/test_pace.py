@@ -42,6 +42,14 @@ def test_a_long_budget_sheds_nothing():
     assert paced(9e-3, budget_s=1)[0].effort == 0
 
 
+@pytest.mark.parametrize("budget_s", [2e-3, 1])
+def test_a_backlog_of_soundings_is_skipped_on_a_short_budget_and_awaited_on_a_long_one(budget_s):
+    pace, _ = paced(1e-3, budget_s)
+    pace.note_job(100, 1.0, None)
+    assert not pace.is_behind(1) and not pace.holds_up_request(1)
+    assert (pace.is_behind(9), pace.holds_up_request(9)) == (budget_s < 1, budget_s == 1)
+
+
 def test_no_problem_is_set_just_before_a_request_unless_that_stays_away():
     pace, asked_s = paced(9e-3)
     for since_s, at_once in [(4e-3, True), (4.8e-3, False), (5.5e-3, True)]:

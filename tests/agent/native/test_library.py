@@ -52,6 +52,16 @@ def test_a_missing_variant_falls_back_to_the_portable_one():
     assert script("print(VARIANTS)", DDCBF_KERNELS="avx512").stdout == "['portable']\n"
 
 
+def test_no_type_is_left_to_be_parsed_while_the_radio_waits():
+    steps = [
+        "import pycparser; pycparser.CParser.parse = None",
+        "from ddcbf_agent import Station; station = Station(0)",
+        "station.sound(0, 1e-6 * np.random.default_rng(0).random((2, 2, 8, 3)), [4, 5])",
+        "print(station.decide(1, serve=[4, 5], w_bits=9)[0].w.any())",
+    ]
+    assert script("; ".join(steps)).stdout == "True\n"
+
+
 def test_an_array_that_is_too_short_stops_a_kernel_before_it_is_read():
     work = "Structure('Allocation', own=1, ports=1, subbands=9, gain=np.zeros(8, 'f'))"
     assert script(f"kernels.allocate((work := {work}).pointer)").returncode == -signal.SIGABRT

@@ -139,6 +139,31 @@ def test_matlab_spellings_mean_the_same():
     assert beams(GOOD | {"serve": None}).shape == (0, 8)
 
 
+@pytest.mark.parametrize(
+    ("key", "place", "value", "valid"),
+    [
+        ("users", -1, 4, False),
+        ("users", -1, 2**62, True),
+        ("entries", -1, -0.0, True),
+        ("entries", -1, 4, True),
+        ("entries", -1, 4.1, False),
+        ("entries", 3, 1.1, False),
+        ("entries", 0, -1e-30, False),
+        ("entries", 6, np.nan, False),
+        ("matrices", -1, -1e17, True),
+        ("matrices", -1, -np.inf, False),
+        ("matrices", 0, np.nan, False),
+    ],
+)
+def test_each_value_of_a_message_is_checked(key, place, value, valid):
+    neighbour = Station(1, ACTOR, rate_model="nr-256qam")
+    fields = msgpack.unpackb(neighbour.decide(4, H[1], range(6), [2, 3])[1].to_bytes())
+    values = np.frombuffer(fields[key], "<i8" if key == "users" else "<f4").copy()
+    values[place] = value
+    with contextlib.nullcontext() if valid else pytest.raises(RequestError, match=key):
+        assert Message.from_bytes(msgpack.packb(fields | {key: values.tobytes()})).bs == 1
+
+
 def test_a_payload_of_many_tiny_items_is_refused():
     with pytest.raises(RequestError, match="items at most"):
         wire.unpack_map(msgpack.packb({"x": [[[]] * 1000] * 1000}))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from helpers import as_sounded, gaussian, ray_channels
 
+from ddcbf_agent import Actor
 from ddcbf_agent.protocol.sounding import Shape, Sounding
 from ddcbf_agent.support import limits
 from ddcbf_agent.tracking import compiled, tracker
@@ -228,6 +229,19 @@ def test_wideband_users_take_turns_so_that_no_sounding_costs_much():
         taken.append(len(links.take([item], wideband_every=4)))
     assert taken == [8] + [2] * 16
     assert [link_of(links, user).samples for user in range(8)] == [5] * 8
+
+
+@pytest.mark.parametrize(("subbands", "corrections"), [(4, 16), (24, 4)])
+def test_a_large_link_keeps_its_correction_for_four_fits(subbands, corrections, monkeypatch):
+    h = ray_channels(0, 96, users=1, subbands=subbands, antennas=64, doppler=0.3)
+    links, ran = Tracker(predictor := Actor().predictor), []
+    for time, sent in enumerate(as_sounded(h, 1, 0)):
+        if time == 32:
+            infer = predictor.infer
+            monkeypatch.setattr(predictor, "infer", lambda *x, f=infer: ran.append(1) or f(*x))
+        links.refit(links.take([sounding(time, sent, snr_db=0)]), every=4)
+        assert time < 32 or link_of(links).state.correction.any()
+    assert len(ran) == corrections
 
 
 def test_the_compact_history_stays_that_of_the_tracked_coefficients():
