@@ -22,7 +22,11 @@ FLAGS = ["-std=c++17", "-nostdinc++", "-fno-exceptions", "-fno-rtti", "-Wno-psab
 FLAGS += ["-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden"]
 # A wheel must run on any processor of its platform, so the agent picks a library at start.
 # ARM's baseline has NEON.
-CPUS = {"portable": "baseline", "avx2": "baseline+avx2+fma"}
+CPUS = {
+    "portable": ["-mcpu=baseline"],
+    "avx2": ["-mcpu=baseline+avx2+fma"],
+    "avx512": ["-mcpu=baseline+avx512vl+avx512dq+avx512bw", "-DLANES=16"],
+}
 
 
 class Target(NamedTuple):
@@ -72,7 +76,7 @@ class KernelHook(BuildHookInterface):
 
         def compile_for(variant: str) -> Path:
             library = self._folder / f"libkernel_{variant}{target.suffix}"
-            rest = [f"-mcpu={CPUS[variant]}", "-o", library, *sorted(package.rglob("*.cc")), "-lm"]
+            rest = [*CPUS[variant], "-o", library, *sorted(package.rglob("*.cc")), "-lm"]
             subprocess.run([*command, *rest], check=True)
             return library
 

@@ -35,7 +35,7 @@ INLINE void write_mantissas(const Floats8 (&rounded)[2], Size bits, uint8_t *out
 // Copies w to `padded`, and returns its largest magnitude. Meanwhile `next` is fetched.
 INLINE float take(const float *w, const float *next, Size parts, Floats8 *padded) {
     Integers8 peak = {};  // the bits of magnitudes sort as integers
-    for_vectors(parts, [&](Size i, Size count) {
+    for_vectors<8>(parts, [&](Size i, Size count) {
         __builtin_prefetch(next + i);
         padded[i / 8] = load(w + i, count);
         peak = larger(peak, (Integers8)padded[i / 8] & INT32_MAX);
@@ -130,7 +130,7 @@ EXPORT void gather_weights(const Packing *packing, double power_w) {
             float *to = (float *)out.row(b * picked.rows + i);
             float amplitude = sqrt(power_w * powers.row(picked(i))[b]);
             for_vectors(parts, [&](Size j, Size count) {
-                store(amplitude * load(w + j, count), to + j, count);
+                store(amplitude * load<Singles>(w + j, count), to + j, count);
             });
         }
 }

@@ -14,7 +14,7 @@ typedef struct { double *at; Size size; } Doubles;
 typedef struct { Complex64 *at; Size size; } ComplexFloats;
 typedef struct { Complex128 *at; Size size; } ComplexDoubles;
 
-int has_avx2(void);
+Size vector_bits(void);
 
 /* tracking/model.py */
 enum {

@@ -4,37 +4,44 @@
 #pragma once
 #include "arrays.hh"
 
+// `Singles` is the widest vector: the build asks for sixteen lanes under AVX-512. Kernels whose
+// lanes are few, such as the tracker's groups, keep to the fixed widths.
+#ifndef LANES
+#define LANES 8
+#endif
+
+typedef float Singles __attribute__((vector_size(4 * LANES)));
 typedef float Floats8 __attribute__((vector_size(32)));
 typedef double Doubles4 __attribute__((vector_size(32)));
 typedef int32_t Integers8 __attribute__((vector_size(32)));
 
 template <class T> struct Lanes {
     typedef __typeof__(T{}[0]) Real;
+    typedef __typeof__(T{} < T{}) Integers;
     static constexpr Size count = sizeof(T) / sizeof(Real);
 };
 
-INLINE Size vectors_for(Size count) { return (count + 7) / 8; }
+template <Size lanes = LANES> INLINE Size vectors_for(Size count) {
+    return (count + lanes - 1) / lanes;
+}
 
 // Calls `work` with the first index and the count of each vector. All but the last are known to be
 // whole, so their loads and stores need no branch.
-template <class Work> INLINE __attribute__((flatten)) void for_vectors(Size count, Work work) {
+template <Size lanes = LANES, class Work>
+INLINE __attribute__((flatten)) void for_vectors(Size count, Work work) {
     Size first = 0;
-    for (; first + 8 <= count; first += 8) work(first, 8);
+    for (; first + lanes <= count; first += lanes) work(first, lanes);
     if (first < count) work(first, count - first);
 }
 
 template <class T> INLINE T all(double value) { return T{} + (typename Lanes<T>::Real)value; }
 
-template <class T> INLINE T square_root(T x) {
-    for (Size lane = 0; lane < Lanes<T>::count; lane++) x[lane] = sqrt(x[lane]);
-    return x;
-}
-INLINE Floats8 square_root(Floats8 x) {
-    for (Size lane = 0; lane < 8; lane++) x[lane] = sqrtf(x[lane]);
-    return x;
-}
 INLINE float square_root(float x) { return sqrtf(x); }
 INLINE double square_root(double x) { return sqrt(x); }
+template <class T> INLINE T square_root(T x) {
+    for (Size lane = 0; lane < Lanes<T>::count; lane++) x[lane] = square_root(+x[lane]);
+    return x;
+}
 
 template <class T> INLINE double sum_of_lanes(T x) {
     double sum = 0;
@@ -42,15 +49,16 @@ template <class T> INLINE double sum_of_lanes(T x) {
     return sum;
 }
 
-// For positive x, by the series of 2 artanh((m - 1) / (m + 1)) for its mantissa m.
-INLINE Floats8 logarithm(Floats8 x) {
+// For positive floats, by the series of 2 artanh((m - 1) / (m + 1)) for their mantissa m.
+template <class T> INLINE T logarithm(T x) {
+    typedef typename Lanes<T>::Integers Bits;
     const int32_t root_of_half = 0x3f3504f3;
-    Integers8 exponent = ((Integers8)x - root_of_half) >> 23;
-    Floats8 mantissa = (Floats8)((Integers8)x - exponent * (1 << 23));
-    Floats8 t = (mantissa - 1) / (mantissa + 1);
-    Floats8 t2 = t * t;
-    Floats8 series = 2 * t * (1 + t2 * (1.f / 3 + t2 * (1.f / 5 + t2 * (1.f / 7))));
-    return series + __builtin_convertvector(exponent, Floats8) * 0.69314718f;
+    Bits exponent = ((Bits)x - root_of_half) >> 23;
+    T mantissa = (T)((Bits)x - exponent * (1 << 23));
+    T t = (mantissa - 1) / (mantissa + 1);
+    T t2 = t * t;
+    T series = 2 * t * (1 + t2 * (1.f / 3 + t2 * (1.f / 5 + t2 * (1.f / 7))));
+    return series + __builtin_convertvector(exponent, T) * 0.69314718f;
 }
 
 // By Taylor's series around the nearest power of two. x is held within 80 of zero.
@@ -93,46 +101,85 @@ template <class T> INLINE Complex<double> in_lane(const Complex<T> &z, Size lane
 }
 
 // The `count` values from `from` on, and zeros in any lanes that are left.
-INLINE Floats8 load(const float *from, Size count) {
-    Floats8 x = {};
-    if (count >= 8) memcpy(&x, from, sizeof x);
+template <class T = Floats8> INLINE T load(const float *from, Size count) {
+    T x = {};
+    if (count >= Lanes<T>::count) memcpy(&x, from, sizeof x);
     else
         for (Size lane = 0; lane < count; lane++) x[lane] = from[lane];
     return x;
 }
 
-INLINE void store(Floats8 x, float *to, Size count) {
-    if (count >= 8) memcpy(to, &x, sizeof x);
+template <class T> INLINE void store(T x, float *to, Size count) {
+    if (count >= Lanes<T>::count) memcpy(to, &x, sizeof x);
     else
         for (Size lane = 0; lane < count; lane++) to[lane] = x[lane];
 }
 
+#if LANES == 16 && defined __AVX512F__
+INLINE uint16_t first_lanes(Size count) { return count >= 16 ? 0xffff : (1 << count) - 1; }
+
+template <> INLINE Singles load(const float *from, Size count) {
+    return __builtin_ia32_loadups512_mask(from, Singles{}, first_lanes(count));
+}
+
+template <> INLINE void store(Singles x, float *to, Size count) {
+    __builtin_ia32_storeups512_mask(to, x, first_lanes(count));
+}
+#endif
+
+// From floats as numpy keeps complex numbers, and back.
+INLINE Complex<Floats8> split(Floats8 low, Floats8 high) {
+    return {__builtin_shufflevector(low, high, 0, 2, 4, 6, 8, 10, 12, 14),
+            __builtin_shufflevector(low, high, 1, 3, 5, 7, 9, 11, 13, 15)};
+}
+
+INLINE void interleave(Complex<Floats8> z, Floats8 &low, Floats8 &high) {
+    low = __builtin_shufflevector(z.re, z.im, 0, 8, 1, 9, 2, 10, 3, 11);
+    high = __builtin_shufflevector(z.re, z.im, 4, 12, 5, 13, 6, 14, 7, 15);
+}
+
+#if LANES == 16
+INLINE Complex<Singles> split(Singles low, Singles high) {
+    return {__builtin_shufflevector(low, high, 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26,
+                                    28, 30),
+            __builtin_shufflevector(low, high, 1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27,
+                                    29, 31)};
+}
+
+INLINE void interleave(Complex<Singles> z, Singles &low, Singles &high) {
+    low =
+        __builtin_shufflevector(z.re, z.im, 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
+    high = __builtin_shufflevector(z.re, z.im, 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30,
+                                   15, 31);
+}
+#endif
+
 template <class T> INLINE Complex<T> load(const Complex64 *from, Size count) {
-    Complex<T> z = {};
-    for (Size lane = 0; lane < smaller(count, Lanes<T>::count); lane++) {
+    const Size half = Lanes<T>::count / 2;
+    T high = count > half ? load<T>(&from[half].re, 2 * (count - half)) : T{};
+    return split(load<T>(&from->re, 2 * count), high);
+}
+
+template <> INLINE Complex<Doubles4> load(const Complex64 *from, Size count) {
+    Complex<Doubles4> z = {};
+    for (Size lane = 0; lane < smaller<Size>(count, 4); lane++) {
         z.re[lane] = from[lane].re;
         z.im[lane] = from[lane].im;
     }
     return z;
 }
 
-template <> INLINE Complex<Floats8> load(const Complex64 *from, Size count) {
-    Floats8 low = load(&from->re, 2 * count);
-    Floats8 high = count > 4 ? load(&from[4].re, 2 * count - 8) : Floats8{};
-    return {__builtin_shufflevector(low, high, 0, 2, 4, 6, 8, 10, 12, 14),
-            __builtin_shufflevector(low, high, 1, 3, 5, 7, 9, 11, 13, 15)};
-}
-
 template <class T> INLINE void store(Complex<T> z, Complex64 *to, Size count) {
-    for (Size lane = 0; lane < smaller(count, Lanes<T>::count); lane++)
-        to[lane] = {(float)z.re[lane], (float)z.im[lane]};
+    const Size half = Lanes<T>::count / 2;
+    T low, high;
+    interleave(z, low, high);
+    store(low, &to->re, 2 * count);
+    if (count > half) store(high, &to[half].re, 2 * (count - half));
 }
 
-INLINE void store(Complex<Floats8> z, Complex64 *to, Size count) {
-    store(__builtin_shufflevector(z.re, z.im, 0, 8, 1, 9, 2, 10, 3, 11), &to->re, 2 * count);
-    if (count <= 4) return;
-    Floats8 high = __builtin_shufflevector(z.re, z.im, 4, 12, 5, 13, 6, 14, 7, 15);
-    store(high, &to[4].re, 2 * count - 8);
+template <> INLINE void store(Complex<Doubles4> z, Complex64 *to, Size count) {
+    for (Size lane = 0; lane < smaller<Size>(count, 4); lane++)
+        to[lane] = {(float)z.re[lane], (float)z.im[lane]};
 }
 
 // Lane i of `from`[j] goes to `to`[i * step + j], for the first `lanes` lanes.
@@ -144,26 +191,29 @@ INLINE void store_by_lane(const Complex<T> *from, Size count, Complex64 *to, Siz
             to[lane * step + j] = {(float)from[j].re[lane], (float)from[j].im[lane]};
 }
 
-INLINE void store_by_lane(const Complex<Floats8> *from, Size count, Complex64 *to, Size step,
+INLINE void store_by_lane(const Complex<Singles> *from, Size count, Complex64 *to, Size step,
                           Size lanes) {
     Size j = 0;
-    for (; j + 2 <= count; j += 2) {
-        // A complex number is moved as one double.
-        Doubles4 low[2], high[2];
-        for (Size n = 0; n < 2; n++) {
-            Complex<Floats8> z = from[j + n];
-            low[n] = (Doubles4)__builtin_shufflevector(z.re, z.im, 0, 8, 1, 9, 4, 12, 5, 13);
-            high[n] = (Doubles4)__builtin_shufflevector(z.re, z.im, 2, 10, 3, 11, 6, 14, 7, 15);
-        }
-        // Each has two numbers of one lane, and then those of the lane that is four further on.
-        Doubles4 pairs[4] = {__builtin_shufflevector(low[0], low[1], 0, 4, 2, 6),
-                             __builtin_shufflevector(low[0], low[1], 1, 5, 3, 7),
-                             __builtin_shufflevector(high[0], high[1], 0, 4, 2, 6),
-                             __builtin_shufflevector(high[0], high[1], 1, 5, 3, 7)};
+    for (; j + 2 <= count; j += 2)
+        for (Size first = 0; first < lanes; first += 8) {
+            // A complex number is moved as one double.
+            Doubles4 low[2], high[2];
+            for (Size n = 0; n < 2; n++) {
+                Floats8 re = load((const float *)&from[j + n].re + first, 8);
+                Floats8 im = load((const float *)&from[j + n].im + first, 8);
+                low[n] = (Doubles4)__builtin_shufflevector(re, im, 0, 8, 1, 9, 4, 12, 5, 13);
+                high[n] = (Doubles4)__builtin_shufflevector(re, im, 2, 10, 3, 11, 6, 14, 7, 15);
+            }
+            // Each has two numbers of one lane, and then those of the lane that is four further on.
+            Doubles4 pairs[4] = {__builtin_shufflevector(low[0], low[1], 0, 4, 2, 6),
+                                 __builtin_shufflevector(low[0], low[1], 1, 5, 3, 7),
+                                 __builtin_shufflevector(high[0], high[1], 0, 4, 2, 6),
+                                 __builtin_shufflevector(high[0], high[1], 1, 5, 3, 7)};
 #pragma GCC unroll 8
-        for (Size lane = 0; lane < 8; lane++)
-            if (lane < lanes)
-                memcpy(to + lane * step + j, (char *)&pairs[lane % 4] + lane / 4 * 16, 16);
-    }
-    store_by_lane<Floats8>(from + j, count - j, to + j, step, lanes);
+            for (Size lane = 0; lane < 8; lane++)
+                if (first + lane < lanes)
+                    memcpy(to + (first + lane) * step + j, (char *)&pairs[lane % 4] + lane / 4 * 16,
+                           16);
+        }
+    store_by_lane<Singles>(from + j, count - j, to + j, step, lanes);
 }

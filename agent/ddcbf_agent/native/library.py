@@ -12,6 +12,8 @@ import numpy as np
 from ddcbf_agent.support.errors import UserError
 from ddcbf_agent.support.system import LIBRARY_SUFFIX
 
+_VECTOR_BITS = {"avx512": 512, "avx2": 256, "portable": 128}
+
 _ffi = cffi.FFI()
 _ffi.cdef(Path(__file__).with_name("kernels.h").read_text())
 
@@ -52,8 +54,9 @@ def load(variant: str) -> Any:
 
 def _runnable() -> list[str]:
     wanted = os.environ.get("DDCBF_KERNELS", "").split()
-    if not wanted and load("portable").has_avx2():
-        wanted = ["avx2", "portable"]
+    if not wanted:
+        bits = load("portable").vector_bits()
+        wanted = [variant for variant, needed in _VECTOR_BITS.items() if needed <= bits]
     return [variant for variant in wanted if _path(variant).exists()] or ["portable"]
 
 

@@ -22,7 +22,7 @@ INLINE void accumulate(C &sum, const A &a, const B &b) {
 
 // For a real b, the parts of a may be any two numbers.
 template <int how>
-INLINE void accumulate(Complex<Floats8> &sum, const Complex<Floats8> &a, const Floats8 &b) {
+INLINE void accumulate(Complex<Singles> &sum, const Complex<Singles> &a, const Singles &b) {
     sum.re += a.re * b;
     sum.im += a.im * b;
 }

@@ -3,7 +3,7 @@
 
 namespace {
 
-typedef Floats8 V;
+typedef Singles V;
 
 const int BISECTIONS = 8;
 const float LEAST_POWER_PRICE = 1e-2;
@@ -53,18 +53,18 @@ struct Ascent {
             for (Size j = 0; j < count; j++) {
                 const float *from = couplings.row(layers(l) * all_layers + layers(j));
                 for (Size v = 0; v < vectors; v++)
-                    coupling(v * count + l, j) = load(from + 8 * v, left(v));
+                    coupling(v * count + l, j) = load<V>(from + LANES * v, left(v));
             }
         }
     }
 
-    Size left(Size v) const { return work.subbands - 8 * v; }
+    Size left(Size v) const { return work.subbands - LANES * v; }
 
     float *place(Floats table, Size l, Size v) const {
-        return view(table, work.own * work.ports, work.subbands).row(layers(l)) + 8 * v;
+        return view(table, work.own * work.ports, work.subbands).row(layers(l)) + LANES * v;
     }
 
-    V get(Floats table, Size l, Size v) const { return load(place(table, l, v), left(v)); }
+    V get(Floats table, Size l, Size v) const { return load<V>(place(table, l, v), left(v)); }
 
     // out[i] = start[i] + sum over j of a(i, j) x[j], in four sums that do not wait for each other.
     void add_product(V *out, const V *start, Matrix<V> a, const V *x) const {
@@ -161,7 +161,7 @@ struct Ascent {
                 store(power(v, l), place(work.power, l, v), left(v));
                 store(bid(l), place(work.bid, l, v), left(v));
             }
-            store(price(v), view(work.power_price, work.subbands).at + 8 * v, left(v));
+            store(price(v), view(work.power_price, work.subbands).at + LANES * v, left(v));
         }
         return utility / work.subbands;
     }
@@ -197,9 +197,9 @@ double alone(const Allocation &work, Size l, float *out) {
     Size layers = work.own * work.ports;
     float weight = view(work.priority, layers)(l);
     V utility = {};
-    for (Size b = 0; b < work.subbands; b += 8) {
+    for (Size b = 0; b < work.subbands; b += LANES) {
         auto get = [&](Floats table) {
-            return load(view(table, layers, work.subbands).row(l) + b, work.subbands - b);
+            return load<V>(view(table, layers, work.subbands).row(l) + b, work.subbands - b);
         };
         V threshold = get(work.floor) / (get(work.gain) + 1e-30f) + 1e-30f;
         V wanted = weight / (get(work.cost) + 1e-20f) - (float)work.gap * threshold;

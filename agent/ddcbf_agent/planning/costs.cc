@@ -70,7 +70,8 @@ double set_wideband_cost(const Precoding &work, double white_cost) {
         const float *error = view(work.error, work.users, entries).row(u);
         float price = view(work.error_price, work.users)(u);
         for_vectors(entries, [&, sum = room.at](Size i, Size count) {
-            store(load(sum + i, count) + price * load(error + i, count), sum + i, count);
+            store(load<Singles>(sum + i, count) + price * load<Singles>(error + i, count), sum + i,
+                  count);
         });
     }
     Matrix<float> sum = {room.at, antennas, antennas, antennas, 1};

@@ -3,7 +3,7 @@
 
 namespace {
 
-typedef Floats8 V;
+typedef Singles V;
 
 const Size BLOCK_ROWS = 4;  // of a matrix over the antennas
 
@@ -38,7 +38,7 @@ void add_error_powers(const Precoding &solved, Size step, Matrix<Complex<V>> sum
     for (Size l = 0; l < layers; l++)
         for (Size s = 0; s < sampled; s++)
             for (Size v = 0; v < vectors; v++) {
-                Complex<V> w = load<V>(beams(l).row(s) + 8 * v, antennas - 8 * v);
+                Complex<V> w = load<V>(beams(l).row(s) + LANES * v, antennas - LANES * v);
                 mixed(l * sampled + s, v) = {w.re - w.im, w.re + w.im};
             }
     outer.clear();
@@ -53,7 +53,7 @@ void add_error_powers(const Precoding &solved, Size step, Matrix<Complex<V>> sum
                 const float *from = error.row(u * antennas + smaller(top + r, antennas - 1));
                 V *to = rows.row(u) + r * vectors;
                 for_vectors(antennas, [&](Size n, Size count) {
-                    to[n / 8] = top + r < antennas ? load(from + n, count) : V{};
+                    to[n / LANES] = top + r < antennas ? load<V>(from + n, count) : V{};
                 });
             }
         multiply<ADD>(sums, outer, rows);
@@ -86,7 +86,7 @@ class Coupler {
         auto given = view(solved.arrival, rows * layers, solved.subbands);
         auto kept = view(work.sampled_arrival, rows * layers, sampled);
         Size first_kept = (first + work.step - 1) / work.step;
-        Size end = smaller(first + 8, solved.subbands);
+        Size end = smaller(first + LANES, solved.subbands);
         for (Size r = 0; r < rows; r++)
             for (Size l = 0; l < layers; l++) {
                 const Complex64 *from = given.row(r * layers + l);
@@ -146,7 +146,7 @@ class Coupler {
         wideband_cost.clear();
         for (Size r = 0; r < price.rows; r++)
             for (Size l = 0; l < layers; l++) wideband_cost(l) += price(r) * diffuse(r / ports, l);
-        for (; first < solved.subbands; first += 8) {
+        for (; first < solved.subbands; first += LANES) {
             load_arrival();
             for (Size l = 0; l < layers; l++) {
                 if (l % ports == 0) look_through_receiver(l / ports);

@@ -37,7 +37,7 @@ Floats8 credit_of(Matrix<Vector> covariance) {
 void set_usual_cost(const Precoding &work, Matrix<Complex64> priced,
                     Matrix<Complex<double>> usual) {
     Size antennas = work.antennas;
-    Scratch<Vector> columns(vectors_for(antennas), priced.rows), gram(columns.rows, antennas);
+    Scratch<Vector> columns(vectors_for<8>(antennas), priced.rows), gram(columns.rows, antennas);
     for (Size v = 0; v < columns.rows; v++)
         for (Size row = 0; row < priced.rows; row++)
             columns(v, row) = load<Floats8>(priced.row(row) + 8 * v, antennas - 8 * v);

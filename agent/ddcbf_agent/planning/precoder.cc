@@ -3,7 +3,7 @@
 
 namespace {
 
-typedef Complex<Floats8> Vector;
+typedef Complex<Singles> Vector;
 
 // Rows `top` and on of the channels, on the subbands from `first` on.
 template <class T>
@@ -88,7 +88,7 @@ void set_wideband_root(const Precoding &work, Matrix<Complex<float>> root) {
 // C, with C C^H = `gram`. The loading covers rows that depend on each other.
 void set_gram_root(Matrix<Vector> gram, Matrix<Vector> c) {
     copy(c, gram);
-    Floats8 trace = all<Floats8>(1e-20);
+    Singles trace = all<Singles>(1e-20);
     for (Size r = 0; r < c.rows; r++) {
         c(r, r).re *= 1 + 4e-6f;
         trace += c(r, r).re;
@@ -105,16 +105,16 @@ void solve_over_rows(const Precoding &work, Size *turns) {
     Size rank = work.error_rank;
     Size rows = work.resolved * work.ports;
     Size size = rows + work.uncertain.size * rank;
-    Layers<Floats8> layers(work, size);
+    Layers<Singles> layers(work, size);
     auto mix = layers.beams;
     Scratch<Complex<float>> root(antennas, antennas);
     Scratch<Vector> y(size, antennas), gram(size, size), c(size, size);
     Scratch<Vector> beams(mix.rows, antennas), arrival(rows, mix.rows);
-    Scratch<Floats8> promised(mix.rows);
+    Scratch<Singles> promised(mix.rows);
     set_wideband_root(work, root);
     load_error_rows(work, 0, y.some_rows(rows, size - rows));
     solve_forward(root, y.some_rows(rows, size - rows));
-    for (Size first; (first = next_turn(turns) * 8) < work.subbands;) {
+    for (Size first; (first = next_turn(turns) * LANES) < work.subbands;) {
         load_rows(work, 0, first, y.some_rows(0, rows));
         solve_forward(root, y.some_rows(0, rows));
         multiply<CONJUGATE | LOWER>(gram, y, y);
@@ -125,14 +125,14 @@ void solve_over_rows(const Precoding &work, Size *turns) {
         for (Size n = 0; n < work.uncertain.size; n++)
             copy(layers.error_rows(n), c.some_rows(rows + n * rank, rank));
         set_identity(layers.cost);
-        layers.solve(all<Floats8>(1), {});
+        layers.solve(all<Singles>(1), {});
 
         for (Size l = 0; l < mix.rows; l++) promised(l) = energy_of(mix, l);
         substitute(c, mix);
         multiply<SET>(beams, mix, y.transposed());
         // Where rows depend on each other, the loading feigns dimensions. A layer in those is none.
         for (Size l = 0; l < mix.rows; l++) {
-            Floats8 kept = energy_of(beams, l) > promised(l) / 4 ? all<Floats8>(1) : Floats8{};
+            Singles kept = energy_of(beams, l) > promised(l) / 4 ? all<Singles>(1) : Singles{};
             for (Size r = 0; r < size; r++) mix(l, r) = scaled(mix(l, r), kept);
             for (Size m = 0; m < antennas; m++) beams(l, m) = scaled(beams(l, m), kept);
         }
@@ -147,5 +147,5 @@ void solve_over_rows(const Precoding &work, Size *turns) {
 EXPORT void precode(const Precoding *work, Size *turns) {
     if (work->over_rows) solve_over_rows(*work, turns);
     else if (work->precise) solve_over_antennas<Doubles4>(*work, turns);
-    else solve_over_antennas<Floats8>(*work, turns);
+    else solve_over_antennas<Singles>(*work, turns);
 }

@@ -4,14 +4,14 @@
 
 namespace {
 
-typedef Complex<Floats8> Vector;
+typedef Complex<Singles> Vector;
 
 const double GAIN_PRECISION = 0.5 / (0.115 * 0.115);
 
 void load_rows(Matrix<Vector> to, Matrix<Complex64> from) {
     for (Size i = 0; i < from.rows; i++)
         for_vectors(from.columns, [&](Size j, Size count) {
-            to(i, j / 8) = load<Floats8>(from.row(i) + j, count);
+            to(i, j / LANES) = load<Singles>(from.row(i) + j, count);
         });
 }
 
@@ -90,8 +90,8 @@ double timing_offset(Matrix<Complex<double>> overlap, Matrix<Vector> fourier, bo
         }
         multiply<SET>(sums.transposed(), fourier.transposed(), shifted);
         for (Size k = 0; k < size; k++) {
-            const Vector &sum = sums(k % 4, k / 32);
-            match(k) += sqrt(power(Complex<double>{sum.re[k / 4 % 8], sum.im[k / 4 % 8]}));
+            const Vector &sum = sums(k % 4, k / 4 / LANES);
+            match(k) += sqrt(power(Complex<double>{sum.re[k / 4 % LANES], sum.im[k / 4 % LANES]}));
         }
     }
     double best = 0;
@@ -130,8 +130,8 @@ double timing_of(const LinkState &link, Matrix<Vector> x, Matrix<Vector> fourier
             Vector sum = {};
             for (Size m = p * link.antennas; m < (p + 1) * link.antennas; m++)
                 accumulate<CONJUGATE>(sum, x(m, v), predicted(m, v));
-            for (Size b = 8 * v; b < smaller(8 * v + 8, link.subbands); b++)
-                overlap(p, b) = {sum.re[b % 8], sum.im[b % 8]};
+            for (Size b = LANES * v; b < smaller(LANES * v + LANES, link.subbands); b++)
+                overlap(p, b) = {sum.re[b % LANES], sum.im[b % LANES]};
         }
     return timing_offset(overlap, fourier, link.coherent);
 }
@@ -151,7 +151,7 @@ void to_delays(Matrix<Complex64> x, Matrix<Vector> fourier, Matrix<Complex64> z)
                 sums(r, b) = as<float>(x(rows[r], b)) + mirrored;
                 differences(r, b) = as<float>(x(rows[r], b)) - mirrored;
             }
-        for (Size v = 0; 8 * v < half; v++) {
+        for (Size v = 0; LANES * v < half; v++) {
             Vector even[2] = {};
             Vector odd[2] = {};
             for (Size b = 0; b < half; b++)
@@ -163,11 +163,11 @@ void to_delays(Matrix<Complex64> x, Matrix<Vector> fourier, Matrix<Complex64> z)
                 }
             for (Size r = 0; r < 2; r++) {
                 Complex64 *out = z.row(rows[r]);
-                Complex64 mirrored[8];
-                store(even[r] + odd[r], out + 8 * v, half - 8 * v);
-                store(even[r] - odd[r], mirrored, 8);
-                for (Size d = larger<Size>(8 * v, 1); d < 8 * v + 8 && 2 * d < n; d++)
-                    out[n - d] = mirrored[d % 8];
+                Complex64 mirrored[LANES];
+                store(even[r] + odd[r], out + LANES * v, half - LANES * v);
+                store(even[r] - odd[r], mirrored, LANES);
+                for (Size d = larger<Size>(LANES * v, 1); d < LANES * v + LANES && 2 * d < n; d++)
+                    out[n - d] = mirrored[d % LANES];
             }
         }
     }
@@ -180,12 +180,12 @@ struct Sums {
 };
 
 void measure(Size entries, const Complex64 *z, const Complex64 *latest, Sums &sums) {
-    Floats8 total = {};
-    Floats8 latest_total = {};
+    Singles total = {};
+    Singles latest_total = {};
     Vector step = {};
     for_vectors(entries, [&](Size i, Size count) {
-        Vector fresh = load<Floats8>(z + i, count);
-        Vector before = load<Floats8>(latest + i, count);
+        Vector fresh = load<Singles>(z + i, count);
+        Vector before = load<Singles>(latest + i, count);
         total += power(fresh);
         latest_total += power(before);
         accumulate<CONJUGATE>(step, fresh, before);
@@ -219,9 +219,9 @@ void replace(const LinkState &link, const Complex64 *z, Size row) {
     for (Size i = 0; i < tracked.rows; i++) part[i] = z[tracked(i)];
     float *energy = view(link.energy, entries).at;
     for_vectors(entries, [&](Size i, Size count) {
-        Floats8 change =
-            power(load<Floats8>(z + i, count)) - power(load<Floats8>(stored + i, count));
-        store(larger(load(energy + i, count) + change, Floats8{}), energy + i, count);
+        Singles change =
+            power(load<Singles>(z + i, count)) - power(load<Singles>(stored + i, count));
+        store(larger(load<Singles>(energy + i, count) + change, Singles{}), energy + i, count);
     });
     memcpy(stored, z, entries * sizeof *z);
 }
@@ -307,8 +307,9 @@ void add_covariance(const LinkState &link, Matrix<float> variance, Matrix<float>
                             sums[r].im += factors[i].im * parts[r][i].im;
                         }
                     for (Size r = 0; r < 4 && b + r < fast; r++) {
-                        float *to = out.row(a * fast + b + r) + c * fast + 8 * v;
-                        store(load(to, fast - 8 * v) + sums[r].re + sums[r].im, to, fast - 8 * v);
+                        float *to = out.row(a * fast + b + r) + c * fast + LANES * v;
+                        store(load<Singles>(to, fast - LANES * v) + sums[r].re + sums[r].im, to,
+                              fast - LANES * v);
                     }
                 }
 }
@@ -342,7 +343,7 @@ void write_channel(const Writing &job, const ChannelArrays &out) {
                             antennas, link.subbands);
         for (Size m = 0; m < antennas; m++)
             for_vectors(h.columns, [from = x.row(m), to = h.row(m)](Size b, Size count) {
-                store(from[b / 8], to + b, count);
+                store(from[b / LANES], to + b, count);
             });
     }
 }
@@ -368,12 +369,12 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
     Complex<double> step = phasor(-tau);
     for (Size v = 0; v < vectors; v++) {
         Vector ramp;
-        for (Size lane = 0; lane < 8; lane++, wave = wave * step) {
+        for (Size lane = 0; lane < LANES; lane++, wave = wave * step) {
             ramp.re[lane] = wave.re;
             ramp.im[lane] = wave.im;
         }
         for (Size m = 0; m < rows; m++)
-            store(x(m, v) * ramp, timed.row(m) + 8 * v, subbands - 8 * v);
+            store(x(m, v) * ramp, timed.row(m) + LANES * v, subbands - LANES * v);
     }
     to_delays(timed, fourier, {flat.at, rows, subbands, subbands, 1});
 

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,8 +32,10 @@ def test_the_library_for_an_older_processor(variant):
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
-def test_a_library_with_sanitizers_and_every_element_checked(tmp_path):
+@pytest.mark.parametrize("lanes", [8, 16])  # the compiler emulates both, on any processor
+def test_a_library_with_sanitizers_and_every_element_checked(tmp_path, lanes):
     checks = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-DCHECK_ELEMENTS"]
+    checks.append(f"-DLANES={lanes}")
     library = build(["g++"], tmp_path / "checked.so", "-shared", "-fPIC", *checks, *SOURCES)
     runtimes = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
@@ -49,7 +52,15 @@ def script(text, **environment):
 
 
 def test_a_missing_variant_falls_back_to_the_portable_one():
-    assert script("print(VARIANTS)", DDCBF_KERNELS="avx512").stdout == "['portable']\n"
+    assert script("print(VARIANTS)", DDCBF_KERNELS="sve").stdout == "['portable']\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_the_variants_are_those_that_linux_says_the_processor_has():
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    needs = {"avx512": {"avx512vl", "avx512dq", "avx512bw"}, "avx2": {"avx2", "fma"}}
+    runnable = [variant for variant, needed in needs.items() if needed <= flags]
+    assert script("print(*VARIANTS)", DDCBF_KERNELS="").stdout.split() == [*runnable, "portable"]
 
 
 def test_no_type_is_left_to_be_parsed_while_the_radio_waits():

@@ -73,8 +73,9 @@ def checked(task):
         (5, 7, 2, 0),
         (1, 37, 3, 0.1),
         (2, 90, 12, 0.1),
+        (2, 8, 41, 0.1),
     ],
-    ids=["least", "narrow", "usual", "ports", "prime", "large"],
+    ids=["least", "narrow", "usual", "ports", "prime", "large", "wide"],
 )
 @pytest.mark.parametrize("coherent", [False, True])
 def test_the_kernels_take_the_defined_steps(ports, antennas, subbands, doppler, coherent):
