@@ -45,7 +45,8 @@ def test_a_killed_recording_keeps_the_old_file_and_resumes_to_the_same_data(reco
     process = psutil.Popen(
         [program("sim"), *map(str, options), "--workers", "2"], stderr=subprocess.DEVNULL
     )
-    wait_until(lambda: len(list(parts.glob("0*.h5"))) > 5)
+    # Workers finish in any order, and the first three parts are the ones that get damaged below.
+    wait_until(lambda: all((parts / f"{index:06d}.done").exists() for index in range(6)))
     process.suspend()
     assert_one_line_error(shell("sim", *options, "--seed", 5), "another command is writing")
     workers = process.children()
