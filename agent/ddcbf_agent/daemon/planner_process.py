@@ -116,18 +116,19 @@ class Worker:
             # A sounding that has come in the meantime is worth the time that it takes.
             if select.select([self.bell], [], [], 0)[0]:
                 self.do_next_job()
-            result = self._planned(job.problem, job, result)
+            result = self._planned(job.problem, job.effort, self.boxes.rooms[job.reply_box], result)
         try:
             self.boxes.put(job.reply_box, result)
         except MemoryError as error:
             self.boxes.put(job.reply_box, result._replace(plan=None, failure=str(error)))
         self.bell.send(box)
 
-    def _planned(self, problem: Problem, job: Job, result: Result) -> Result:
+    def _planned(
+        self, problem: Problem, effort: Effort, room: np.ndarray, result: Result
+    ) -> Result:
         start_s = time.perf_counter()
         try:
-            plan = self.planner.plan(problem, job.effort, self.boxes.rooms[job.reply_box])
-            result = result._replace(plan=plan)
+            result = result._replace(plan=self.planner.plan(problem, effort, room))
         except (ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
             result = result._replace(failure=first_line(error))
         if self.plans % _FIGURES_EVERY == 0:

@@ -465,9 +465,9 @@ class Link:
             return [time]
         first = newest + 1 + (asked - newest - 1) % stride
         grid = range(first, newest + 2 * self.gap, stride)[: MOST_TIMES - 1]
-        if time not in grid and time != newest + self.gap:
+        if time not in grid and time != self.next_time:
             grid = range(time, time + self.gap, stride)[: MOST_TIMES - 1]
-        return sorted({*grid, newest + self.gap})
+        return sorted({*grid, self.next_time})
 
     def _predicting_all(self, times: list[int]) -> Task:
         state, prediction, lags = self.state, self._prediction, [self.lag(time) for time in times]

@@ -92,9 +92,9 @@ class Tracker:
 
     def refit(self, links: Sequence[Link], every: int = 1, learned: bool = True) -> None:
         """Those of `links` whose turn it is, at one fit in `every` samples."""
-        due = dict.fromkeys(link for link in links if link.is_due(every))
-        compiled.run([link.refitting() for link in due], self._threads)
-        fitted = [link for link in links if not link.unfitted]
+        distinct = dict.fromkeys(links)
+        compiled.run([link.refitting() for link in distinct if link.is_due(every)], self._threads)
+        fitted = [link for link in distinct if not link.unfitted]
         if self.predictor and learned:
             self.predictor.correct(fitted)
         else:
@@ -216,7 +216,7 @@ class Tracker:
         if user.rough is None:
             found = self._forecast(user.links, None)
             out = _channel_arrays(0, 1, user.shape[1:], 1)
-            self._write({0: found}, out, (found.known + found.error + 1e-300) ** -0.5)
+            self._write([(0, found, (found.known + found.error + 1e-300) ** -0.5)], out)
             user.rough = found._replace(covariance=out.covariance[0])
         return user.rough
 
@@ -233,13 +233,13 @@ class Tracker:
         gain = scale**2
         level = [gain * (each.known + each.error) for each in forecasts]
         unknown = [gain * each.error for each in forecasts[:resolved]] + level[resolved:]
-        fresh = {}
+        fresh = []
         for row, each in enumerate(forecasts):
             if each.covariance is None:
-                fresh[row] = each
+                fresh.append((row, each, scale))
             elif uncertain:
                 np.multiply(each.covariance, level[row], out.covariance[row])
-        self._write(fresh, out, scale)
+        self._write(fresh, out)
         ends += [out.ports] * (len(forecasts) - resolved)
         sounded = None
         if any(
@@ -248,19 +248,17 @@ class Tracker:
             sounded = out.h.any((1, 2))
         return Channels(out.h, out.covariance if uncertain else None, level, unknown, ends, sounded)
 
-    def _write(
-        self, rows: dict[int, UserForecast], out: Structure, scale: float | list[float]
-    ) -> None:
-        """`scale` is one for all rows, or one for each."""
+    def _write(self, users: Iterable[tuple[int, UserForecast, float]], out: Structure) -> None:
+        """Each user has its row in `out`, its forecast and its scale."""
         writings, stand_ins, uncertain = [], [], len(out.covariance) > 0
-        for row, found in rows.items():
-            factor, resolved = scale[row] if isinstance(scale, list) else scale, row < out.users
+        for row, found, scale in users:
+            resolved = row < out.users
             for part, link, forecast in found.parts:
                 if forecast.row is not None:
                     weight = uncertain * part.ports * part.subbands / found.size
-                    writings.append(link.writing(forecast, row, resolved, part, factor, weight))
+                    writings.append(link.writing(forecast, row, resolved, part, scale, weight))
                 if resolved and (forecast.row is None or forecast.held):
-                    stand_ins.append((row, part, link.stand_in(forecast, factor)))
+                    stand_ins.append((row, part, link.stand_in(forecast, scale)))
         compiled.write_channels(writings, out, self._threads)
         for row, part, values in stand_ins:
             h = out.h[row, part.first_port :, :, part.first_subband :]
@@ -278,7 +276,7 @@ class Tracker:
         out = _channel_arrays(len(users), 1, width, 0)
         forecasts = self.forecasts(users, time)
         amplitude = np.sqrt([each.known or 1 for each in forecasts])
-        self._write(dict(enumerate(forecasts)), out, (1 / amplitude).tolist())
+        self._write(zip(range(len(users)), forecasts, (1 / amplitude).tolist()), out)
         return (out.h[:, 0] * amplitude[:, None, None]).transpose(2, 0, 1)
 
 
