@@ -4,8 +4,9 @@ import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import _cffi_backend
 import cffi
 import numpy as np
 
@@ -16,6 +17,7 @@ _VECTOR_BITS = {"avx512": 512, "avx2": 256, "portable": 128}
 
 _ffi = cffi.FFI()
 _ffi.cdef(Path(__file__).with_name("kernels.h").read_text())
+_compiled = _cffi_backend.FFI()  # as in cffi's own modules: the same methods, without Python
 
 
 def _types(names: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -67,12 +69,12 @@ NULL = _ffi.NULL
 
 def table(name: str, rows: Sequence[Any]) -> Any:
     """An array of a type of kernels.h. A row has a structure's first fields, in their order."""
-    return _ffi.new(_ARRAYS[name], rows)
+    return _compiled.new(_ARRAYS[name], rows)
 
 
 def lent(array: np.ndarray) -> Any:
     """A contiguous array as a structure's field. The caller keeps it alive."""
-    return _ffi.from_buffer(_ELEMENTS[array.dtype], array), array.size
+    return _compiled.from_buffer(_ELEMENTS[array.dtype], array), array.size
 
 
 class Structure:
@@ -83,15 +85,16 @@ class Structure:
 
     def __init__(self, name: str, **fields: Any) -> None:
         given = {key: lent(it) if type(it) is np.ndarray else it for key, it in fields.items()}
-        vars(self).update(fields, pointer=_ffi.new(_POINTERS[name], given))
+        vars(self).update(fields, pointer=_compiled.new(_POINTERS[name], given))
 
     def set(self, **fields: Any) -> None:
         for name, value in fields.items():
             setattr(self.pointer, name, lent(value) if type(value) is np.ndarray else value)
         vars(self).update(fields)
 
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"the field {name} has not been set")
+    if TYPE_CHECKING:  # at run time it would slow the reading of every field
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"use `set`, so that the kernels see {name} too")

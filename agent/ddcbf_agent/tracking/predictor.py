@@ -50,9 +50,9 @@ class Predictor:
 
     def run(self, spectra: np.ndarray, facts: np.ndarray) -> np.ndarray:
         """[link, GROUPS, 3, BINS]. Whatever a network does, the filters stay finite."""
-        return np.nan_to_num(self.infer(spectra, facts)).clip(
-            -LARGEST_CORRECTION, LARGEST_CORRECTION
-        )
+        correction = self.infer(spectra, facts)
+        correction[np.isnan(correction)] = 0
+        return correction.clip(-LARGEST_CORRECTION, LARGEST_CORRECTION)
 
     def check(self) -> None:
         """Raises unless the model has a predictor's inputs and output."""
