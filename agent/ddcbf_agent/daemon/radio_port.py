@@ -40,6 +40,8 @@ class RadioPort:
         self._descriptors = [int(self.socket.get(zmq.FD))]
         self._packer = msgpack.Packer(autoreset=False)
         self._marks: dict[bytes, tuple[zmq.MessageTracker | None, int]] = {}  # by client
+        # The first mark starts a thread of pyzmq's, which would hold up a reply for milliseconds.
+        zmq.Frame(b"mark", track=True, copy=False)
 
     def take_waiting(self) -> list[Arrival]:
         """The requests that have arrived, oldest first, up to a bounded number and size."""
