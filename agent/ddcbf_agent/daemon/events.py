@@ -25,7 +25,7 @@ class Events:
     """A ZeroMQ descriptor signals a change, not a state, so a handler stays due until it is dry."""
 
     def __init__(self) -> None:
-        self._poller = Poller()
+        self._poller, self._urgent = Poller(), Poller()
         self._handlers: dict[int, Handler] = {}  # by descriptor
         self._due: set[int] = set()
         self._alarm, self._bell = socket.socketpair()
@@ -33,9 +33,9 @@ class Events:
         signal.set_wakeup_fd(self._bell.fileno(), warn_on_full_buffer=False)
         self.add(self._alarm.fileno(), self._silence)
 
-    def watch(self, source: zmq.Socket, handler: Handler) -> None:
+    def watch(self, source: zmq.Socket, handler: Handler, urgent: bool = True) -> None:
         """Handlers that are due together run in the order in which they were added."""
-        self.add(int(source.get(zmq.FD)), handler)
+        self.add(int(source.get(zmq.FD)), handler, urgent)
         self.touch(source)
 
     def touch(self, source: zmq.Socket) -> bool:
@@ -44,22 +44,31 @@ class Events:
             self._due.add(int(source.get(zmq.FD)))
         return waiting
 
-    def add(self, descriptor: int, handler: Handler) -> None:
+    def add(self, descriptor: int, handler: Handler, urgent: bool = True) -> None:
         self._poller.add(descriptor)
+        if urgent:
+            self._urgent.add(descriptor)
         self._handlers[descriptor] = handler
 
     def remove(self, descriptor: int) -> None:
+        """An urgent one."""
         self._poller.remove(descriptor)
+        self._urgent.remove(descriptor)
         del self._handlers[descriptor]
 
-    def run_once(self, timeout_s: float) -> bool:
-        """Waits up to `timeout_s` for input, handles it, and says whether there was any."""
+    def run_once(self, timeout_s: float, dozing: bool = False) -> None:
+        """Waits up to `timeout_s` for input, and handles it.
+
+        While `dozing`, only urgent input ends the wait, and the rest is handled along with it.
+        """
         due, self._due = self._due, set()
+        if dozing and not due:
+            self._urgent.wait(timeout_s)
+            timeout_s = 0
         due.update(self._poller.wait(0 if due else timeout_s))
         for descriptor in [each for each in self._handlers if each in due]:
             if descriptor in self._handlers and self._handlers[descriptor]():
                 self._due.add(descriptor)
-        return bool(due)
 
     def _silence(self) -> bool:
         self._alarm.recv(4096)

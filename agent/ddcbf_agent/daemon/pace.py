@@ -65,6 +65,11 @@ class Pace:
         # The first plans of a run are slow, and a machine can stall, so the quickest one counts.
         return self._budget_s > 4 * (min(self._plans_s) + self._sounding_s + _HANDOVER_S)
 
+    @property
+    def complete(self) -> bool:
+        """Whether the usual soundings have come since the last request."""
+        return self._soundings >= self._usual_soundings
+
     def is_behind(self, waiting: int) -> bool:
         """Whether so many soundings wait that some should be skipped."""
         return not self.patient and waiting * self._sounding_s > _MOST_BEHIND * self.period_s
@@ -85,9 +90,10 @@ class Pace:
         `waiting` soundings are yet to be tracked. Late soundings cost much throughput, and late
         messages next to none. So a plan starts when the usual soundings are in.
         """
-        complete = self._soundings >= self._usual_soundings
-        if self.patient or math.isinf(self.period_s):
-            return 1, now_s if complete and messages_in else math.inf
+        if math.isinf(self.period_s):  # one request does not say when the next will come
+            return 1, math.inf
+        if self.patient:
+            return 1, now_s if self.complete and messages_in else math.inf
         took_s = _MARGIN * (self._plan_s + waiting * self._sounding_s) + _MARGIN_S
         since_s = now_s - self._request_at_s
         if since_s > _SILENT_PERIODS * self.period_s:
@@ -102,6 +108,6 @@ class Pace:
             offset = 0.5 * (cycle > _BETWEEN_REQUESTS)
             return max(1, round(ready + cycle / 2 - offset)) + offset, now_s
         first = math.ceil(ready)
-        if complete:
+        if self.complete:
             return first, now_s
         return first, self._request_at_s + first * self.period_s - took_s

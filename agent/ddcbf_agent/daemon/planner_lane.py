@@ -242,6 +242,12 @@ class PlannerLane:
             return False
         return self._solved.time == problem.time if roughly else self._solved.is_same(problem)
 
+    @property
+    def awaits_soundings(self) -> bool:
+        """Whether no plan starts before they come, so that messages need not wake the process."""
+        last = self._responder.last
+        return bool(last and last.csi is None) and not self.pace.complete and self.pace.patient
+
     def work_ahead(self) -> float:
         """Gives the planner a job if it has room, and returns when to call again at the latest."""
         self._check_for_hang()

@@ -182,7 +182,7 @@ class Daemon:
         )
         # Neighbours come first: a message that is here before a request must count for it.
         for neighbour in self._neighbours:
-            self._events.watch(neighbour.socket, neighbour.read_messages)
+            self._events.watch(neighbour.socket, neighbour.read_messages, urgent=False)
             self._events.watch(neighbour.monitor, neighbour.read_events)
         for monitor in access.monitors:
             self._events.watch(monitor, functools.partial(access.read_refusals, monitor))
@@ -206,7 +206,7 @@ class Daemon:
         gave_way = False
         while not self.stopping:
             wait_s = 0 if self._options.spin else min(_TICK_S, max(0, due_s - time.perf_counter()))
-            self._events.run_once(wait_s)
+            self._events.run_once(wait_s, self._lane.awaits_soundings)
             # A request that has just come goes first. Never twice, or a flood would stall all.
             waiting = self._events.touch(self._radio.socket)
             if gave_way := waiting and not gave_way:

@@ -57,11 +57,7 @@ class Exchange:
 
     def awaits(self) -> bool:
         """Whether a neighbour that spoke after the request before last has yet to speak again."""
-        last = self._cadence.last or 0
-        ages = (
-            self._cadence.requests_between(recent[-1][0], last) for recent in self._recent.values()
-        )
-        return 1 in ages
+        return any(self._cadence.is_one_request_old(each[-1][0]) for each in self._recent.values())
 
     def usable(self, time: int) -> list[tuple[int, Message]]:
         """Each station's newest message before `time` that is recent enough, with its age."""

@@ -263,7 +263,7 @@ class Responder:
     def prepare(self) -> None:
         """Does what can be done before the next request. Calling it is optional."""
         last = self.last
-        if not last or self.exchange.awaits():
+        if not last or self._expected or self.exchange.awaits():
             return
         if last.csi is None:
             self._around(self.cadence.expected)

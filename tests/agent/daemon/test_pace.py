@@ -55,3 +55,12 @@ def test_no_problem_is_set_just_before_a_request_unless_that_stays_away():
     for since_s, at_once in [(4e-3, True), (4.8e-3, False), (5.5e-3, True)]:
         start_s = pace.next_plan(asked_s + since_s, 0, True)[1]
         assert (start_s == asked_s + since_s) == at_once and math.isfinite(start_s)
+
+
+@pytest.mark.parametrize("budget_s", [2e-3, 1])
+def test_nothing_is_planned_ahead_until_two_requests_show_when_the_next_is_due(budget_s):
+    pace = Pace(budget_s)
+    pace.note_request(0.0)
+    assert pace.next_plan(1e-3, 0, True)[1] == math.inf
+    pace.note_request(PERIOD_S)
+    assert pace.next_plan(PERIOD_S + 1e-3, 0, True) == (1, PERIOD_S + 1e-3)

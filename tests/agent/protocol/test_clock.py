@@ -61,6 +61,14 @@ def test_the_next_request_is_expected_by_the_tdd_pattern():
         assert count < 6 or cadence.expected == following
 
 
+def test_what_is_one_request_old_agrees_with_counting_the_requests():
+    cadence = Cadence(Clock())
+    for last in np.random.default_rng(0).integers(1, 7, 60).cumsum().tolist():
+        cadence.note_request(last)
+        for time in range(last - 20, last + 5):
+            assert cadence.is_one_request_old(time) == (cadence.requests_between(time, last) == 1)
+
+
 def test_daemons_coordinate_and_report_across_a_wrap(agents):
     network = agents(2, top="slot_ms = 0.5\nslot_wrap = 200")
     clients = dict(enumerate(network.start(0, 1)))
