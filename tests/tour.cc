@@ -101,7 +101,7 @@ int main() {
     packing.power = shared.power;
     zero(packing.data, packing.peaks);
     zeroed(packing.picked, 2).at[1] = 2;
-    double gain = pack_weights(&packing);
+    double gain = pack_weights(&packing, 2);
     printf("%g\n", packing.peaks.at[0] / (gain * gain));
     for (Size i = 0; i < 8; i++) printf("%d\n", packing.data.at[i] / 64);
 }

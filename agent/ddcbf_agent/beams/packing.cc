@@ -32,11 +32,10 @@ INLINE void write_mantissas(const Floats8 (&rounded)[2], Size bits, uint8_t *out
     memcpy(out + bits, (uint8_t *)&words + 16, 16);
 }
 
-// Copies w to `padded`, and returns its largest magnitude. Meanwhile `next` is fetched.
-INLINE float take(const float *w, const float *next, Size parts, Floats8 *padded) {
+// Copies w to `padded`, and returns its largest magnitude.
+INLINE float take(const float *w, Size parts, Floats8 *padded) {
     Integers8 peak = {};  // the bits of magnitudes sort as integers
     for_vectors<8>(parts, [&](Size i, Size count) {
-        __builtin_prefetch(next + i);
         padded[i / 8] = load(w + i, count);
         peak = larger(peak, (Integers8)padded[i / 8] & INT32_MAX);
     });
@@ -45,20 +44,33 @@ INLINE float take(const float *w, const float *next, Size parts, Floats8 *padded
     return ((Floats8)larger(peak, __builtin_shufflevector(peak, peak, 1, 0, 3, 2, 5, 4, 7, 6)))[0];
 }
 
-// One block of `amplitude` times w. The squares of what it stands for are added to `squares`.
-INLINE void write_block(const Floats8 *w, float amplitude, float peak, Size bits, uint8_t *out,
-                        Matrix<Floats8> squares) {
-    int32_t most = (1 << (bits - 1)) - 1;
-    int32_t widest = most | (int32_t)smaller(32767.f, amplitude * peak);
-    int exponent = __builtin_clz(most) - __builtin_clz(widest);
-    float unit = 1 << exponent;
-    out[0] = exponent;
+INLINE int32_t largest_mantissa(Size bits) { return (1 << (bits - 1)) - 1; }
+
+struct Scale {
+    int exponent;
+    float factor;  // from a direction to its mantissas
+};
+
+// For `amplitude` times a direction with that `peak`.
+INLINE Scale scale_for(float amplitude, float peak, Size bits) {
+    int32_t widest = largest_mantissa(bits) | (int32_t)smaller(32767.f, amplitude * peak);
+    int exponent = __builtin_clz(largest_mantissa(bits)) - __builtin_clz(widest);
+    return {exponent, amplitude / (1 << exponent)};
+}
+
+// The squares of what the block stands for are added to `squares`. Meanwhile `next` is fetched,
+// since the planner's core has written it.
+INLINE void write_block(const Floats8 *w, Scale scale, Size bits, uint8_t *out,
+                        Matrix<Floats8> squares, const float *next) {
+    float unit = 1 << scale.exponent;
+    out[0] = scale.exponent;
     for (Size v = 0; v < squares.rows; v += 2) {
+        __builtin_prefetch(next + 8 * v);
         Floats8 rounded[2];
 #pragma GCC unroll 2
         for (Size n = 0; n < 2; n++) {
-            Floats8 shifted = w[v + n] * (amplitude / unit) + ROUNDER;
-            rounded[n] = smaller(shifted, all<Floats8>(ROUNDER + most));
+            Floats8 shifted = w[v + n] * scale.factor + ROUNDER;
+            rounded[n] = smaller(shifted, all<Floats8>(ROUNDER + largest_mantissa(bits)));
             Floats8 value = (rounded[n] - ROUNDER) * unit;
             squares(v + n) += value * value;
         }
@@ -68,11 +80,11 @@ INLINE void write_block(const Floats8 *w, float amplitude, float peak, Size bits
 
 }  // namespace
 
-// Packs the `picked` directions at their powers, and returns what a weight of one has become.
+// Packs `count` picked directions at their powers, and returns what a weight of one has become.
 // `peaks` gets the highest power of a subband, and of an antenna on one, after rounding.
-EXPORT double pack_weights(const Packing *packing) {
+EXPORT double pack_weights(const Packing *packing, Size count) {
     const Packing work = *packing;
-    auto picked = view(work.picked, work.picked.size);
+    auto picked = view(work.picked, count);
     auto powers = view(work.power, work.candidates, work.subbands);
     auto directions = view(work.directions, work.subbands * work.candidates, work.antennas);
     Size parts = 2 * work.antennas;
@@ -88,21 +100,21 @@ EXPORT double pack_weights(const Packing *packing) {
     double gain = 32760 / sqrt(highest);
     Scratch<Floats8> squares((parts + 15) / 16 * 2);
     Scratch<Floats8> beams(picked.rows, squares.rows);
-    Scratch<float> peak(picked.rows);
+    Scratch<Scale> scales(picked.rows);
     Floats8 by_antenna = {};
     beams.clear();
+    auto beam = [&](Size b, Size i) {
+        return &directions.row(b * work.candidates + picked(i))->re;
+    };
     for (Size b = 0; b < work.subbands; b++) {
         squares.clear();
         for (Size i = 0; i < picked.rows; i++) {
-            auto beam = [&](Size subband) {
-                return &directions.row(subband * work.candidates + picked(i))->re;
-            };
-            peak(i) = take(beam(b), beam(smaller(b + 1, work.subbands - 1)), parts, beams.row(i));
+            float peak = take(beam(b, i), parts, beams.row(i));
+            scales(i) = scale_for((float)gain * sqrtf(powers(picked(i), b)), peak, work.bits);
         }
-        for (Size i = 0; i < picked.rows; i++, out += block_bytes) {
-            float amplitude = (float)gain * sqrtf(powers(picked(i), b));
-            write_block(beams.row(i), amplitude, peak(i), work.bits, out, squares);
-        }
+        for (Size i = 0; i < picked.rows; i++, out += block_bytes)
+            write_block(beams.row(i), scales(i), work.bits, out, squares,
+                        beam(smaller(b + 1, work.subbands - 1), i));
         Floats8 total = {};
         for (Size v = 0; v < squares.rows; v++) {
             Floats8 x = squares(v);
@@ -117,9 +129,9 @@ EXPORT double pack_weights(const Packing *packing) {
 }
 
 // As `pack_weights`, but `data` gets complex floats, in roots of watts.
-EXPORT void gather_weights(const Packing *packing, double power_w) {
+EXPORT void gather_weights(const Packing *packing, Size count, double power_w) {
     const Packing work = *packing;
-    auto picked = view(work.picked, work.picked.size);
+    auto picked = view(work.picked, count);
     auto powers = view(work.power, work.candidates, work.subbands);
     auto directions = view(work.directions, work.subbands * work.candidates, work.antennas);
     Size parts = 2 * work.antennas;
@@ -129,8 +141,8 @@ EXPORT void gather_weights(const Packing *packing, double power_w) {
             const float *w = &directions.row(b * work.candidates + picked(i))->re;
             float *to = (float *)out.row(b * picked.rows + i);
             float amplitude = sqrt(power_w * powers.row(picked(i))[b]);
-            for_vectors(parts, [&](Size j, Size count) {
-                store(amplitude * load<Singles>(w + j, count), to + j, count);
+            for_vectors(parts, [&](Size j, Size left) {
+                store(amplitude * load<Singles>(w + j, left), to + j, left);
             });
         }
 }

@@ -12,53 +12,47 @@ _SLACK_BYTES = 32  # which the kernel may write past the end
 _ROUNDING = 1 - 1e-6  # of its sums
 
 
-def _packing(
-    directions: np.ndarray, power: np.ndarray, picked: np.ndarray, data: np.ndarray, bits: int = 0
-) -> Structure:
+def packing(directions: np.ndarray, power: np.ndarray, most: int, bits: int | None) -> Structure:
+    """The work for `packed`, or with no `bits` for `gathered`, of at `most` so many layers.
+
+    `directions` [subband, layer, antenna] have unit length, and `power` [layer, subband] is in
+    shares of the whole. Neither is read yet.
+    """
     subbands, candidates, antennas = directions.shape
+    beam_bytes = block_bytes(antennas, bits) if bits else 8 * antennas
     return Structure(
         "Packing",
         subbands=subbands,
         candidates=candidates,
         antennas=antennas,
-        bits=bits,
+        bits=bits or 0,
         directions=directions,
-        picked=picked,
+        picked=np.zeros(most, np.int64),
         power=power,
-        data=data,
+        data=np.empty(subbands * most * beam_bytes + _SLACK_BYTES, np.uint8),
         peaks=np.zeros(2),
     )
 
 
-def gathered(
-    directions: np.ndarray, power: np.ndarray, picked: np.ndarray, power_w: float
-) -> np.ndarray:
-    """As `packed`, but as complex64 [subband, picked layer, antenna], in roots of watts."""
-    w = np.empty((len(directions), len(picked), directions.shape[2]), np.complex64)
-    work = _packing(directions, power, picked, w.view(np.uint8))
-    kernels.gather_weights(work.pointer, power_w)
-    return w
+def _pick(work: Structure, picked: list[int]) -> tuple[int, int, int]:
+    """Returns the shape of the beams."""
+    for place, layer in enumerate(picked):
+        work.picked[place] = layer
+    return work.subbands, len(picked), work.antennas
 
 
-def packed(
-    directions: np.ndarray,
-    power: np.ndarray,
-    picked: np.ndarray,
-    bits: int,
-    power_w: float,
-    antenna_power_w: float,
-) -> Fields:
-    """The wire's map for the `picked` of `directions` [subband, layer, antenna], of unit length.
+def gathered(work: Structure, picked: list[int], power_w: float) -> np.ndarray:
+    """The beams as complex64 [subband, picked layer, antenna], in roots of watts."""
+    shape = _pick(work, picked)
+    kernels.gather_weights(work.pointer, len(picked), power_w)
+    return np.ndarray(shape, np.complex64, work.data)
 
-    `power` [layer, subband] is in shares of `power_w`. Rounded, the beams keep both limits.
-    The data is a memoryview.
-    """
-    subbands, _, antennas = directions.shape
-    data = np.empty(subbands * len(picked) * block_bytes(antennas, bits) + _SLACK_BYTES, np.uint8)
-    work = _packing(directions, power, picked, data, bits)
-    scale = math.sqrt(power_w) / kernels.pack_weights(work.pointer)
+
+def packed(work: Structure, picked: list[int], power_w: float, antenna_power_w: float) -> Fields:
+    """The wire's map for the same, whose data is a memoryview. Rounded, they keep both limits."""
+    shape = _pick(work, picked)
+    scale = math.sqrt(power_w) / kernels.pack_weights(work.pointer, len(picked))
     for limit_w, peak in zip((power_w, antenna_power_w), work.peaks.tolist()):
         scale = min(scale, _ROUNDING * math.sqrt(limit_w / max(peak, 1)))
-    shape = (subbands, len(picked), antennas)
-    content = data[:-_SLACK_BYTES].data
-    return {"dtype": "bfp", "bits": bits, "shape": shape, "scale": scale, "data": content}
+    content = work.data.data[: work.subbands * len(picked) * block_bytes(work.antennas, work.bits)]
+    return {"dtype": "bfp", "bits": work.bits, "shape": shape, "scale": scale, "data": content}

@@ -142,6 +142,7 @@ class PlannerLane:
         if result.plan and self._job_run == self._responder.runs:
             self._plan, self._plan_box, self._run = result.plan, job.reply_box, self._job_run
             self._counters.add("plans")
+            self._responder.expect_plan(result.plan)
         return False
 
     def _submit(self, problem: Problem | None) -> None:

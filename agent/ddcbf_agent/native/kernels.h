@@ -182,8 +182,8 @@ typedef struct {
     Doubles peaks;
 } Packing;
 
-double pack_weights(const Packing *work);
-void gather_weights(const Packing *work, double power_w);
+double pack_weights(const Packing *work, Size count);
+void gather_weights(const Packing *work, Size count, double power_w);
 
 /* beams/algebra.py, and the trainer's `actor_inputs` */
 typedef struct {

@@ -18,6 +18,12 @@ V nats_at(const Allocation &work, V sinr) {
     return smaller(nats, all<V>(work.cap_nats));
 }
 
+// A table's `row` goes down the first column of `to`.
+INLINE void load_band(Matrix<V> to, Floats table, Size row, Size subbands) {
+    const float *from = view(table, row + 1, subbands).row(row);
+    for_vectors(subbands, [=](Size b, Size left) { to(b / LANES) = load<V>(from + b, left); });
+}
+
 // Some of the layers, with their tables by vector of subbands.
 struct Ascent {
     const Allocation &work;
@@ -36,25 +42,25 @@ struct Ascent {
     Ascent(const Allocation &allocation, Matrix<Size> chosen)
         : work(allocation), count(chosen.rows) {
         Size all_layers = work.own * work.ports;
-        auto couplings = view(work.coupling, all_layers * all_layers, work.subbands);
         copy<Size>(layers, chosen);
         for (Size l = 0; l < count; l++) {
             float priority = view(work.priority, all_layers)(layers(l));
             highest_weight = larger(highest_weight, priority);
+            load_band(gain.block(0, l, vectors, 1), work.gain, layers(l), work.subbands);
+            load_band(floor.block(0, l, vectors, 1), work.floor, layers(l), work.subbands);
+            load_band(cost.block(0, l, vectors, 1), work.cost, layers(l), work.subbands);
+            load_band(power.block(0, l, vectors, 1), work.power, layers(l), work.subbands);
             for (Size v = 0; v < vectors; v++) {
-                V given = get(work.gain, l, v);
-                weight(v, l) = given > 0 ? all<V>(priority) : V{};
-                power(v, l) = given > 0 ? get(work.power, l, v) : V{};
-                gain(v, l) = given + 1e-30f;
-                floor(v, l) = get(work.floor, l, v) + 1e-30f;
-                cost(v, l) = get(work.cost, l, v);
+                auto heard = gain(v, l) > 0;
+                weight(v, l) = heard ? all<V>(priority) : V{};
+                power(v, l) = heard ? power(v, l) : V{};
+                gain(v, l) += 1e-30f;
+                floor(v, l) += 1e-30f;
                 spend(v, l) = all<V>(1e30);
             }
-            for (Size j = 0; j < count; j++) {
-                const float *from = couplings.row(layers(l) * all_layers + layers(j));
-                for (Size v = 0; v < vectors; v++)
-                    coupling(v * count + l, j) = load<V>(from + LANES * v, left(v));
-            }
+            for (Size j = 0; j < count; j++)
+                load_band({&coupling(l, j), vectors, 1, count * coupling.row_step, 1},
+                          work.coupling, layers(l) * all_layers + layers(j), work.subbands);
         }
     }
 
@@ -63,8 +69,6 @@ struct Ascent {
     float *place(Floats table, Size l, Size v) const {
         return view(table, work.own * work.ports, work.subbands).row(layers(l)) + LANES * v;
     }
-
-    V get(Floats table, Size l, Size v) const { return load<V>(place(table, l, v), left(v)); }
 
     // out[i] = start[i] + sum over j of a(i, j) x[j], in four sums that do not wait for each other.
     void add_product(V *out, const V *start, Matrix<V> a, const V *x) const {
@@ -83,10 +87,12 @@ struct Ascent {
                     power.row(v));
         for (Size l = 0; l < count; l++) {
             V signal = power(v, l) * gain(v, l);
-            worth(l) = weight(v, l) * (signal / ((float)work.gap * interference(l) + signal));
-            most(l) = smaller((float)work.highest_sinr * (interference(l) / gain(v, l)), all<V>(2));
-            V paid = power(v, l) >= 0.8f * most(l) ? smaller(worth(l), spend(v, l)) : worth(l);
+            V value = weight(v, l) * (signal / ((float)work.gap * interference(l) + signal));
+            V limit = smaller((float)work.highest_sinr * (interference(l) / gain(v, l)), all<V>(2));
+            V paid = power(v, l) >= 0.8f * limit ? smaller(value, spend(v, l)) : value;
             bid(l) = paid / interference(l);
+            worth(l) = value;
+            most(l) = limit;
         }
     }
 

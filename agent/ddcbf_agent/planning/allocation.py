@@ -45,14 +45,9 @@ class Allocation(NamedTuple):
 
 
 def allocation(
-    tables: Tables,
-    ports: int,
-    priority: np.ndarray,
-    max_layers: int | None,
-    model: RateModel,
-    uncertainty: float = 0.0,
+    tables: Tables, ports: int, max_layers: int | None, model: RateModel, uncertainty: float = 0.0
 ) -> Structure:
-    """The work for `allocate`. With `max_layers` None, every layer with a `priority` [L] is used.
+    """The work for `allocate`. With `max_layers` None, every layer that gets an `offer` is used.
 
     `uncertainty` is the share of the own users' channels that is not known.
     """
@@ -74,12 +69,18 @@ def allocation(
         floor=tables.floor,
         coupling=tables.coupling,
         cost=tables.cost,
-        priority=priority,
+        priority=np.zeros(layers, np.float32),
         power=results[0],
         bid=results[1],
         power_price=np.zeros(subbands, np.float32),
         rate=np.zeros(layers, np.float32),
     )
+
+
+def offer(work: Structure, row: int, layers: int, weight: float) -> None:
+    """Lets an own user have its first `layers`, each at that `weight` on its nats."""
+    for layer in range(row * work.ports, row * work.ports + layers):
+        work.priority[layer] = weight
 
 
 def allocate(work: Structure) -> Allocation:

@@ -202,23 +202,11 @@ def _prices_after(plan: Plan, problem: Problem) -> Prices:
     """As if it had served the users that were offered last."""
     own = problem.own
     priority = [weight * (not absent) for weight, absent in zip(own.priority, own.absent)]
-    weights = layer_weights(plan, priority, plan.ports, problem.model.efficiency)
     work = allocation.allocation(
-        plan.tables, plan.layers_each, weights, problem.max_layers, problem.model, plan.uncertainty
+        plan.tables, plan.layers_each, problem.max_layers, problem.model, plan.uncertainty
     )
+    for row, weight in enumerate(priority):
+        allocation.offer(work, row, plan.ports[row], problem.model.efficiency * weight)
     allocated = allocation.allocate(work)
     standing = [(weight, int(not weight)) for weight in priority]
     return outcome_of(plan, allocated, allocated.power, standing, MEMORY / 2).prices
-
-
-def layer_weights(
-    plan: Plan, priority: list[float], layers: list[int], efficiency: float
-) -> np.ndarray:
-    """[L]: each own user's priority on its first `layers`."""
-    ports = plan.layers_each
-    weights = [
-        efficiency * weight * (i < count)
-        for weight, count in zip(priority, layers)
-        for i in range(ports)
-    ]
-    return np.array(weights, np.float32)

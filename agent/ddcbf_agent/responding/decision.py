@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ddcbf_agent.actors.policy import Action, Csi
-from ddcbf_agent.beams.packing import gathered, packed
-from ddcbf_agent.planning.allocation import Allocation, allocate, allocation
+from ddcbf_agent.beams.packing import gathered, packed, packing
+from ddcbf_agent.native.library import Structure
+from ddcbf_agent.planning.allocation import Allocation, allocate, allocation, offer
 from ddcbf_agent.planning.plan import Plan
-from ddcbf_agent.planning.planner import layer_weights
 from ddcbf_agent.planning.prices import antenna_load
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.protocol.wire import Fields
@@ -68,17 +68,14 @@ def steered(
     return Decision(w, source, neighbours, request, Steered(csi, action), failure)
 
 
-def _with_layers(
-    decision: Decision, directions: np.ndarray, power: np.ndarray, picked: list[int]
-) -> Decision:
-    """Sets `w`, or with `w_bits` only `packed`. The arguments are those of `packed`."""
+def _with_layers(decision: Decision, work: Structure, picked: list[int]) -> Decision:
+    """Sets `w`, or with `w_bits` only `packed`. `work` is from `packing`."""
     request = decision.request
-    power_w, rows = watts(request.power_dbm), np.array(picked, np.int64)
+    power_w = watts(request.power_dbm)
     if request.w_bits:
-        antenna_w = power_w * (request.antenna_limit or 1)
-        decision.packed = packed(directions, power, rows, request.w_bits, power_w, antenna_w)
+        decision.packed = packed(work, picked, power_w, power_w * (request.antenna_limit or 1))
     else:
-        decision.w = _as_asked(request, gathered(directions, power, rows, power_w))
+        decision.w = _as_asked(request, gathered(work, picked, power_w))
     return decision
 
 
@@ -91,45 +88,71 @@ def nobody_served(request: Request, width: tuple[int, int], failure: str = "") -
     decision = Decision(_UNSET, "fallback" if failure else "actor", 0, request, None, failure)
     decision.layers, decision.sinr_db, decision.plan_age_slots = [0] * count, [None] * count, 0
     directions = np.zeros((subbands, 0, antennas), np.complex64)
-    return _with_layers(decision, directions, np.zeros((0, subbands), np.float32), [])
+    work = packing(directions, np.zeros((0, subbands), np.float32), 0, request.w_bits)
+    return _with_layers(decision, work, [])
 
 
-def allocated(request: Request, plan: Plan, source: Source = "actor") -> Decision:
+class Draft:
+    """The kernels' work for one decision, to a request `like` this one but for its users.
+
+    It takes a quarter of a reply's time to set up, so the daemon does that before the request.
+    """
+
+    def __init__(self, plan: Plan, like: Request) -> None:
+        self.plan, self._form = plan, _form(like)
+        self.row_of = {user: row for row, user in enumerate(plan.own.ids)}
+        most = plan.terms.width[0] if like.max_layers is None else like.max_layers
+        limit = None if like.layers else most
+        self.allocation = allocation(
+            plan.tables, plan.layers_each, limit, like.rate_model, plan.uncertainty
+        )
+        room = len(plan.tables.gain)
+        if like.csi is None and not like.layers:
+            room = min(room, most)
+        self.packing = packing(plan.directions, self.allocation.power, room, like.w_bits)
+
+    def suits(self, plan: Plan, request: Request) -> bool:
+        return plan is self.plan and _form(request) == self._form
+
+
+def _form(request: Request) -> tuple[object, ...]:
+    return request.csi is None, request.max_layers, not request.layers, request.w_bits
+
+
+def allocated(request: Request, draft: Draft, source: Source = "actor") -> Decision:
     """Picks the request's layers among the plan's, and shares out the power."""
-    model, ports, antennas = request.rate_model, plan.layers_each, plan.terms.width[0]
-    row_of = {user: row for row, user in enumerate(plan.own.ids)}
-    rows = [row_of.get(user) for user in request.serve]
-    priority, counts = [0.0] * len(row_of), [0] * len(row_of)
+    plan, model, ports = draft.plan, request.rate_model, draft.allocation.ports
+    rows = list(map(draft.row_of.get, request.serve))
+    counts = [0] * len(rows)
     for index, (row, weight) in enumerate(zip(rows, request.priorities)):
-        if row is not None and request.layers is None:
-            priority[row], counts[row] = weight, plan.ports[row]
-        elif row is not None and request.layers:
-            priority[row] = max(weight, 1e-12)
-            counts[row] = min(request.layers[index], plan.ports[row])
-    most = antennas if request.max_layers is None else request.max_layers
-    weights = layer_weights(plan, priority, counts, model.efficiency)
-    limit = None if request.layers else most
-    shared = allocate(allocation(plan.tables, ports, weights, limit, model, plan.uncertainty))
+        if row is None:
+            continue
+        counts[index] = plan.ports[row]
+        if request.layers:
+            counts[index] = min(counts[index], request.layers[index])
+            weight = max(weight, 1e-12)
+        offer(draft.allocation, row, counts[index], model.efficiency * weight)
+    shared = allocate(draft.allocation)
     sent = shared.power
     if request.antenna_limit is not None:
         sent = sent / (antenna_load(plan, sent).max(0) / request.antenna_limit).clip(1)
+        draft.packing.set(power=sent)
 
-    nats = shared.nats.reshape(-1, ports).tolist()
-    if request.csi is not None:  # it gets a beam for every user, even if that is zero
-        counts = [1] * len(counts)
-    elif request.layers is None:
-        counts = [ports - each.count(0) for each in nats]
+    all_nats, picked = shared.nats.tolist(), list[int]()
+    sinr_db: list[float | None] = [None] * len(rows)
+    for index, row in enumerate(rows):
+        if row is None:
+            continue
+        nats = all_nats[row * ports : (row + 1) * ports]
+        if request.csi is not None:  # it gets a beam for every user, even if that is zero
+            counts[index] = 1
+        elif request.layers is None:
+            counts[index] = ports - nats.count(0)
+        if count := counts[index]:
+            picked += range(row * ports, row * ports + count)
+            sinr_db[index] = decibels(max(model.gap * math.expm1(sum(nats) / count), _LOWEST_SINR))
     decision = Decision(_UNSET, source, plan.neighbours, request, Allocated(plan, shared, sent))
     if request.csi is None:
         decision.plan_age_slots = request.time - plan.time
-        decision.layers = [0 if row is None else counts[row] for row in rows]
-        decision.sinr_db = [
-            decibels(max(model.gap * math.expm1(sum(nats[row]) / count), _LOWEST_SINR))
-            if count and row is not None
-            else None
-            for row, count in zip(rows, decision.layers)
-        ]
-    picked = [
-        row * ports + layer for row in rows if row is not None for layer in range(counts[row])
-    ]
-    return _with_layers(decision, plan.directions, sent, picked)
+        decision.layers, decision.sinr_db = counts, sinr_db
+    return _with_layers(decision, draft.packing, picked)

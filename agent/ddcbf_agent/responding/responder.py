@@ -35,6 +35,7 @@ from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.responding.decision import (
     Allocated,
     Decision,
+    Draft,
     Steered,
     allocated,
     nobody_served,
@@ -80,6 +81,7 @@ class Responder:
         )
         self._prices: Prices | None = None
         self._expected: Problem | None = None  # until anything is heard or decided
+        self._draft: Draft | None = None
         self._wideband: tuple[int, ...] = ()
         self._heard = list[Message](), Neighbourhood.of([])
         self._settled: tuple[Plan, Outcome] | None = None
@@ -218,12 +220,19 @@ class Responder:
             self._heard = messages, Neighbourhood.of(messages)
         return self._heard[1]
 
+    def expect_plan(self, plan: Plan) -> None:
+        """Does ahead what `from_plan` would do for any users. Calling it is optional."""
+        self._draft = Draft(plan, self.last) if self.last else None
+
     def from_plan(self, request: Request, plan: Plan | None, failure: str = "") -> Decision:
         """For a request without CSI. A plan that is as old as an unusable message is a fallback."""
         if plan is None:
             return nobody_served(request, self.directory.width_of(request.serve), failure)
         stale = failure or self.cadence.requests_between(plan.time, request.time) > MAX_MESSAGE_AGE
-        return allocated(request, plan, "fallback" if stale else "actor")
+        draft, self._draft = self._draft, None
+        if not (draft and draft.suits(plan, request)):
+            draft = Draft(plan, request)
+        return allocated(request, draft, "fallback" if stale else "actor")
 
     def with_csi(self, request: Request, in_time: bool = True) -> Decision:
         """`in_time` says whether the actor may run. This changes nothing."""
@@ -258,7 +267,8 @@ class Responder:
         problem = self._problem_for(request, (antennas, subbands), request.serve)
         ids = [request.roster.users[row] for row in rows]
         channels = self.request_csi.channels(request, rows)
-        return allocated(request, solve(problem, ids, channels, self._threads, protect_all=True))
+        plan = solve(problem, ids, channels, self._threads, protect_all=True)
+        return allocated(request, Draft(plan, request))
 
     def prepare(self) -> None:
         """Does what can be done before the next request. Calling it is optional."""

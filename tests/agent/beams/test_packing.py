@@ -18,9 +18,8 @@ def packed(w, bits, power_w, antenna_power_w):
     """For w [subband, layer, antenna] in watts."""
     norm = np.linalg.norm(w, axis=2)
     directions, shares = w / (norm[..., None] + 1e-30), (norm.T**2 / power_w).astype("f", order="C")
-    sent = packing.packed(
-        directions.astype("F"), shares, np.arange(w.shape[1]), bits, power_w, antenna_power_w
-    )
+    work = packing.packing(directions.astype("F"), shares, w.shape[1], bits)
+    sent = packing.packed(work, list(range(w.shape[1])), power_w, antenna_power_w)
     return sent | {"data": bytes(sent["data"])}
 
 
@@ -45,10 +44,11 @@ def test_blocks_hold_the_rounded_weights_within_the_limits(bits):
 
 @pytest.mark.parametrize("antennas", [1, 7, 16])
 def test_unpacked_beams_are_the_picked_directions_at_their_powers(antennas):
-    directions, picked = gaussian(0, 3, 4, antennas).astype("F"), np.array([3, 0])
+    directions, picked = gaussian(0, 3, 4, antennas).astype("F"), [3, 0]
     shares = np.random.default_rng(0).random((4, 3), "f")
     wanted = (directions * np.sqrt(5 * shares.T)[..., None])[:, picked]
-    np.testing.assert_allclose(packing.gathered(directions, shares, picked, 5), wanted, 1e-6)
+    work = packing.packing(directions, shares, 3, None)
+    np.testing.assert_allclose(packing.gathered(work, picked, 5), wanted, 1e-6)
 
 
 def test_a_station_packs_what_it_would_have_sent():

@@ -209,3 +209,21 @@ def test_a_sounding_that_waits_behind_a_problem_is_in_its_plan():
     (in_order := Planner()).take(jobs[0] + jobs[1])
     wanted = in_order.plan(problem).directions
     np.testing.assert_array_equal(boxes.take(PLANS[0]).plan.directions, wanted)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"max_layers": 1}, {"layers": [1, 2]}, {"w_bits": 9}, {"antenna_power_dbm": 20}],
+)
+def test_work_that_is_set_up_for_an_expected_plan_changes_no_reply(options):
+    station = Station(0)
+    responder, plan = station.responder, slot(station, 0, max_layers=4).basis.plan
+    request = responder.parse(slot_fields(2, serve=[2, 0], **{"max_layers": 4} | options))
+    wanted = responder.from_plan(request, plan)
+    responder.expect_plan(plan)
+    first = responder.from_plan(request, plan)
+    responder.from_plan(responder.parse(slot_fields(3, serve=[1], max_layers=4)), plan)
+    assert sum(wanted.layers) > 0
+    assert (first.layers, first.sinr_db) == (wanted.layers, wanted.sinr_db)
+    assert first.packed == wanted.packed
+    np.testing.assert_array_equal(first.w, wanted.w)

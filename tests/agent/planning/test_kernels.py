@@ -191,6 +191,13 @@ def test_a_plan_that_is_not_finite_is_refused(row):
         coupling.couple(solved, work)
 
 
+def offered(tables, ports, priority, most, model):
+    work = allocation.allocation(tables, ports, most, model)
+    for row, weight in enumerate(priority):
+        allocation.offer(work, row, ports, weight)
+    return work
+
+
 def settling(size):
     """The arguments of `outcome_of`. Some own users have been away, briefly or for long."""
     solved, work = coupled(size)
@@ -214,8 +221,7 @@ def settling(size):
         level=[1.0] * own,
         uncertainty=0.0,
     )
-    weights = np.ones(own * ports, "f")
-    shared = allocation.allocate(allocation.allocation(tables, ports, weights, 99, SHANNON))
+    shared = allocation.allocate(offered(tables, ports, [1] * own, 99, SHANNON))
     return plan, shared, 0.9 * shared.power, [(1 + k, 3 * (k % 3)) for k in range(own)]
 
 
@@ -241,10 +247,8 @@ def test_the_allocation(size, model, most, gain, leakage):
     tables = coupling.couple(*coupled(size))
     tables.gain[:] *= gain
     tables.coupling[:] *= leakage
-    priority = np.repeat(
-        np.random.default_rng(2).uniform(-0.2, 1, len(tables.gain) // size[2]), size[2]
-    )
-    work = allocation.allocation(tables, size[2], priority.clip(0).astype("f"), most, model)
+    priority = np.random.default_rng(2).uniform(-0.2, 1, len(tables.gain) // size[2])
+    work = offered(tables, size[2], priority.clip(0), most, model)
     wanted = [each.copy() for each in allocation.plain_allocate(work)]
     found = allocation.allocate(work)
     assert found.power.sum(0).max() <= 1.00001 and (found.nats > 0).sum() <= (most or 99)
@@ -255,5 +259,5 @@ def test_the_allocation(size, model, most, gain, leakage):
 def test_layers_that_drown_each_other_give_way_to_the_best_one_alone():
     gain = np.array([[100], [101], [99]], "f")
     tables = coupling.Tables(gain, gain**0, (100 - 100 * np.eye(3, dtype="f"))[..., None], 0 * gain)
-    found = allocation.allocate(allocation.allocation(tables, 1, np.ones(3, "f"), 3, SHANNON))
+    found = allocation.allocate(offered(tables, 1, [1] * 3, 3, SHANNON))
     assert_allclose(found.nats, [0, np.log(102), 0], rtol=1e-4)
