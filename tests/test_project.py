@@ -17,6 +17,7 @@ from ddcbf_agent import Client
 
 ORDER = list(PACKAGES.values())
 AGENT_NEEDS = {
+    "_cffi_backend",  # installed by cffi
     "cffi",
     "dpkt",
     "msgpack",
