@@ -57,7 +57,10 @@ class Exchange:
 
     def awaits(self) -> bool:
         """Whether a neighbour that spoke after the request before last has yet to speak again."""
-        return any(self._cadence.is_one_request_old(each[-1][0]) for each in self._recent.values())
+        if (last := self._cadence.last) is None:
+            return False
+        newest = (recent[-1][0] for recent in self._recent.values())
+        return any(self._cadence.requests_between(time, last) == 1 for time in newest)
 
     def usable(self, time: int) -> list[tuple[int, Message]]:
         """Each station's newest message before `time` that is recent enough, with its age."""

@@ -64,13 +64,6 @@ class Cadence:
     def last(self) -> int | None:
         return self._asked[-1] if self._asked else None
 
-    def is_one_request_old(self, time: int) -> bool:
-        """As `requests_between` would say at the last request."""
-        asked = self._asked
-        if len(asked) > 1:
-            return asked[-2] <= time < asked[-1]
-        return time + 1 == self.last
-
     def time_of(self, slot: int) -> int:
         """The time of a slot number that is nearest to the present."""
         origin = slot if self._origin is None else self._origin

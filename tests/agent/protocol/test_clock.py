@@ -61,12 +61,13 @@ def test_the_next_request_is_expected_by_the_tdd_pattern():
         assert count < 6 or cadence.expected == following
 
 
-def test_what_is_one_request_old_agrees_with_counting_the_requests():
+def test_what_came_between_the_last_two_requests_is_one_request_old():
     cadence = Cadence(Clock())
-    for last in np.random.default_rng(0).integers(1, 7, 60).cumsum().tolist():
+    times = np.random.default_rng(0).integers(1, 7, 60).cumsum().tolist()
+    for before, last in zip([times[0] - 1, *times], times):
         cadence.note_request(last)
         for time in range(last - 20, last + 5):
-            assert cadence.is_one_request_old(time) == (cadence.requests_between(time, last) == 1)
+            assert (before <= time < last) == (cadence.requests_between(time, last) == 1)
 
 
 def test_daemons_coordinate_and_report_across_a_wrap(agents):
