@@ -58,6 +58,7 @@ template <class T> struct Matrix {
     }
 
     INLINE Matrix some_rows(Size top, Size height) const { return block(top, 0, height, columns); }
+    INLINE Matrix columns_from(Size left) const { return block(0, left, rows, columns - left); }
     INLINE Matrix transposed() const { return {at, columns, rows, column_step, row_step}; }
 
     void clear() const {

@@ -186,15 +186,9 @@ template <> INLINE void store(Complex<Doubles4> z, Complex64 *to, Size count) {
 template <class T>
 INLINE void store_by_lane(const Complex<T> *from, Size count, Complex64 *to, Size step,
                           Size lanes) {
-    for (Size lane = 0; lane < lanes; lane++)
-        for (Size j = 0; j < count; j++)
-            to[lane * step + j] = {(float)from[j].re[lane], (float)from[j].im[lane]};
-}
-
-INLINE void store_by_lane(const Complex<Singles> *from, Size count, Complex64 *to, Size step,
-                          Size lanes) {
+    const bool single = sizeof(typename Lanes<T>::Real) == sizeof(float);
     Size j = 0;
-    for (; j + 2 <= count; j += 2)
+    for (; single && j + 2 <= count; j += 2)
         for (Size first = 0; first < lanes; first += 8) {
             // A complex number is moved as one double.
             Doubles4 low[2], high[2];
@@ -215,5 +209,7 @@ INLINE void store_by_lane(const Complex<Singles> *from, Size count, Complex64 *t
                     memcpy(to + (first + lane) * step + j, (char *)&pairs[lane % 4] + lane / 4 * 16,
                            16);
         }
-    store_by_lane<Singles>(from + j, count - j, to + j, step, lanes);
+    for (; j < count; j++)
+        for (Size lane = 0; lane < lanes; lane++)
+            to[lane * step + j] = {(float)from[j].re[lane], (float)from[j].im[lane]};
 }

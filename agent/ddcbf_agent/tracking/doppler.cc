@@ -1,131 +1,16 @@
-// A link's Doppler spectra and Wiener filters. model.py defines each exported function.
+// Fits a link's classes, Doppler spectra and gains. model.py defines each exported function.
 // In the solves, a lane is a group.
-#include "../native/solver.hh"
+#include "doppler.hh"
 
 namespace {
 
-typedef Complex<Doubles4> Vector;
-typedef Complex<double> Scalar;
-
-enum { CLASSES = GROUPS * GRADES, HALVES = GROUPS / 4, TIERS = 3, STEPS = 1024 };
+enum { TIERS = 3, STEPS = 1024 };
 const Size TIER_GROUPS[TIERS] = {1, 3, 4};
 const double GAIN_PRECISION = 0.5 / (0.115 * 0.115);
 const double DRIFT_PRECISION = 20 * GAIN_PRECISION;
 const double DRIFT_SAMPLES = 2.5;
 const double INDEPENDENT_WITNESSES = 4;
 const float OVER_RELAXATION = 1.25;
-
-// A value for each group and Doppler bin.
-struct Spectra {
-    alignas(32) float at[GROUPS][BINS];
-
-    Floats8 get(Size group, Size bin) const { return load(&at[group][bin], 8); }
-    void set(Size group, Size bin, Floats8 values) { store(values, &at[group][bin], 8); }
-
-    Doubles4 groups(Size half, Size bin) const {
-        const float *first = &at[4 * half][bin];
-        return Doubles4{first[0], first[BINS], first[2 * BINS], first[3 * BINS]};
-    }
-
-    // From logs to spectra of sum one.
-    void normalise() {
-        for (Size g = 0; g < GROUPS; g++) {
-            Floats8 sum = {};
-            for (Size f = 0; f < BINS; f += 8) {
-                set(g, f, exponential(get(g, f)));
-                sum += get(g, f);
-            }
-            for (Size f = 0; f < BINS; f += 8) set(g, f, get(g, f) / (float)sum_of_lanes(sum));
-        }
-    }
-};
-
-void set_wave(Scalar *wave, double lag) {
-    Scalar step = phasor(lag / BINS);
-    wave[0] = phasor(-lag / 2);
-    for (Size done = 1; done < BINS; done *= 2, step = step * step)
-        for (Size f = 0; f < done; f++) wave[done + f] = wave[f] * step;
-}
-
-// Covariances depend on lags alone, and samples mostly have few distinct ones.
-struct Lags {
-    Size count, distinct = 1;
-    uint8_t of[DEPTH][DEPTH] = {};  // [later][earlier]
-    Scratch<Scalar> waves{DEPTH * DEPTH / 2, BINS};
-
-    explicit Lags(const LinkState &link) : count(link.count) {
-        require(count <= DEPTH);
-        auto times = view(link.times, count);
-        Size slots[DEPTH * DEPTH / 2] = {};
-        set_wave(waves.row(0), 0);
-        for (Size apart = 1; apart < count; apart++)
-            for (Size t = apart; t < count; t++) {
-                Size lag = times(t) - times(t - apart);
-                Size found = distinct - 1;
-                while (found >= 0 && slots[found] != lag) found--;
-                if (found < 0) {
-                    found = distinct++;
-                    slots[found] = lag;
-                    set_wave(waves.row(found), lag / link.gap);
-                }
-                of[t][t - apart] = found;
-            }
-    }
-
-    // The lower half of A diag(S) A^H.
-    void covariance(const Spectra &spectra, Size half, Matrix<Vector> out) const {
-        Doubles4 spectrum[BINS];
-        for (Size f = 0; f < BINS; f++) spectrum[f] = spectra.groups(half, f);
-        Scratch<Vector> by_lag(distinct);
-        for (Size l = 0; l < distinct; l++) {
-            Vector sums[4] = {};
-            for (Size f = 0; f < BINS; f += 4)
-                for (Size i = 0; i < 4; i++) {
-                    sums[i].re += spectrum[f + i] * waves(l, f + i).re;
-                    sums[i].im += spectrum[f + i] * waves(l, f + i).im;
-                }
-            by_lag(l) = sums[0] + sums[1] + sums[2] + sums[3];
-        }
-        for (Size t = 0; t < count; t++)
-            for (Size s = 0; s < count; s++) out(t, s) = by_lag(of[t][s]);
-    }
-
-    // a_f^H matrix a_f, from the matrix's lower half.
-    void response(Matrix<Vector> matrix, Size half, Spectra &out) const {
-        Scratch<Vector> by_lag(distinct);
-        by_lag.clear();
-        for (Size t = 0; t < count; t++)
-            for (Size s = 0; s <= t; s++)
-                put<ADD>(by_lag(of[t][s]), scaled(matrix(t, s), s < t ? 2.0 : 1.0));
-        for (Size f = 0; f < BINS; f += 8) {
-            Doubles4 sums[8] = {};
-            for (Size l = 0; l < distinct; l++)
-                for (Size i = 0; i < 8; i++)
-                    sums[i] +=
-                        by_lag(l).re * waves(l, f + i).re + by_lag(l).im * waves(l, f + i).im;
-            for (Size i = 0; i < 8; i++)
-                for (Size lane = 0; lane < 4; lane++)
-                    out.at[4 * half + lane][f + i] = sums[i][lane];
-        }
-    }
-};
-
-// The row of a history for one port of sample t, where the oldest is 0.
-Complex64 *row_of(const LinkState &link, ComplexFloats history, Size width, Size t, Size port) {
-    Size place = view(link.places, link.count)(t);
-    return view(history, history.size / width, width).row(place * link.ports + port);
-}
-
-// One port's tracked coefficients, by sample.
-struct Samples {
-    const Complex64 *rows[DEPTH];
-
-    Samples(const LinkState &link, Size port) {
-        require(link.count <= DEPTH);
-        for (Size t = 0; t < link.count; t++)
-            rows[t] = row_of(link, link.tracked_history, link.tracked.size, t, port);
-    }
-};
 
 // Fills `tracked_history` for `tracked`. Most were tracked `before`, and are found there: to read
 // a wide link's whole history from memory would take longer than all the rest of its fit.
@@ -148,22 +33,6 @@ void gather(const LinkState &link, Matrix<int64_t> before, Matrix<int64_t> track
             for (Size n = 0; n < fresh_count; n++) part[fresh(n)] = whole[tracked(fresh(n))];
         }
 }
-
-Complex128 &log_gain_of(const LinkState &link, Size t, Size port) {
-    return view(link.log_gain, DEPTH, link.ports).row(view(link.places, link.count)(t))[port];
-}
-
-// What undoes the gains of one port's samples.
-struct Factors {
-    Scalar at[DEPTH];
-
-    Factors(const LinkState &link, Size port) {
-        for (Size t = 0; t < link.count; t++) {
-            Complex128 log_gain = log_gain_of(link, t, port);
-            at[t] = scaled(Scalar{cos(log_gain.im), sin(log_gain.im)}, exp(log_gain.re));
-        }
-    }
-};
 
 int quarter_octaves(float gain) {
     uint32_t bits;
@@ -375,90 +244,7 @@ void respond(const LinkState &link, const Lags &lags, const SampleCovariances &m
     lags.response(sample, half, out.bartlett);
 }
 
-// For four groups: each bin's power times the conjugate of its wave at each lag, [lag][bin].
-void aliased_waves(const Spectra &spectra, const Spectra *shares, Size half, Matrix<double> lags,
-                   Matrix<Vector> out) {
-    for (Size l = 0; l < lags.rows; l++) {
-        Scalar wave[BINS];
-        Scalar turn = phasor(lags(l));
-        set_wave(wave, lags(l));
-        for (Size f = 0; f < BINS; f++) {
-            Doubles4 below = shares[0].groups(half, f);
-            Doubles4 above = shares[1].groups(half, f);
-            Vector mix = {1 + (below + above) * (turn.re - 1), (above - below) * turn.im};
-            out(l, f) = scaled(mix * wave[f], spectra.groups(half, f));
-        }
-    }
-}
-
-void corrected_spectra(const LinkState &link, Spectra &spectra, Spectra *shares) {
-    auto log_spectrum = view(link.log_spectrum, GROUPS, BINS);
-    auto correction = view(link.correction, 3 * GROUPS, BINS);
-    for (Size g = 0; g < GROUPS; g++)
-        for (Size f = 0; f < BINS; f += 8) {
-            float odds = link.alias_odds * (g ? 1 : 0.01);
-            Floats8 below = odds * exponential(load(correction.row(3 * g + 1) + f, 8));
-            Floats8 above = odds * exponential(load(correction.row(3 * g + 2) + f, 8));
-            spectra.set(g, f,
-                        load(log_spectrum.row(g) + f, 8) + load(correction.row(3 * g) + f, 8));
-            shares[0].set(g, f, below / (1 + below + above));
-            shares[1].set(g, f, above / (1 + below + above));
-        }
-    spectra.normalise();
-}
-
 }  // namespace
-
-EXPORT void design_filters(const LinkState *state, const Prediction *out) {
-    const LinkState &link = *state;
-    Size n = link.count;
-    require(out->count <= MOST_TIMES);
-    auto lags = view(out->lags, out->count);
-    auto taps = view(out->taps, CLASSES * DEPTH, MOST_TIMES);
-    auto unknown = view(out->unknown, lags.rows, CLASSES);
-    double gains[CLASSES] = {};
-    double members[CLASSES] = {};
-    for (Size i = 0; i < link.tracked_count; i++) {
-        Size number = view(link.classes, link.tracked_count)(i);
-        gains[number] += view(link.gain, link.tracked_count)(i);
-        members[number]++;
-    }
-    Spectra spectra, shares[2];
-    corrected_spectra(link, spectra, shares);
-    Lags past(link);
-    Scratch<Scalar> waves(n, BINS);  // conj(A)
-    for (Size t = 0; t < n; t++) memcpy(waves.row(t), past.waves.row(past.of[n - 1][t]), 16 * BINS);
-    Scratch<Vector> ahead(lags.rows, BINS), shared(n + lags.rows, n), system(n + lags.rows, n);
-    for (Size half = 0; half < HALVES; half++) {
-        past.covariance(spectra, half, shared.some_rows(0, n));
-        aliased_waves(spectra, shares, half, lags, ahead);
-        multiply<SET>(shared.some_rows(n, lags.rows), ahead, waves);
-        for (Size grade = 0; grade < GRADES; grade++) {
-            auto class_of = [=](Size lane) { return (4 * half + lane) * GRADES + grade; };
-            Doubles4 noise;
-            for (Size lane = 0; lane < 4; lane++)
-                noise[lane] =
-                    members[class_of(lane)] ? members[class_of(lane)] / gains[class_of(lane)] : 1;
-            copy<Vector>(system, shared);
-            for (Size t = 0; t < n; t++) system(t, t).re += noise;
-            factorise(system, noise / 2);
-            for (Size l = 0; l < lags.rows; l++) {
-                Doubles4 missed = all<Doubles4>(1);
-                for (Size t = 0; t < n; t++) missed -= power(system(n + l, t));
-                for (Size lane = 0; lane < 4; lane++)
-                    unknown(l, class_of(lane)) = larger(missed[lane], 0.0);
-            }
-            substitute(system, system.some_rows(n, lags.rows));
-            for (Size l = 0; l < lags.rows; l++)
-                for (Size t = 0; t < n; t++) {
-                    const Vector &tap = system(n + l, t);
-                    for (Size lane = 0; lane < 4; lane++)
-                        taps(class_of(lane) * DEPTH + t, l) = {(float)tap.re[lane],
-                                                               (float)tap.im[lane]};
-                }
-        }
-    }
-}
 
 EXPORT Size classify(const LinkState *state, double least_gain) {
     const LinkState &link = *state;
@@ -586,68 +372,4 @@ EXPORT double fit_spectra(const LinkState *state, Size rounds, double forgetting
     for (Size g = 0; g < GROUPS; g++)
         independent += smaller(measured.counts[g], INDEPENDENT_WITNESSES * link.ports);
     return worth / (independent * link.count);
-}
-
-// A lane is a lag.
-EXPORT void apply_filters(const LinkState *state, const Prediction *out) {
-    const LinkState &link = *state;
-    Size lags = out->count;
-    require(lags <= MOST_TIMES);
-    auto tracked = view(link.tracked, link.tracked_count);
-    auto classes = view(link.classes, tracked.rows);
-    auto given = view(out->taps, CLASSES * DEPTH, MOST_TIMES);
-    auto coefficients = view(out->coefficients, lags * link.ports, link.tracked.size);
-    Scratch<Complex<Floats8>> taps(CLASSES, link.count);
-    Scratch<Complex64> values(link.count, tracked.rows);
-    Scratch<Floats8> known(link.antennas), error(link.antennas), missed(CLASSES);
-    Scratch<uint32_t> direction(tracked.rows);
-    known.clear();
-    error.clear();
-    missed.clear();
-    for (Size number = 0; number < CLASSES; number++)
-        for (Size l = 0; l < lags; l++)
-            missed(number)[l] = smaller(
-                view(out->unknown, lags, CLASSES)(l, number) * view(out->excess, lags)(l), 1.0);
-    for (Size i = 0; i < tracked.rows; i++) {
-        direction(i) = (uint32_t)tracked(i) / (uint32_t)link.subbands;
-        error(direction(i)) += view(link.gain, tracked.rows)(i) * missed(classes(i));
-    }
-    for (Size port = 0; port < link.ports; port++) {
-        Samples samples(link, port);
-        Factors factors(link, port);
-        for (Size t = 0; t < link.count; t++) {
-            // Read a sample at a time, the history streams from memory in order.
-            memcpy(values.row(t), samples.rows[t], tracked.rows * sizeof(Complex64));
-            for (Size number = 0; number < CLASSES; number++)
-                taps(number, t) =
-                    load<Floats8>(given.row(number * DEPTH + t), 8) * as<float>(factors.at[t]);
-        }
-        for (Size i = 0; i < tracked.rows; i++) {
-            const Complex<Floats8> *filter = taps.row(classes(i));
-            Complex<Floats8> by_real = {};
-            Complex<Floats8> by_imaginary = {};
-            for (Size t = 0; t < link.count; t++) {
-                by_real = by_real + scaled(filter[t], values(t, i).re);
-                by_imaginary = by_imaginary + scaled(filter[t], values(t, i).im);
-            }
-            Complex<Floats8> z = {by_real.re - by_imaginary.im, by_real.im + by_imaginary.re};
-            Complex64 by_lag[8];
-            store(z, by_lag, 8);
-            for (Size l = 0; l < lags; l++) coefficients(l * link.ports + port, i) = by_lag[l];
-            known(direction(i)) += power(z);
-        }
-    }
-    auto untracked = view(link.untracked_gain, link.antennas);
-    auto known_power = view(out->known, lags, link.antennas);
-    auto error_power = view(out->error, lags, link.antennas);
-    auto totals = view(out->totals, lags, 2);
-    totals.clear();
-    for (Size m = 0; m < link.antennas; m++) {
-        known(m) /= (float)(link.subbands * link.ports);
-        error(m) = (error(m) + untracked(m)) * (float)(link.noise / link.subbands);
-        for (Size l = 0; l < lags; l++) {
-            totals(l, 0) += known_power(l, m) = known(m)[l];
-            totals(l, 1) += error_power(l, m) = error(m)[l];
-        }
-    }
 }

@@ -1,4 +1,4 @@
-"""The tracker's equations. `samples.cc` and `doppler.cc` are held to this by tests.
+"""The tracker's equations. The C++ files beside it are held to this by tests.
 
 A *link* is the ports of one user that are sounded together, over one stretch of the band. A port's
 sample at time t is

@@ -41,24 +41,26 @@ const Complex64 *predicted_row(const LinkState &link, const Prediction &predicti
         .row(index * link.ports + port);
 }
 
-// x [direction][vector] becomes the predicted coefficients by subband. They are listed by
-// direction, so the sums of three vectors at a time stay in registers.
-void set_by_subband(const LinkState &link, const Prediction &prediction, Size index, Size port,
-                    Matrix<Vector> fourier, float amplitude, Matrix<Vector> x) {
+// x [direction][vector] becomes the predicted coefficients z by subband. They are listed by
+// direction, so the sums of `width` vectors at a time stay in registers.
+template <Size width = 5>
+void set_by_subband(const LinkState &link, const Complex64 *z, Matrix<Vector> fourier,
+                    float amplitude, Matrix<Vector> x) {
     auto tracked = view(link.tracked, link.tracked_count);
-    const Complex64 *z = predicted_row(link, prediction, index, port);
-    for (Size m = 0, first = 0, end = 0; m < x.rows; m++, first = end) {
-        while (end < tracked.rows && tracked(end) < (m + 1) * link.subbands) end++;
-        for (Size v = 0; v < x.columns; v += 3) {
-            Size places[3] = {v, smaller(v + 1, x.columns - 1), smaller(v + 2, x.columns - 1)};
-            Vector sums[3] = {};
-            for (Size i = first; i < end; i++) {
-                const Vector *wave = fourier.row(tracked(i) - m * link.subbands);
-                for (Size r = 0; r < 3; r++) accumulate<SET>(sums[r], wave[places[r]], z[i]);
+    Size v = 0;
+    for (; v + width <= x.columns; v += width)
+        for (Size m = 0, i = 0; m < x.rows; m++) {
+            Vector sums[width] = {};
+            for (; i < tracked.rows && tracked(i) < (m + 1) * link.subbands; i++) {
+                const Vector *wave = fourier.row(tracked(i) - m * link.subbands) + v;
+#pragma GCC unroll 5
+                for (Size r = 0; r < width; r++) accumulate<SET>(sums[r], wave[r], z[i]);
             }
-            for (Size r = 0; r < 3; r++) x(m, places[r]) = scaled(sums[r], amplitude);
+#pragma GCC unroll 5
+            for (Size r = 0; r < width; r++) x(m, v + r) = scaled(sums[r], amplitude);
         }
-    }
+    if constexpr (width > 1)
+        set_by_subband<width - 1>(link, z, fourier.columns_from(v), amplitude, x.columns_from(v));
 }
 
 // The sum over the ports of |overlap|, once an offset of `turns` is undone.
@@ -122,7 +124,7 @@ double timing_of(const LinkState &link, Matrix<Vector> x, Matrix<Vector> fourier
                  const Prediction &expected, Size index) {
     Scratch<Vector> predicted(x.rows, x.columns);
     for (Size p = 0; p < link.ports; p++)
-        set_by_subband(link, expected, index, p, fourier, 1,
+        set_by_subband(link, predicted_row(link, expected, index, p), fourier, 1,
                        predicted.some_rows(p * link.antennas, link.antennas));
     Scratch<Complex<double>> overlap(link.ports, link.subbands);
     for (Size p = 0; p < link.ports; p++)
@@ -337,7 +339,7 @@ void write_channel(const Writing &job, const ChannelArrays &out) {
     load_rows(fourier, view(link.fourier, link.subbands, link.subbands));
     auto rows = view(out.h, out.users * out.ports * antennas, out.subbands);
     for (Size p = 0; p < link.ports; p++) {
-        set_by_subband(link, prediction, job.row, p, fourier, job.amplitude, x);
+        set_by_subband(link, predicted_row(link, prediction, job.row, p), fourier, job.amplitude, x);
         rotate_antennas<true>(link, x);
         auto h = rows.block((user * out.ports + job.first_port + p) * antennas, job.first_subband,
                             antennas, link.subbands);
