@@ -54,6 +54,7 @@ typedef struct {
 
 Comparison store_sample(const LinkState *link, ComplexFloats sample, double amplitude, Size place,
                         const Prediction *expected, Size index);
+void refit_basis(const LinkState *link);
 Size classify(const LinkState *link, double least_gain);
 double fit_spectra(const LinkState *link, Size rounds, double forgetting, double shrinkage);
 void design_filters(const LinkState *link, const Prediction *out);
@@ -76,6 +77,8 @@ typedef struct {
     Comparison seen;
 } Storing;
 
+typedef struct { const LinkState *link; } Rotating;
+
 typedef struct {
     const LinkState *link;
     double least_gain;
@@ -94,6 +97,7 @@ typedef struct {
 
 void predict_links(const Predicting *steps, Size count, Size *turns);
 void store_samples(Storing *steps, Size count, Size *turns);
+void rotate_links(const Rotating *steps, Size count, Size *turns);
 void fit_links(Fitting *steps, Size count, Size *turns);
 void write_channels(const Writing *steps, Size count, const ChannelArrays *out, Size *turns);
 

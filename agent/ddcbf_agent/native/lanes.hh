@@ -35,6 +35,7 @@ INLINE __attribute__((flatten)) void for_vectors(Size count, Work work) {
 }
 
 template <class T> INLINE T all(double value) { return T{} + (typename Lanes<T>::Real)value; }
+template <> INLINE double all(double value) { return value; }
 
 INLINE float square_root(float x) { return sqrtf(x); }
 INLINE double square_root(double x) { return sqrt(x); }

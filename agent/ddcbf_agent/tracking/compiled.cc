@@ -16,6 +16,10 @@ EXPORT void store_samples(Storing *steps, Size count, Size *turns) {
     }
 }
 
+EXPORT void rotate_links(const Rotating *steps, Size count, Size *turns) {
+    for (Size i; (i = next_turn(turns)) < count;) refit_basis(steps[i].link);
+}
+
 EXPORT void fit_links(Fitting *steps, Size count, Size *turns) {
     for (Size i; (i = next_turn(turns)) < count;) {
         Fitting &step = steps[i];

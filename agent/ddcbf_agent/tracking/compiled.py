@@ -6,10 +6,10 @@ from typing import Any
 from ddcbf_agent.native.library import NULL, Structure, kernels, lent, table
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.tracking.model import Comparison, Writing
-from ddcbf_agent.tracking.steps import Fitting, Predicting, Storing, Task
+from ddcbf_agent.tracking.steps import Fitting, Predicting, Rotating, Step, Storing, Task
 
 
-def _entries(steps: Sequence[Predicting | Storing | Fitting]) -> int:
+def _entries(steps: Sequence[Step]) -> int:
     """As if all links were like the first, which they mostly are."""
     link = steps[0].link
     return int(len(steps) * link.ports * link.energy.size)
@@ -34,6 +34,12 @@ def _store(steps: list[Storing], threads: Threads) -> list[Comparison]:
     ]
 
 
+def _rotate(steps: list[Rotating], threads: Threads) -> list[None]:
+    rows = table("Rotating", [(step.link.pointer,) for step in steps])
+    threads.share(_entries(steps), kernels.rotate_links, rows, len(steps))
+    return [None] * len(steps)
+
+
 def _fit(steps: list[Fitting], threads: Threads) -> list[tuple[int, float]]:
     rows = table("Fitting", [(step.link.pointer, *step[1:]) for step in steps])
     threads.share(_entries(steps), kernels.fit_links, rows, len(steps))
@@ -44,6 +50,7 @@ def _fit(steps: list[Fitting], threads: Threads) -> list[tuple[int, float]]:
 TAKERS: dict[type, Callable[[list[Any], Threads], list[Any]]] = {
     Predicting: _predict,
     Storing: _store,
+    Rotating: _rotate,
     Fitting: _fit,
 }
 

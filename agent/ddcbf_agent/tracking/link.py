@@ -23,7 +23,7 @@ from ddcbf_agent.tracking.model import (
     Writing,
     class_sums,
 )
-from ddcbf_agent.tracking.steps import Fitting, Predicting, Storing, Task
+from ddcbf_agent.tracking.steps import Fitting, Predicting, Rotating, Storing, Task
 
 # Those marked * were tuned on the prediction's error, on simulated drops at 3 to 30 km/h.
 SPAN = 40  # gaps, beyond which a sample is dropped; correlations repeat after BINS gaps
@@ -306,7 +306,8 @@ class Link:
         if state.left.size and (early or self.samples >= max(self._basis_due, _YOUNG)):
             every = 16 if small else 64
             self._basis_due = self.samples + every - (self.samples + self._turn) % every
-            self._refit_basis()
+            yield Rotating(state)
+            state.set(tracked_count=0)
         noise = self._estimated_noise() if self._estimates_noise else self._noise
         noise = min(max(noise, self._level / _HIGHEST_SNR), self._level)
         # Without an SNR the sample was scaled as if it held no noise, and that is undone here.
@@ -373,26 +374,6 @@ class Link:
         gain = sums / members.clip(1)
         empty = (gain[:, None] * BINS * np.exp(state.log_spectrum) < 0.5) * members[:, None]
         return math.exp((empty * state.periodograms[:, 1]).sum() / (empty.sum() + 1e-9))
-
-    def _refit_basis(self) -> None:
-        """Rotates to the eigenvectors of the history along either axis of the array."""
-        state = self.state
-        history = state.history[: max(self._places) + 1].reshape(-1, state.energy.size)
-        rows = len(history)
-        slow, fast = len(state.left), len(state.right)
-        z = history.reshape(rows, slow, fast, -1)
-        z = z.transpose(1, 2, 0, 3).reshape(slow, -1)
-        left = _eigenvectors(z @ z.conj().T)
-        z = (left @ z).reshape(slow, fast, -1)
-        right = _eigenvectors((z @ z.conj().mT).sum(0))
-        z = (right @ z).reshape(slow * fast, rows, -1)
-        history.reshape(rows, slow * fast, -1)[:] = z.swapaxes(0, 1)
-        parts = history.view(np.float32)
-        squares = np.einsum("ti,ti->i", parts, parts)
-        state.energy[:] = squares[::2] + squares[1::2]
-        state.left[:] = left @ state.left
-        state.right[:] = right @ state.right
-        state.set(tracked_count=0)
 
     @property
     def noise(self) -> float:
@@ -521,8 +502,3 @@ class Link:
     def _power_scale(self) -> float:
         """From a prediction's `totals` to the true power of an entry."""
         return float(self.amplitude**2 / self.state.antennas)
-
-
-def _eigenvectors(covariance: np.ndarray) -> np.ndarray:
-    """As conjugate rows, the strongest first."""
-    return np.linalg.eigh(covariance).eigenvectors.conj().T[::-1].copy()

@@ -71,6 +71,19 @@ def directions(link: Structure) -> np.ndarray:
     return np.kron(link.left, link.right) if link.left.size else np.eye(link.antennas)
 
 
+def refit_basis(link: Structure) -> None:
+    """Rotates to the eigenvectors of the history along either axis, the strongest first."""
+    places = link.places[: link.count]
+    z = link.history[places].reshape(-1, len(link.left), len(link.right), link.subbands)
+    covariances = [np.einsum(sums, z, z.conj()) for sums in ("tajd,tbjd->ab", "tiad,tibd->ab")]
+    left, right = (np.linalg.eigh(each).eigenvectors.conj().T[::-1] for each in covariances)
+    z = np.einsum("ai,bj,tijd->tabd", left, right, z, optimize=True)
+    link.history[places] = z.reshape(link.count, link.ports, -1)
+    link.energy[:] = power(z).sum(0).ravel()
+    link.left[:] = left @ link.left
+    link.right[:] = right @ link.right
+
+
 def timing_offset(overlap: np.ndarray, coherent: bool) -> float:
     """tau in turns a subband, from the sample's inner product [P, B] with its prediction."""
 

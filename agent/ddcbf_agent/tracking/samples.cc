@@ -1,39 +1,10 @@
 // Between a link's samples and its coefficients. model.py defines each exported function.
 // A lane is a subband or a delay.
-#include "../native/solver.hh"
+#include "basis.hh"
 
 namespace {
 
-typedef Complex<Singles> Vector;
-
 const double GAIN_PRECISION = 0.5 / (0.115 * 0.115);
-
-void load_rows(Matrix<Vector> to, Matrix<Complex64> from) {
-    for (Size i = 0; i < from.rows; i++)
-        for_vectors(from.columns, [&](Size j, Size count) {
-            to(i, j / LANES) = load<Singles>(from.row(i) + j, count);
-        });
-}
-
-// x [antenna][vector] becomes (left (x) right) x, or with `back` its adjoint times x.
-template <bool back> void rotate_antennas(const LinkState &link, Matrix<Vector> x) {
-    if (!link.left.size) return;
-    Size slow = link.slow_axis;
-    Size fast = link.antennas / slow;
-    auto left = view(link.left, slow, slow);
-    auto right = view(link.right, fast, fast);
-    Scratch<Vector> half(fast, slow);
-    for (Size v = 0; v < x.columns; v++) {
-        Matrix<Vector> panel = {&x(0, v), slow, fast, fast * x.row_step, x.row_step};
-        if (back) {
-            multiply<CONJUGATE>(half.transposed(), panel, right.transposed());
-            multiply<CONJUGATE>(panel.transposed(), half, left.transposed());
-        } else {
-            multiply<SET>(half.transposed(), panel, right);
-            multiply<SET>(panel.transposed(), half, left);
-        }
-    }
-}
 
 const Complex64 *predicted_row(const LinkState &link, const Prediction &prediction, Size index,
                                Size port) {
@@ -273,8 +244,8 @@ void add_covariance(const LinkState &link, Matrix<float> variance, Matrix<float>
     Size slow = link.slow_axis;
     Size fast = antennas / slow;
     Size vectors = vectors_for(fast);
-    auto left = view(link.left, slow, slow);
-    auto right = view(link.right, fast, fast);
+    auto left = left_of(link);
+    auto right = right_of(link);
     Scratch<Vector> rows(fast, vectors);
     Scratch<Vector> inner(fast * vectors, slow);
     load_rows(rows, right);
@@ -340,13 +311,9 @@ void write_channel(const Writing &job, const ChannelArrays &out) {
     auto rows = view(out.h, out.users * out.ports * antennas, out.subbands);
     for (Size p = 0; p < link.ports; p++) {
         set_by_subband(link, predicted_row(link, prediction, job.row, p), fourier, job.amplitude, x);
-        rotate_antennas<true>(link, x);
-        auto h = rows.block((user * out.ports + job.first_port + p) * antennas, job.first_subband,
-                            antennas, link.subbands);
-        for (Size m = 0; m < antennas; m++)
-            for_vectors(h.columns, [from = x.row(m), to = h.row(m)](Size b, Size count) {
-                store(from[b / LANES], to + b, count);
-            });
+        rotate_antennas<true>(left_of(link), right_of(link), x);
+        Size top = (user * out.ports + job.first_port + p) * antennas;
+        store_rows(rows.block(top, job.first_subband, antennas, link.subbands), x);
     }
 }
 
@@ -363,7 +330,7 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
     load_rows(fourier, view(link.fourier, subbands, subbands));
     load_rows(x, view(sample, rows, subbands));
     for (Size p = 0; p < link.ports; p++)
-        rotate_antennas<false>(link, x.some_rows(p * link.antennas, link.antennas));
+        rotate_antennas<false>(left_of(link), right_of(link), x.some_rows(p * link.antennas, link.antennas));
     double tau = expected && subbands > 1 ? timing_of(link, x, fourier, *expected, index) : 0;
 
     Scratch<Complex64> timed(rows, subbands), flat(rows * subbands);

@@ -31,6 +31,12 @@ class Storing(NamedTuple):
     row: int
 
 
+class Rotating(NamedTuple):
+    """`refit_basis`."""
+
+    link: Structure
+
+
 class Fitting(NamedTuple):
     """`classify`, and then `fit_spectra` if there are rounds. Its result is a pair of theirs."""
 
@@ -41,4 +47,5 @@ class Fitting(NamedTuple):
     shrinkage: float
 
 
-Task = Generator[Predicting | Storing | Fitting, Any, Any]
+Step = Predicting | Storing | Rotating | Fitting
+Task = Generator[Step, Any, Any]

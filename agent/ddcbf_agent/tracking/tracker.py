@@ -158,7 +158,7 @@ class Tracker:
             if link.depth != self._depth:
                 link.keep(self._depth)
             yield from link.adding(sample)
-        except (ArithmeticError, ValueError):  # numpy's LinAlgError is one too
+        except (ArithmeticError, ValueError):
             self.faults += 1
             del user.links[part]
 

@@ -13,7 +13,7 @@ from ddcbf_agent.planning.costs import hermitian
 from ddcbf_agent.tracking import compiled, model
 from ddcbf_agent.tracking.link import Link, Part, Sample
 from ddcbf_agent.tracking.model import BINS, DOPPLER, GRADES, GROUPS
-from ddcbf_agent.tracking.steps import Predicting, Storing
+from ddcbf_agent.tracking.steps import Predicting, Rotating, Storing
 
 
 def twin(structure, name):
@@ -30,6 +30,18 @@ def assert_close(one, other, tolerance):
             assert_allclose(getattr(other, name), values, atol=size, rtol=0, err_msg=name)
 
 
+def assert_same_but_for_phases(one, other):
+    """Of the eigenvectors. Those that hold no energy are free."""
+    bases = [model.directions(link) for link in (one, other)]
+    assert_allclose(bases[1] @ bases[1].conj().T, np.eye(one.antennas), atol=1e-5)
+    wanted, found = (
+        basis.conj().T @ link.history.reshape(-1, one.antennas, one.subbands)
+        for basis, link in zip(bases, (one, other))
+    )
+    assert_allclose(found, wanted, atol=1e-4 * abs(wanted).max())
+    assert_allclose(other.energy**0.5, one.energy**0.5, atol=1e-3 * one.energy.max() ** 0.5)
+
+
 def both_ways(step):
     """Takes a step by the kernel, and checks it against the definition on a copy."""
     plain = twin(step.link, "LinkState")
@@ -44,6 +56,10 @@ def both_ways(step):
         wanted = model.store_sample(plain, *rest)
         if plain.count:
             assert_allclose(found, wanted, rtol=5e-3, atol=2e-3)
+    elif isinstance(step, Rotating):
+        model.refit_basis(plain)
+        assert_same_but_for_phases(plain, step.link)
+        return found
     else:
         plain.set(tracked_count=model.classify(plain, step.least_gain))
         assert (plain.classes != step.link.classes).mean() < 0.03
@@ -101,10 +117,16 @@ def test_the_kernels_take_the_defined_steps(ports, antennas, subbands, doppler, 
         model.write_channels(writings, plain := twin(out, "ChannelArrays"))
         compiled.write_channels(writings, out, Threads())
         assert_close(plain, out, 5e-3)
-    assert kinds == set(compiled.TAKERS)
+    assert set(compiled.TAKERS) - kinds == ({Rotating} if antennas == 37 else set())
     assert not out.h[0, 0].any() and not out.h[..., [0, -1]].any() and out.h[0, 1:, :, 1:-1].all()
     error, whole = hermitian(out.covariance).trace(0, 1, 2).real / (0.5 * antennas)
     assert whole - error == pytest.approx((abs(out.h[0, 1:, :, 1:-1]) ** 2).mean(), rel=1e-3)
+
+
+def test_the_basis_is_found_along_the_longest_axis_that_is_rotated():
+    antennas = 2 * 31  # it has no squarer factors
+    values = ray_channels(0, 1, 1, 2, 20, antennas)[0, 0] + 0.01 * gaussian(0, 2, antennas, 20)
+    assert Rotating in checked(Link().starting(Sample(0, values.astype("F"), 1.0, 1.0, 1e-4)))
 
 
 @pytest.mark.parametrize("gain", [0.3, 50.0])
