@@ -54,12 +54,13 @@ int main() {
         printf("%g\n", ahead.totals.at[0]);
     }
 
-    Precoding solve = {USERS, USERS, OWN, P, M, B, 2, 1, B, 0, 0, 0.6};
+    Precoding solve = {USERS, USERS, OWN, P, M, B, 2, 1, B, 3, 0, 0, 0.6};
     zero(solve.h, solve.error, solve.own_price, solve.interference, solve.start, solve.white);
     zero(solve.presence, solve.other_price, solve.outside, solve.power_price, solve.price_root);
     zero(solve.receiver_root, solve.receiver, solve.error_price, solve.error_credit);
     zero(solve.wideband_cost, solve.error_rows, solve.directions, solve.arrival);
     zeroed(solve.uncertain, 1);
+    zeroed(solve.priced_rows, USERS * P * 3 * M);
     for (Size i = 0; i < USERS * P * M * B; i++)
         solve.h.at[i] = {(float)(8 * uniform() - 4), (float)(8 * uniform() - 4)};
     for (Size row = 0; row < USERS * M; row++) solve.error.at[row * M + row % M] = uniform();

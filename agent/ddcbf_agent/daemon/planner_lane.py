@@ -13,9 +13,10 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from ddcbf_agent.actors.actor import Actor
+from ddcbf_agent.daemon import planner_process
 from ddcbf_agent.daemon.events import Events
+from ddcbf_agent.daemon.mailboxes import JOBS, PLANS, Job, Mailboxes, Result
 from ddcbf_agent.daemon.pace import Pace
-from ddcbf_agent.daemon.planner_process import JOBS, PLANS, Job, Mailboxes, Result
 from ddcbf_agent.daemon.status import Counters
 from ddcbf_agent.planning.plan import Plan, Problem
 from ddcbf_agent.planning.planner import EFFORTS
@@ -67,7 +68,8 @@ class PlannerLane:
 
     def _start(self) -> None:
         memory = self._boxes.memory
-        command = [sys.executable, "-P", "-m", Job.__module__, memory.handle, str(self._threads)]
+        command = [sys.executable, "-P", "-m", planner_process.__name__]
+        command += [memory.handle, str(self._threads)]
         self.process, self._bell = system.start_child(command, memory.descriptors, self._cores)
         self._events.add(self._bell.fileno(), self._collect)
         self._jobs: dict[int, Job] = {}  # that it holds, by box

@@ -125,7 +125,7 @@ void sum_messages(const Summing *work, const Heard *messages, Size count);
 /* planning/precoder.py; costs.py and error_rows.py fill the second half of its arrays */
 typedef struct {
     Size users, resolved, own, ports, antennas, subbands, error_rank;
-    Size priced_antennas, priced_subbands, precise, over_rows;
+    Size priced_antennas, priced_subbands, priced_step, precise, over_rows;
     double own_error_discount;
     ComplexFloats h;
     Floats error;
@@ -135,7 +135,7 @@ typedef struct {
 
     ComplexDoubles price_root, receiver_root, receiver;
     Doubles error_price, error_credit;
-    ComplexFloats wideband_cost, error_rows, directions, arrival;
+    ComplexFloats wideband_cost, priced_rows, error_rows, directions, arrival;
 } Precoding;
 
 Size set_costs(const Precoding *work);

@@ -1,5 +1,5 @@
 // costs.py states the equations, and defines this as `plain_set_costs`.
-#include "costs.hh"
+#include "../native/solver.hh"
 
 namespace {
 
@@ -86,6 +86,29 @@ double set_wideband_cost(const Precoding &work, double white_cost) {
     return trace;
 }
 
+// Returns their energy.
+double set_priced_rows(const Precoding &work) {
+    Size ports = work.ports;
+    Size antennas = work.antennas;
+    Size sampled = (work.subbands - 1) / work.priced_step + 1;
+    auto roots = view(work.price_root, work.resolved * ports, ports);
+    auto h = view(work.h, roots.rows * antennas, work.subbands);
+    auto out = view(work.priced_rows, roots.rows * sampled, antennas);
+    out.clear();
+    for (Size row = 0; row < roots.rows; row++)
+        for (Size j = 0; j <= row % ports; j++) {
+            auto factor = as<float>(scaled(as<double>(roots(row, j)), 1 / sqrt(sampled)));
+            auto sums = out.some_rows((row - row % ports + j) * sampled, sampled);
+            for (Size m = 0; m < antennas; m++)
+                for (Size s = 0, b = 0; s < sampled; s++, b += work.priced_step)
+                    accumulate<CONJUGATE>(sums(s, m), h(row * antennas + m, b), factor);
+        }
+    Singles energy = {};
+    for_vectors(out.rows * antennas,
+                [&](Size i, Size count) { energy += power(load<Singles>(out.at + i, count)); });
+    return sum_of_lanes(energy);
+}
+
 }  // namespace
 
 EXPORT Size set_costs(const Precoding *precoding) {
@@ -101,8 +124,5 @@ EXPORT Size set_costs(const Precoding *precoding) {
     double least = INFINITY;
     for (Size i = 0; i < power_price.rows; i++) least = smaller(least, power_price(i));
     least += white_cost + 0.02 * trace / work.antennas;
-    PricedRows priced(work);
-    for (Size row = 0; row < priced.rows; row++)
-        for (Size m = 0; m < priced.columns; m++) trace += power(priced(row, m));
-    return trace > SINGLE_RANGE * least;
+    return trace + set_priced_rows(work) > SINGLE_RANGE * least;
 }

@@ -8,7 +8,6 @@ import numpy as np
 from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.native.library import Structure
 
-_SAMPLED_SUBBANDS = 3  # for the usual cost of a beam
 # Single precision serves while the cost's trace is within this of its smallest eigenvalue.
 _SINGLE_RANGE = 1e6
 
@@ -20,13 +19,6 @@ def hermitian(packed: np.ndarray) -> np.ndarray:
     return whole * np.float32(0.5)
 
 
-def priced_rows(work: Structure) -> np.ndarray:
-    """[U, row, M]: Q^H H on a few subbands. Their Gram matrix is H^H Pi H as a mean over those."""
-    some = work.h[..., :: -(-work.subbands // _SAMPLED_SUBBANDS)]
-    rows = work.price_root.conj().mT @ some.mT.reshape(work.resolved, work.ports, -1)
-    return np.asarray(rows.reshape(work.resolved, -1, work.antennas) / some.shape[-1] ** 0.5)
-
-
 def plain_set_costs(work: Structure) -> bool:
     """Returns whether the solve needs double precision, and fills these:
 
@@ -35,6 +27,8 @@ def plain_set_costs(work: Structure) -> bool:
     receiver [K, P, P]       R^-1
     receiver_root [K, P, P]  W, with W W^H = R^-1
     wideband_cost [M, M]     the sum of tr(Pi_u) C_u, the white errors included
+    priced_rows [U, row, M]  Q^H H on one subband in `priced_step`; their Gram matrix is H^H Pi H,
+                             as a mean over those
     """
     identity = np.eye(work.ports)
     price = work.other_price[..., None] * identity + 0j
@@ -53,6 +47,10 @@ def plain_set_costs(work: Structure) -> bool:
     work.wideband_cost[:] = white_cost * np.eye(work.antennas)
     if work.error.size:
         work.wideband_cost[:] += hermitian(np.tensordot(work.error_price, work.error, 1))
+    some = work.h[..., :: work.priced_step]
+    rows = work.price_root.conj().mT @ some.mT.reshape(work.resolved, work.ports, -1)
+    work.priced_rows[:] = rows.reshape(work.priced_rows.shape) / some.shape[-1] ** 0.5
+
     wideband = work.wideband_cost.trace().real
     least = work.power_price.min() + white_cost + 0.02 * wideband / work.antennas
-    return bool(wideband + power(priced_rows(work)).sum() > _SINGLE_RANGE * least)
+    return bool(wideband + power(work.priced_rows).sum() > _SINGLE_RANGE * least)

@@ -1,5 +1,5 @@
 // error_rows.py defines this as `plain_find_error_rows`. A lane is a user.
-#include "costs.hh"
+#include "../native/solver.hh"
 
 namespace {
 
@@ -33,7 +33,7 @@ Floats8 credit_of(Matrix<Vector> covariance) {
     return larger(1 - WHITE_MARGIN / ((float)covariance.rows * squares), all<Floats8>(0.02));
 }
 
-// A as a mean over the band. Here a lane is a column.
+// The lower half of A, as a mean over the band. Here a lane is a column.
 void set_usual_cost(const Precoding &work, Matrix<Complex64> priced,
                     Matrix<Complex<double>> usual) {
     Size antennas = work.antennas;
@@ -41,13 +41,17 @@ void set_usual_cost(const Precoding &work, Matrix<Complex64> priced,
     for (Size v = 0; v < columns.rows; v++)
         for (Size row = 0; row < priced.rows; row++)
             columns(v, row) = load<Floats8>(priced.row(row) + 8 * v, antennas - 8 * v);
-    multiply<CONJUGATE>(gram, columns, priced.transposed());
+    for (Size v = 0; v < columns.rows; v += 2) {
+        Size count = smaller<Size>(2, columns.rows - v);
+        multiply<CONJUGATE>(gram.some_rows(v, count).columns_from(8 * v),
+                            columns.some_rows(v, count), priced.columns_from(8 * v).transposed());
+    }
     auto wideband = view(work.wideband_cost, antennas, antennas);
     auto power_price = view(work.power_price, work.priced_antennas * work.priced_subbands);
     double loading = 0;
     for (Size i = 0; i < power_price.rows; i++) loading += power_price(i) / power_price.rows;
     for (Size m = 0; m < antennas; m++) {
-        for (Size n = 0; n < antennas; n++)
+        for (Size n = 0; n <= m; n++)
             usual(m, n) = as<double>(wideband(m, n)) + in_lane(gram(n / 8, m), n % 8);
         loading += 1e-6 * usual(m, m).re;
     }
@@ -88,15 +92,18 @@ void search_error_rows(const Precoding &work, Matrix<Complex64> all_priced,
                        packed[4][i], packed[5][i], packed[6][i], packed[7][i]};
     };
     Floats8 half = 0.5f / size;
-    for (Size m = 0; m < antennas; m++)
-        for (Size n = 0; n <= smaller(m + 1, antennas - 1); n++) {
+    double share = 1 / trace;
+    for (Size m = 0; m < antennas; m++) {
+        if (m + 1 < antennas) cost(m, m + 1) = {};  // `multiply` works in pairs
+        for (Size n = 0; n <= m; n++) {
             Floats8 here = gather(m * antennas + n) * half;
             Floats8 mirrored = gather(n * antennas + m) * half;
             covariance(m, n) = {here + mirrored, here - mirrored};
             covariance(n, m) = conjugate(covariance(m, n));
             cost(m, n) =
-                in_all<Floats8>(scaled(usual(m, n), 1 / trace)) - scaled(covariance(m, n), price);
+                in_all<Floats8>(scaled(usual(m, n), share)) - scaled(covariance(m, n), price);
         }
+    }
     multiply<SUBTRACT | CONJUGATE | LOWER>(cost, priced, priced);
     factorise(cost, all<Floats8>(5e-7));
     for (Size e = 0; e < rank; e++)
@@ -137,7 +144,7 @@ void search_error_rows(const Precoding &work, Matrix<Complex64> all_priced,
 
 EXPORT void find_error_rows(const Precoding *work) {
     if (!work->uncertain.size) return;
-    PricedRows priced(*work);
+    auto priced = view(work->priced_rows, work->priced_rows.size / work->antennas, work->antennas);
     Scratch<Complex<double>> usual(work->antennas, work->antennas);
     set_usual_cost(*work, priced, usual);
     for (Size first = 0; first < work->uncertain.size; first += 8)

@@ -6,7 +6,7 @@
 import numpy as np
 
 from ddcbf_agent.native.library import Structure
-from ddcbf_agent.planning.costs import hermitian, priced_rows
+from ddcbf_agent.planning.costs import hermitian
 
 _WHITE_MARGIN = 1.1  # twenty samples of a white error show a flatness of 0.9, and not 1
 _STRUCTURED = 0.6  # the credit from which an error's strongest directions are real
@@ -18,7 +18,7 @@ def plain_find_error_rows(work: Structure) -> None:
     E^H E is the part of C_k that cheap beams would meet. Two steps of subspace iteration find the
     best beams for C_k against the usual A_k, which is a mean over the band.
     """
-    priced = priced_rows(work)
+    priced = work.priced_rows.astype(complex)
     own_costs = priced.conj().mT @ priced
     usual = work.wideband_cost + own_costs.sum(0)
     usual += (work.power_price.mean() + 1e-6 * usual.trace().real) * np.eye(work.antennas)

@@ -4,7 +4,6 @@ The axes are those of `precoder.py`. Powers are over the noise, and prices are i
 priorities, for rates in nats.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -49,8 +48,7 @@ class Prices(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     time: int
     stride: int  # to the times that will be asked next
     terms: Terms
@@ -72,8 +70,7 @@ class Problem:
         return self is other or key(self) == key(other)
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """Nothing changes it once it is made."""
 
     time: int

@@ -39,6 +39,7 @@ _ERROR_RANK = 2  # twice as many rows gain 0.3% at 30 km/h
 # A user's own beams also pay for what its error rows leave out. It was tuned on the throughput of
 # `tools/benchmarks/sectors.py`.
 _OWN_ERROR_DISCOUNT = 0.6
+_SAMPLED_SUBBANDS = 3  # for the usual cost of a beam
 _FEW_ROWS = 0.45  # of the antennas; about there both ways to solve take as long
 _NO_ERROR = np.zeros(0, np.float32)
 
@@ -76,6 +77,7 @@ def precoding(
     resolved, ports, antennas, subbands = around.h.shape
     users, own, uncertain = len(around.white), len(price), len(around.uncertain)
     rank = min(antennas, max(_ERROR_RANK, ports))
+    step = -(-subbands // _SAMPLED_SUBBANDS)
     shape = subbands, own * ports, antennas
     fits = room is not None and room.size >= 8 * math.prod(shape)
     return Structure(
@@ -88,6 +90,7 @@ def precoding(
         subbands=subbands,
         priced_antennas=len(power_price),
         priced_subbands=power_price.shape[1],
+        priced_step=step,
         error_rank=rank,
         own_error_discount=_OWN_ERROR_DISCOUNT,
         h=around.h,
@@ -106,6 +109,7 @@ def precoding(
         receiver=np.empty((own, ports, ports), complex),
         error_price=np.empty(users),
         wideband_cost=np.empty((antennas, antennas), np.complex64),
+        priced_rows=np.empty((resolved, ports * -(-subbands // step), antennas), np.complex64),
         error_rows=np.empty((uncertain, rank, antennas), np.complex64),
         error_credit=np.empty(uncertain),
         directions=np.ndarray(shape, np.complex64, room if fits else None),

@@ -14,7 +14,8 @@ import zmq
 from helpers import as_sounded, ask, ray_channels, wait_until
 
 from ddcbf_agent import Station
-from ddcbf_agent.daemon.planner_process import JOBS, PLANS, Job, Mailboxes, Worker
+from ddcbf_agent.daemon.mailboxes import JOBS, PLANS, Job, Mailboxes
+from ddcbf_agent.daemon.planner_process import Worker
 from ddcbf_agent.planning.planner import EFFORTS, Planner
 from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_agent.protocol.sounding import parse_sounding, sounding_fields

@@ -66,6 +66,7 @@ def assert_same_fields(work, plain, names, tolerance):
 def test_the_costs(size, exact, gain):
     work = problem(*size, exact, gain=gain)
     names = ["price_root", "error_price", "receiver", "receiver_root", "wideband_cost"]
+    names.append("priced_rows")
     assert (
         assert_same_fields(work, costs.plain_set_costs, names, 1e-6) == work.precise == (gain > 3)
     )
