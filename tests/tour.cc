@@ -54,7 +54,7 @@ int main() {
         printf("%g\n", ahead.totals.at[0]);
     }
 
-    Precoding solve = {USERS, USERS, OWN, P, M, B, 2, 1, B, 3, 0, 0, 0.6};
+    Precoding solve = {USERS, USERS, OWN, P, M, B, 2, 1, B, 3, 0, 0, 0, 0.6};
     zero(solve.h, solve.error, solve.own_price, solve.interference, solve.start, solve.white);
     zero(solve.presence, solve.other_price, solve.outside, solve.power_price, solve.price_root);
     zero(solve.receiver_root, solve.receiver, solve.error_price, solve.error_credit);

@@ -125,7 +125,7 @@ void sum_messages(const Summing *work, const Heard *messages, Size count);
 /* planning/precoder.py; costs.py and error_rows.py fill the second half of its arrays */
 typedef struct {
     Size users, resolved, own, ports, antennas, subbands, error_rank;
-    Size priced_antennas, priced_subbands, priced_step, precise, over_rows;
+    Size priced_antennas, priced_subbands, priced_step, precise, over_rows, partner_step;
     double own_error_discount;
     ComplexFloats h;
     Floats error;
@@ -140,6 +140,7 @@ typedef struct {
 
 Size set_costs(const Precoding *work);
 void find_error_rows(const Precoding *work);
+Size part_polarisations(const Precoding *work);
 void precode(const Precoding *work, Size *turns);
 
 /* planning/coupling.py */

@@ -1,5 +1,6 @@
 // precoder.py states the equations, and defines this as `plain_precode`. A lane is a subband.
 #include "layers.hh"
+#include "polarisations.hh"
 
 namespace {
 
@@ -74,16 +75,38 @@ template <class T> void solve_over_antennas(const Precoding &work, Size *turns) 
     }
 }
 
-// L, with L L^H the wideband cost and the price of power, which is one number.
-void set_wideband_root(const Precoding &work, Matrix<Complex<float>> root) {
-    auto wideband = view(work.wideband_cost, work.antennas, work.antennas);
-    float power_price = view(work.power_price, 1)(0);
-    for (Size m = 0; m < work.antennas; m++) {
-        for (Size n = 0; n < work.antennas; n++) root(m, n) = as<float>(wideband(m, n));
-        root(m, m).re = (root(m, m).re + power_price) * (1 + 1e-6f);
+// L, with L L^H the wideband cost and the price of power, which is one number. It is zero between
+// the polarisations.
+class WidebandRoot {
+    const Polarisations parts;
+    Scratch<Complex<float>> root;
+
+    Matrix<Complex<float>> of(Size part) const { return parts.block(root, part, part); }
+
+  public:
+    explicit WidebandRoot(const Precoding &work)
+        : parts{work.partner_step}, root(work.antennas, work.antennas) {
+        auto wideband = view(work.wideband_cost, work.antennas, work.antennas);
+        float power_price = view(work.power_price, 1)(0);
+        for (Size m = 0; m < work.antennas; m++) {
+            for (Size n = 0; n < work.antennas; n++) root(m, n) = as<float>(wideband(m, n));
+            root(m, m).re = (root(m, m).re + power_price) * (1 + 1e-6f);
+        }
+        for (Size part = 0; part < parts.count(); part++) factorise(of(part), power_price / 16);
     }
-    factorise(root, power_price / 16);
-}
+
+    // X becomes X L^-H.
+    void whiten(Matrix<Vector> x) const {
+        for (Size part = 0; part < parts.count(); part++)
+            solve_forward(of(part), parts.columns(x, part));
+    }
+
+    // X becomes X L^-1.
+    void return_to_antennas(Matrix<Vector> x) const {
+        for (Size part = 0; part < parts.count(); part++)
+            substitute(of(part), parts.columns(x, part));
+    }
+};
 
 // C, with C C^H = `gram`. The loading covers rows that depend on each other.
 void set_gram_root(Matrix<Vector> gram, Matrix<Vector> c) {
@@ -107,16 +130,15 @@ void solve_over_rows(const Precoding &work, Size *turns) {
     Size size = rows + work.uncertain.size * rank;
     Layers<Singles> layers(work, size);
     auto mix = layers.beams;
-    Scratch<Complex<float>> root(antennas, antennas);
+    WidebandRoot root(work);
     Scratch<Vector> y(size, antennas), gram(size, size), c(size, size);
     Scratch<Vector> beams(mix.rows, antennas), arrival(rows, mix.rows);
     Scratch<Singles> promised(mix.rows);
-    set_wideband_root(work, root);
     load_error_rows(work, 0, y.some_rows(rows, size - rows));
-    solve_forward(root, y.some_rows(rows, size - rows));
+    root.whiten(y.some_rows(rows, size - rows));
     for (Size first; (first = next_turn(turns) * LANES) < work.subbands;) {
         load_rows(work, 0, first, y.some_rows(0, rows));
-        solve_forward(root, y.some_rows(0, rows));
+        root.whiten(y.some_rows(0, rows));
         multiply<CONJUGATE | LOWER>(gram, y, y);
         fill_upper_half(gram);
         set_gram_root(gram, c);
@@ -137,7 +159,7 @@ void solve_over_rows(const Precoding &work, Size *turns) {
             for (Size m = 0; m < antennas; m++) beams(l, m) = scaled(beams(l, m), kept);
         }
         multiply<CONJUGATE>(arrival, gram.some_rows(0, rows), mix);
-        substitute(root, beams);
+        root.return_to_antennas(beams);
         store_results(work, first, beams, arrival);
     }
 }

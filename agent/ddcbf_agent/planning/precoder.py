@@ -118,12 +118,15 @@ def precoding(
 
 
 def prepare(work: Structure) -> None:
-    """All that is the same on every subband: see `costs.py` and `error_rows.py`."""
+    """All that is the same on every subband: `costs.py`, `error_rows.py` and `polarisations.py`."""
     precise = kernels.set_costs(work.pointer)
     rows = work.resolved * work.ports + work.uncertain.size * work.error_rank
     alike = rows <= _FEW_ROWS * work.antennas and work.power_price.size == 1
-    work.set(precise=precise, over_rows=bool(alike and not precise))
+    over_rows = bool(alike and not precise)
     kernels.find_error_rows(work.pointer)
+    # A single subband takes too little time to be worth an approximation.
+    step = kernels.part_polarisations(work.pointer) if over_rows and work.subbands > 1 else 0
+    work.set(precise=precise, over_rows=over_rows, partner_step=step)
 
 
 def precode(work: Structure, threads: Threads) -> None:

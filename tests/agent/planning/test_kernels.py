@@ -16,6 +16,7 @@ from ddcbf_agent.planning import (
     error_rows,
     neighbourhood,
     outcome,
+    polarisations,
     precoder,
 )
 from ddcbf_agent.planning.plan import OwnUsers, Plan, Prices
@@ -102,6 +103,41 @@ def test_the_precoder_over_few_rows(size, gain):
     assert_precodes_as_defined(work)
     work.set(over_rows=False)
     assert_precodes_as_defined(work)
+
+
+def dual_polarised(step, coupling, error_price=1e-3):
+    """Antennas that are `step` apart are partners, and their errors have that `coupling`."""
+    work = over_rows((9, 3, 2, 24))
+    side = np.arange(24) // step % 2
+    error = costs.hermitian(work.error) * np.where(side[:, None] == side, 1, coupling)
+    work.error[:] = 300 * (error.real + error.imag)
+    work.own_price[:] *= error_price
+    return work
+
+
+@pytest.mark.parametrize("step", [1, 12])
+@pytest.mark.parametrize(
+    ("coupling", "error_price", "parted"), [(0.05, 1e-3, True), (1, 1e-3, False), (0.05, 1, False)]
+)
+def test_the_cost_is_parted_by_polarisation_only_where_that_is_safe(
+    step, coupling, error_price, parted
+):
+    precoder.prepare(work := dual_polarised(step, coupling, error_price))
+    assert work.over_rows and work.partner_step == step * parted
+    assert_precodes_as_defined(work)
+    found = work.wideband_cost.copy()
+    costs.plain_set_costs(work)
+    assert polarisations.plain_part_polarisations(work) == step * parted
+    assert_allclose(found, work.wideband_cost, atol=1e-5 * abs(found).max())
+
+
+def test_parting_the_polarisations_hardly_turns_the_beams():
+    precoder.prepare(work := dual_polarised(12, 0.05))
+    precoder.precode(work, Threads())
+    found = work.directions.copy()
+    costs.plain_set_costs(work)
+    precoder.plain_precode(work)
+    assert work.partner_step and np.median(abs(np.vecdot(found, work.directions))) > 0.99
 
 
 def test_over_few_rows_strong_users_get_the_defined_span_of_layers():
