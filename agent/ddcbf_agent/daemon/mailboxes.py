@@ -1,4 +1,4 @@
-"""What the responder and the planner hand each other, and the shared memory that it goes through."""
+"""What the responder and the planner hand each other, through shared memory."""
 
 import dataclasses
 import io

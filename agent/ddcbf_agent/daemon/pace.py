@@ -29,6 +29,7 @@ class Pace:
         self._soundings = self._usual_soundings = 0
         self._sounding_rate = 0.0  # a period
         self.effort, self._worked_s = 0, 0.0
+        self.patient = self._has_room_for_plan()  # whether a request waits for a fresh plan
 
     def note_request(self, at_s: float) -> None:
         if math.isfinite(self._request_at_s):
@@ -49,6 +50,7 @@ class Pace:
             self._plans_s.append(planning_s)
             self._plan_s = statistics.median_high(self._plans_s)
         self._worked_s += tracking_s + (planning_s or 0)
+        self.patient = self._has_room_for_plan()
         if self.patient:
             self.effort = 0
         elif self._worked_s > _PERIODS_PER_CHOICE * self.period_s:
@@ -59,9 +61,7 @@ class Pace:
             elif self.effort and self.cycle < 0.6 * EFFORTS[self.effort - 1].longest_cycle:
                 self.effort -= 1
 
-    @property
-    def patient(self) -> bool:
-        """Whether the budget has room for a request to wait for a fresh plan."""
+    def _has_room_for_plan(self) -> bool:
         # The first plans of a run are slow, and a machine can stall, so the quickest one counts.
         return self._budget_s > 4 * (min(self._plans_s) + self._sounding_s + _HANDOVER_S)
 

@@ -55,7 +55,8 @@ class PlannerLane:
         self._budget_s, self._threads, self._hang_s = budget_s, threads, _HANG_S
         self._cores = system.cores()
         self.pace, self.figures, self._boxes = Pace(budget_s), Figures(), Mailboxes()
-        self._recent: deque[News] = deque(maxlen=_REPLAYED)
+        self._recent: deque[News] = deque()
+        self._recent_bytes = 0
         self._replayed: list[News] = []  # that waits for a new planner
         self._plan: Plan | None = None
         self._plan_box = PLANS[0]
@@ -71,6 +72,7 @@ class PlannerLane:
         command = [sys.executable, "-P", "-m", planner_process.__name__]
         command += [memory.handle, str(self._threads)]
         self.process, self._bell = system.start_child(command, memory.descriptors, self._cores)
+        self._bell.setblocking(False)
         self._events.add(self._bell.fileno(), self._collect)
         self._jobs: dict[int, Job] = {}  # that it holds, by box
         self._actor: Actor | None = None
@@ -107,20 +109,23 @@ class PlannerLane:
         self._replayed += self._recent
         self._responder.news[:0] = self._recent
         self._recent.clear()
+        self._recent_bytes = 0
         self._solved = None
         self._start()
 
-    def _rung(self) -> bytes:
-        """Nothing if the planner has died."""
-        with suppress(ConnectionError):
+    def _rung(self) -> bytes | None:
+        """None if the bell is silent, and empty if the planner has died."""
+        try:
             return self._bell.recv(1)
-        return b""
+        except BlockingIOError:
+            return None
+        except ConnectionError:
+            return b""
 
     def _collect(self) -> bool:
-        """Call it when the bell is readable."""
-        if not select.select([self._bell], [], [], 0)[0]:
-            return False  # `_wait` has been first
-        if not (box := self._rung()):
+        if (box := self._rung()) is None:
+            return False
+        if not box:
             self._replace("has died")
             return False
         if self._starting:
@@ -166,10 +171,15 @@ class PlannerLane:
             self._job_run = responder.runs
         self._set_deadline()
         replayed, self._replayed = set(map(id, self._replayed)), []
-        self._recent.extend(item for item in news if id(item) not in replayed)
-        size_bytes = sum(map(_size_bytes, self._recent))
-        while size_bytes > _REPLAYED_BYTES:
-            size_bytes -= _size_bytes(self._recent.popleft())
+        for item in news:
+            if id(item) not in replayed:
+                self._keep_for_replay(item)
+
+    def _keep_for_replay(self, item: News) -> None:
+        self._recent.append(item)
+        self._recent_bytes += _size_bytes(item)
+        while len(self._recent) > _REPLAYED or self._recent_bytes > _REPLAYED_BYTES:
+            self._recent_bytes -= _size_bytes(self._recent.popleft())
 
     def _set_deadline(self) -> None:
         size_bytes = sum(_size_bytes(item) for job in self._jobs.values() for item in job.news)
@@ -269,7 +279,7 @@ class PlannerLane:
         responder, now_s = self._responder, time.perf_counter()
         if not responder.last or responder.last.csi is not None:
             return None, math.inf
-        if any(job.problem for job in self._jobs.values()):
+        if self.awaits_soundings or any(job.problem for job in self._jobs.values()):
             return None, math.inf
         untracked = responder.news + [item for job in self._jobs.values() for item in job.news]
         waiting = sum(isinstance(item, Sounding) for item in untracked)
@@ -288,7 +298,7 @@ class PlannerLane:
         responder = self._responder
         if self._run != responder.runs:
             self._plan, self._solved, self._run = None, None, responder.runs
-        width, offered = responder.sounded(request.serve)
+        width, offered = responder.directory.sounded(request.serve)
         if not offered:
             return None, ""
 

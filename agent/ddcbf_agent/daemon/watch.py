@@ -159,7 +159,7 @@ class Watch:
 
     def _shape_fault(self, request: Request) -> str:
         listed = self._responder.directory.users
-        (antennas, subbands), fitting = self._responder.sounded(request.serve)
+        (antennas, subbands), fitting = self._responder.directory.sounded(request.serve)
         for user in listed.keys() & set(request.serve).difference(fitting):
             shape = listed[user].shape
             return (

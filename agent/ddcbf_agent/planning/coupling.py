@@ -38,7 +38,7 @@ class Tables(NamedTuple):
 
 
 def coupling(solved: Structure, foreign_price: np.ndarray) -> Structure:
-    """The work for `couple`, after `precode`. `foreign_price` [N, P] is zero for the own users."""
+    """The work for `couple`. `foreign_price` [N, P] is zero for the own users."""
     rows, layers, subbands = solved.arrival.shape
     step = -(-subbands // _SAMPLED_SUBBANDS)
     return Structure(

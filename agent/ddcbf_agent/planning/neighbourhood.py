@@ -12,7 +12,6 @@ from ddcbf_agent.support.limits import MAX_PORTS as PORTS
 # The chance that a paused user is back, for each request of its pause. It was tuned on the
 # throughput of `tools/benchmarks/sectors.py`.
 RETURNING = 0.7
-_UNKNOWN = np.zeros((1, 2 * PORTS + 1))
 _NO_MATRICES = np.zeros((0, 2, 0, 0), np.complex64)
 
 
@@ -22,14 +21,15 @@ class Neighbourhood(NamedTuple):
     """
 
     users: list[int]  # ascending
-    # [user, 2 PORTS + 1]: the interference at each port, the price there, and the user's servers
+    # [user + 1, 2 PORTS + 1]: the interference at each port, the price there, and the user's
+    # servers. The last row is zero, for any other user.
     sums: np.ndarray
     stations: int
 
     @classmethod
     def of(cls, messages: list[Message]) -> "Neighbourhood":
         users = sorted(set[int]().union(*[each.users.tolist() for each in messages]))
-        sums = np.empty((len(users), 2 * PORTS + 1))
+        sums = np.zeros((len(users) + 1, 2 * PORTS + 1))
         ids = np.array(users, np.int64)
         work = Structure("Summing", ports=PORTS, returning=RETURNING, users=ids, sums=sums)
         arrays = [_arrays_of(each) for each in messages]
@@ -43,10 +43,10 @@ class Neighbourhood(NamedTuple):
         return {user: sum(row[:-1]) for user, row in rows if row[-1] > 0}
 
     def at(self, users: list[int], ports: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The interference and the price [user, port], and who is served, for these users."""
+        """These users' interference and price [user, port], and their counts of servers."""
         place_of = dict(zip(self.users, range(len(self.users))))
-        rows = np.concatenate([self.sums, _UNKNOWN])[[place_of.get(user, -1) for user in users]]
-        return rows[:, :ports], rows[:, PORTS : PORTS + ports].copy(), rows[:, -1] > 0
+        rows = self.sums.take([place_of.get(user, -1) for user in users], 0)
+        return rows[:, :ports], rows[:, PORTS : PORTS + ports].copy(), rows[:, -1]
 
 
 def _arrays_of(message: Message) -> list[np.ndarray]:
@@ -60,7 +60,7 @@ def _arrays_of(message: Message) -> list[np.ndarray]:
 
 
 def plain_sums(messages: list[Message], users: list[int]) -> np.ndarray:
-    """`Neighbourhood.sums`, which `neighbourhood.cc` computes."""
+    """The users' rows of `Neighbourhood.sums`, which `neighbourhood.cc` computes."""
     sums, totals = np.zeros((len(users), 2, PORTS)), np.zeros((len(users), len(Entry)))
     plain_weight = np.zeros(len(users))
     for message in messages:

@@ -98,7 +98,7 @@ class Planner:
 
         floor = sum(price * each.error for (_, price), each in zip(others, forecasts[len(own) :]))
         if last := problem.prices:
-            prices = dict(zip(last.users, last.price.trace(0, 1, 2).real.tolist()))
+            prices = dict(zip(last.users, map(sum, last.price.real.diagonal(0, 1, 2).tolist())))
             floor += sum(prices.get(user, 0) * each.error for user, each in zip(own, forecasts))
             floor += statistics.fmean(last.power_price.tolist()) / scale**2
         worth = {
@@ -133,12 +133,12 @@ def solve(
     With `protect_all`, users that no message names are known to be served elsewhere.
     """
     own, ports = len(problem.own.ids), channels.h.shape[1]
-    interference, foreign, served = problem.around.at(users, ports)
+    interference, foreign, servers = problem.around.at(users, ports)
     foreign[:own] = 0
     shaping = foreign
     if protect_all:
         # A guess shapes the beams, but is no reason to hold power back.
-        shaping = foreign + (first_price(problem, channels) * ~served)[:, None]
+        shaping = foreign + (first_price(problem, channels) * (servers == 0))[:, None]
     unknown = [
         part / (whole + 1e-300) for part, whole in zip(channels.unknown[:own], channels.level)
     ]
@@ -163,9 +163,9 @@ def solve(
         some = around._replace(h=around.h[..., ::step].copy()) if step > 1 else around
         power_price = power_prices(prices, effort.flat_power_price)
         work = precoder.precoding(some, prices.price, prices.interference, power_price, room)
+        coupled = coupling.coupling(work, foreign)
         precoder.prepare(work)
         precoder.precode(work, threads)
-        coupled = coupling.coupling(work, foreign)
         tables = coupling.couple(work, coupled)
         if channels.sounded is not None:
             tables.gain[:] *= np.repeat(channels.sounded[:own, ::step], ports, 0)

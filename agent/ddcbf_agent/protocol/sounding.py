@@ -56,12 +56,15 @@ class Sounding:
     def scaled(self, rows: list[int] | None = None) -> Scaled:
         """Of the users in those ascending `rows`, or of all."""
         rows = list(range(len(self.users))) if rows is None else rows
-        sent = self.sent if len(rows) == len(self.users) else self.sent[rows]
-        size = math.prod(sent.shape[1:4])
-        if sent.dtype == np.int16:
-            values = sent.astype(np.float32, order="C").view(np.complex64)[..., 0]
+        size = math.prod(self.sent.shape[1:4])
+        if self.sent.dtype == np.int16:
+            pairs = np.empty((len(rows), *self.sent.shape[1:]), np.float32)
+            for place, row in enumerate(rows):
+                pairs[place] = self.sent[row]
+            values = pairs.view(np.complex64)[..., 0]
             peaks = [1.0] * len(rows)
         else:  # single precision would not hold every scale
+            sent = self.sent if len(rows) == len(self.users) else self.sent[rows]
             peak = abs(sent).max((1, 2, 3), initial=1e-300 * (sent.itemsize > 8))
             peak = peak.astype(float) + (peak == 0)
             values = (sent / peak[:, None, None, None]).astype(np.complex64, order="C")

@@ -124,7 +124,8 @@ class Responder:
                         "layers", f"layers gives user {user} {count}, and it has {ports} ports"
                     )
             if request.max_layers is None and not listed.keys().isdisjoint(request.serve):
-                check_layers(request.layers, self.directory.width_of(request.serve)[0])
+                (antennas, _), _ = self.directory.sounded(request.serve)
+                check_layers(request.layers, antennas)
         return request
 
     def begin(self, request: Request) -> None:
@@ -137,18 +138,13 @@ class Responder:
         if request.csi is not None:
             self.request_csi.add(request)
 
-    def sounded(self, users: list[int]) -> tuple[tuple[int, int], list[int]]:
-        """The width that most of these users have been sounded at, and those that have it."""
-        width, listed = self.directory.width_of(users), self.directory.users
-        return width, [user for user in users if user in listed and listed[user].shape[1:] == width]
-
     def problem(self, request: Request) -> Problem | None:
         """For a request without CSI. None if nobody that it offers has been sounded.
 
         A scheduler mostly offers a good part of those that it offered lately. The problem is then
         the `expected_problem`, which does not depend on the request and can be planned ahead.
         """
-        width, offered = self.sounded(request.serve)
+        width, offered = self.directory.sounded(request.serve)
         if not offered:
             return None
         usual = self.expected_problem(request.time)
@@ -170,7 +166,7 @@ class Responder:
     def _expect(self, time: int) -> Problem | None:
         if not self.last or self.last.csi is not None:
             return None
-        width, own = self.sounded(list(self._offered))
+        width, own = self.directory.sounded(list(self._offered))
         if not own:
             return None
         # Messages age until the next request, and not until the plan's time.
@@ -227,7 +223,7 @@ class Responder:
     def from_plan(self, request: Request, plan: Plan | None, failure: str = "") -> Decision:
         """For a request without CSI. A plan that is as old as an unusable message is a fallback."""
         if plan is None:
-            return nobody_served(request, self.directory.width_of(request.serve), failure)
+            return nobody_served(request, self.directory.sounded(request.serve)[0], failure)
         stale = failure or self.cadence.requests_between(plan.time, request.time) > MAX_MESSAGE_AGE
         draft, self._draft = self._draft, None
         if not (draft and draft.suits(plan, request)):

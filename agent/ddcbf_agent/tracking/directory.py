@@ -35,6 +35,7 @@ class Directory:
     def __init__(self, slot_ms: float | None = None) -> None:
         self._slot_ms = slot_ms or 0
         self.users: dict[int, Listing] = {}  # the longest unheard first
+        self._shapes: Counter[Shape] = Counter()  # of those
         self._entries = self._requests = 0
         self._last_request: int | None = None
         self._early: deque[Sounding] = deque()  # since the last request, and measured before it
@@ -52,7 +53,9 @@ class Directory:
                 gone += self._forget([user])
                 known = None
             if heard:
-                self._entries += 0 if known else math.prod(sounding.shape)
+                if not known:
+                    self._entries += math.prod(sounding.shape)
+                    self._shapes[sounding.shape] += 1
                 gap = abs(sounding.time - known.newest) or known.gap if known else 0
                 self.users.pop(user, None)
                 self.users[user] = Listing(sounding.shape, sounding.time, self._requests, gap)
@@ -71,7 +74,9 @@ class Directory:
 
     def _forget(self, users: list[int]) -> list[News]:
         for user in users:
-            self._entries -= math.prod(self.users.pop(user).shape)
+            shape = self.users.pop(user).shape
+            self._entries -= math.prod(shape)
+            self._shapes -= Counter([shape])
         return [Forget(users)] if users else []
 
     def restart(self, time: int) -> list[News]:
@@ -97,11 +102,14 @@ class Directory:
         ]
         return self._forget(silent)
 
-    def width_of(self, users: list[int]) -> tuple[int, int]:
-        """The (antennas, subbands) that most of these users have, or else most of all users."""
-        listed = [self.users[user] for user in users if user in self.users] or self.users.values()
-        widths = [each.shape[1:] for each in listed]
-        if len(set(widths)) == 1:
-            return widths[0]
-        counts = Counter(widths)
-        return max(counts, key=lambda width: (counts[width], width), default=(1, 1))
+    def sounded(self, users: list[int]) -> tuple[tuple[int, int], list[int]]:
+        """The (antennas, subbands) that most of these users have, and those that have them.
+
+        If none of them is listed, it is what most of all users have.
+        """
+        known = list(filter(self.users.__contains__, users))
+        if len(self._shapes) == 1:
+            return next(iter(self._shapes))[1:], known
+        counts = Counter(self.users[user].shape[1:] for user in known or self.users)
+        width = max(counts, key=lambda width: (counts[width], width), default=(1, 1))
+        return width, [user for user in known if self.users[user].shape[1:] == width]

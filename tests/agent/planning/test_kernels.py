@@ -198,7 +198,8 @@ def test_the_sums_of_messages():
         messages.append(Message(bs, 0, users, entries, matrices=matrices))
     found = neighbourhood.Neighbourhood.of(messages)
     assert found.users == np.unique(np.concatenate([each.users for each in messages])).tolist()
-    assert_allclose(found.sums, neighbourhood.plain_sums(messages, found.users), 1e-6)
+    assert not found.sums[-1].any()
+    assert_allclose(found.sums[:-1], neighbourhood.plain_sums(messages, found.users), 1e-6)
 
 
 def coupled(size, exact=False):
