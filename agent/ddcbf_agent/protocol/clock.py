@@ -58,7 +58,7 @@ class Cadence:
         self.clock = clock
         self._origin: int | None = None
         self._asked: deque[int] = deque(maxlen=_REMEMBERED_REQUESTS)
-        self.stride = 0  # the slots from the last request to the next; 0 before there is one
+        self.stride = 0  # the slots from the last request to the next; 0 before the second
 
     @property
     def last(self) -> int | None:
@@ -99,7 +99,7 @@ class Cadence:
     @property
     def expected(self) -> int:
         """The time of the next request, once there has been one."""
-        return self._asked[-1] + self.stride
+        return self._asked[-1] + (self.stride or 1)
 
     def _next_gap(self) -> int:
         """If the gaps repeat, as they do under a TDD pattern."""
@@ -107,7 +107,7 @@ class Cadence:
         for length in range(1, len(gaps) // 2 + 1):
             if gaps[length:] == gaps[:-length]:
                 return gaps[-length]
-        return gaps[-1] if gaps else 1
+        return gaps[-1] if gaps else 0
 
     def age_in_requests(self, time: int) -> int:
         """At the last request, of which there must be one. It is negative for a later time."""

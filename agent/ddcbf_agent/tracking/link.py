@@ -442,8 +442,10 @@ class Link:
     def _batch(self, time: int) -> list[int]:
         """One pass predicts the next sample, and all that may be asked until after it has come."""
         newest, (asked, stride) = self.times[-1], self._grid
-        if not (stride and self.gap):
+        if not self.gap:
             return [time]
+        if not stride:
+            return sorted({time, self.next_time})
         first = newest + 1 + (asked - newest - 1) % stride
         grid = range(first, newest + 2 * self.gap, stride)[: MOST_TIMES - 1]
         if time not in grid and time != self.next_time:
