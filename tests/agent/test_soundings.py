@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ddcbf_agent import Actor, Message, RequestError, Station
+from ddcbf_agent.planning import precoder
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.sounding import parse_sounding
 
@@ -174,6 +175,22 @@ def test_actors_of_the_first_release_serve_and_messages_help(path):
     h = network(3, doppler=0, antennas=8)
     rates, _ = play(h, h, keywords={"actor": Actor(path)})
     assert rates[-1].sum() > rates[0].sum() > 20
+
+
+def test_on_a_carrier_a_fast_user_has_error_rows_unless_it_is_idle(monkeypatch):
+    h = ray_channels(0, 50, 12, 1, 40, 64, doppler=0.01)
+    h[:, 5] = np.einsum("tr,rpmb->tpmb", gaussian(1, 50, 30), h[0, 5] * gaussian(2, 30, 1, 1, 40))
+    station, prepare, uncertain = Station(0, ACTOR, **UNIT), precoder.prepare, []
+    monkeypatch.setattr(
+        precoder, "prepare", lambda work: (uncertain.append(work.uncertain.tolist()), prepare(work))
+    )
+    found = []
+    for slot, csi in enumerate(as_sounded(h, 1)):
+        station.sound(2 * slot, csi, range(12), snr_db=[30] * 12)
+        weights = np.where(np.arange(12) == 5, not 25 <= slot < 45, 1)
+        decision, _ = station.decide(2 * slot + 1, serve=range(12), weights=weights)
+        found.append((uncertain[-1], decision.layers[5]))
+    assert [found[slot] for slot in (24, 44, 45, 46)] == [([5], 1), ([], 0), ([], 1), ([5], 1)]
 
 
 def test_a_new_run_keeps_only_the_soundings_sent_for_it():

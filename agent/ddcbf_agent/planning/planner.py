@@ -25,6 +25,9 @@ _NARROW_ENTRIES = 2048  # antennas times subbands
 _ODD_USER = 2.5  # by this factor one user may exceed `well_known`
 _SETTLING_ROUNDS = 3  # at the start of a run
 _SETTLING_SUBBANDS = 8  # for those, where the price of power is flat
+# The price of an odd user's error over that of power, below which it does without error rows. On
+# simulated carriers that loses nothing, whether for the sum rate or for fairness.
+_IDLE_PRICE = 1e-3
 
 
 class Effort(NamedTuple):
@@ -143,16 +146,13 @@ def solve(
         part / (whole + 1e-300) for part, whole in zip(channels.unknown[:own], channels.level)
     ]
     uncertainty = sum(unknown) / own
+    prices, settled = starting_prices(problem, channels)
     around = precoder.Surroundings(
         channels.h,
         channels.covariance,
         # The reciprocity error is the same in every sounding, so no tracker sees it.
         white=np.array([problem.calibration_error * level for level in channels.level]),
-        uncertain=[
-            row
-            for row, share in enumerate(unknown)
-            if max(share / _ODD_USER, uncertainty) > effort.well_known
-        ],
+        uncertain=_uncertain(unknown, channels, prices, effort.well_known),
         presence=np.array([RETURNING**absent for absent in problem.own.absent]),
         other_price=shaping,
         outside=interference[:own] + np.array(problem.own.noise)[:, None],
@@ -187,7 +187,6 @@ def solve(
             uncertainty=uncertainty,
         )
 
-    prices, settled = starting_prices(problem, channels)
     if not settled:
         subbands = channels.h.shape[3]
         step = -(-subbands // _SETTLING_SUBBANDS) if effort.flat_power_price else 1
@@ -196,6 +195,18 @@ def solve(
             prices = _prices_after(plan_at(prices, step), problem)
         prices = prices.on(np.arange(subbands) // step)
     return plan_at(prices)
+
+
+def _uncertain(
+    shares: list[float], channels: Channels, prices: Prices, well_known: float
+) -> list[int]:
+    """The own users that get error rows, from the `shares` of their channels that are unknown."""
+    if statistics.fmean(shares) > well_known:
+        return list(range(len(shares)))
+    odd = [row for row, share in enumerate(shares) if share > _ODD_USER * well_known]
+    # A user's price dies away while it gets no layer, and is back with its first.
+    least = _IDLE_PRICE * statistics.fmean(prices.power_price.tolist())
+    return [row for row in odd if prices.price[row].trace().real * channels.unknown[row] > least]
 
 
 def _prices_after(plan: Plan, problem: Problem) -> Prices:
