@@ -67,11 +67,11 @@ class Worker:
 
 
 def main(handle: str, threads: str) -> None:
+    system.yield_to_replies()  # first, so that its threads inherit that
     worker = Worker(system.parent_socket(), Mailboxes(handle), Planner(None, Threads(int(threads))))
     np.seterr(all="ignore")
     system.keep_freed_memory()
     gc.freeze()
-    system.yield_to_replies()
     worker.bell.send(b"!")  # it is ready
     while True:
         worker.do_next_job()

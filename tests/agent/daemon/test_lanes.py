@@ -1,5 +1,6 @@
 """The planner's process: load, faults and equality with `Station`."""
 
+import gc
 import os
 import signal
 import socket
@@ -16,6 +17,7 @@ from helpers import as_sounded, ask, ray_channels, wait_until
 from ddcbf_agent import Station
 from ddcbf_agent.daemon.mailboxes import JOBS, PLANS, Job, Mailboxes
 from ddcbf_agent.daemon.planner_process import Worker
+from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.planning.planner import EFFORTS, Planner
 from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_agent.protocol.sounding import parse_sounding, sounding_fields
@@ -49,13 +51,29 @@ def test_with_a_long_budget_neither_the_lanes_nor_threads_change_the_beams(agent
 
 def test_threads_share_a_carrier_and_give_the_same_beams():
     sent = 1e-5 * as_sounded(ray_channels(2, 6, users=4, ports=2, subbands=100, antennas=64), 1)
-    before, stations = threading.active_count(), (Station(0), Station(0, threads=3))
+    before, stations = set(threading.enumerate()), (Station(0), Station(0, threads=3))
     for number, csi in enumerate(sent):
         for station in stations:
             station.sound(2 * number, csi, range(4), snr_db=[30] * 4)
         alone, shared = (each.decide(2 * number + 1, serve=range(4))[0].w for each in stations)
         np.testing.assert_array_equal(alone, shared)
-    assert alone.any() and threading.active_count() > before
+    helpers = set(threading.enumerate()) - before
+    assert alone.any() and len(helpers) == 2
+    del station, stations
+    gc.collect()
+    wait_until(lambda: not any(helper.is_alive() for helper in helpers))
+
+
+def test_a_helper_takes_part_and_is_awaited():
+    meeting, ended = threading.Barrier(2, timeout=30), []
+
+    def kernel(turns):
+        meeting.wait()
+        time.sleep(0.05 * (threading.current_thread() is not threading.main_thread()))
+        ended.append(turns)
+
+    Threads(2).share(1 << 20, kernel)
+    assert len(ended) == 2 and ended[0] is ended[1]
 
 
 def test_on_a_carrier_wideband_users_are_sampled_alike_whatever_was_planned_ahead(agents):
