@@ -29,6 +29,7 @@ EXPORT void sum_messages(const Summing *summing, const Heard *messages, Size cou
     auto interference = sums.block(0, 0, sums.rows, ports);
     auto price = sums.block(0, ports, sums.rows, ports);
     Scratch<double> totals(sums.rows, ENTRIES), plain_weight(sums.rows);
+    sums.clear();
     totals.clear();
     plain_weight.clear();
     for (const Heard *message = messages; message < messages + count; message++) {

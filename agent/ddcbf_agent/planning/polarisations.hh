@@ -3,7 +3,7 @@
 #include "../native/lanes.hh"
 
 struct Polarisations {
-    Size step;  // from an antenna to its partner: one, or half of the array; with 0 all are one part
+    Size step;  // from an antenna to its partner: 1, half of the array, or 0 for a single part
 
     Size count() const { return step ? 2 : 1; }
 

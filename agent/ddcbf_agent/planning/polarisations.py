@@ -1,4 +1,4 @@
-"""Parts the wideband cost by polarisation, where that changes little. `polarisations.cc` does too.
+"""Parts the wideband cost by polarisation, where it can. `polarisations.cc` does the same.
 
 The errors at the two polarisations of an array are nearly uncorrelated. Without what couples them,
 the wideband cost is two matrices of half the size, and to whiten by it takes half the work. The

@@ -6,6 +6,8 @@ namespace {
 
 typedef Complex<Floats8> Eight;
 
+const Size AHEAD = 24;  // coefficients; from so far on, rows are fetched into the cache
+
 // For four groups: each bin's power times the conjugate of its wave at each lag, [lag][bin].
 void aliased_waves(const Spectra &spectra, const Spectra *shares, Size half, Matrix<double> lags,
                    Matrix<Vector> out) {
@@ -62,14 +64,14 @@ template <Size ports> class Calibrated {
     INLINE void read(Size first, Size count) {
         for (Size t = 0; t < samples; t++)
             for (Size p = 0; p < ports; p++) {
-                __builtin_prefetch(rows[t][p] + first + 24, 0, 2);
+                __builtin_prefetch(rows[t][p] + first + AHEAD, 0, 2);
                 at[t][p] = load<Floats8>(rows[t][p] + first, count) * factors[t][p];
             }
     }
 };
 
-// Fills those ports' coefficients, and adds their power to `known` [direction]. The ports share each
-// load of `taps` [class][sample].
+// Fills those ports' coefficients, and adds their power to `known` [direction]. The ports share
+// each load of `taps` [class][sample].
 template <Size ports>
 void filter_ports(const LinkState &link, Size first_port, Matrix<Eight> taps,
                   Matrix<uint32_t> direction, const Prediction &out, Matrix<Floats8> known) {
@@ -79,8 +81,8 @@ void filter_ports(const LinkState &link, Size first_port, Matrix<Eight> taps,
     for_vectors<8>(classes.rows, [&](Size first, Size count) {
         x.read(first, count);
         for (Size l = 0; l < out.count; l++)
-            for (Size p = 0; p < ports; p++)
-                __builtin_prefetch(coefficients.row(l * link.ports + first_port + p) + first + 16, 1);
+            for (Size p = first_port; p < first_port + ports; p++)
+                __builtin_prefetch(coefficients.row(l * link.ports + p) + first + AHEAD, 1);
         Eight z[ports][8];
         for (Size i = 0; i < count; i++) {
             const Eight *filter = taps.row(classes(first + i));

@@ -310,7 +310,8 @@ void write_channel(const Writing &job, const ChannelArrays &out) {
     load_rows(fourier, view(link.fourier, link.subbands, link.subbands));
     auto rows = view(out.h, out.users * out.ports * antennas, out.subbands);
     for (Size p = 0; p < link.ports; p++) {
-        set_by_subband(link, predicted_row(link, prediction, job.row, p), fourier, job.amplitude, x);
+        const Complex64 *z = predicted_row(link, prediction, job.row, p);
+        set_by_subband(link, z, fourier, job.amplitude, x);
         rotate_antennas<true>(left_of(link), right_of(link), x);
         Size top = (user * out.ports + job.first_port + p) * antennas;
         store_rows(rows.block(top, job.first_subband, antennas, link.subbands), x);
@@ -330,7 +331,8 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
     load_rows(fourier, view(link.fourier, subbands, subbands));
     load_rows(x, view(sample, rows, subbands));
     for (Size p = 0; p < link.ports; p++)
-        rotate_antennas<false>(left_of(link), right_of(link), x.some_rows(p * link.antennas, link.antennas));
+        rotate_antennas<false>(left_of(link), right_of(link),
+                               x.some_rows(p * link.antennas, link.antennas));
     double tau = expected && subbands > 1 ? timing_of(link, x, fourier, *expected, index) : 0;
 
     Scratch<Complex64> timed(rows, subbands), flat(rows * subbands);
