@@ -28,6 +28,9 @@ int main() {
     zero(ahead.coefficients, ahead.known, ahead.error, ahead.totals);
     zero(link.tracked_history);
     zeroed(link.tracked, M * B);
+    zero(link.left, link.right);
+    link.slow_axis = 3;
+    for (Size i = 0; i < 3; i++) link.left.at[4 * i].re = link.right.at[3 * i].re = 1;
     for (Size i = 0; i < B * B; i++) {
         double angle = -6.283185307179586 * (i / B) * (i % B) / B;
         link.fourier.at[i] = {(float)cos(angle) / 3, (float)sin(angle) / 3};
@@ -47,6 +50,7 @@ int main() {
         }
         printf("%g\n", store_sample(&link, sample, 1, t, t ? &ahead : nullptr, 0).missed);
         link.times.at[t] = link.places.at[t] = t, link.count = t + 1;
+        if (t == 5) refit_basis(&link), link.tracked_count = 0;
         link.tracked_count = classify(&link, 0.3);
         if (t) fit_spectra(&link, 2, 0.1, 1);
         design_filters(&link, &ahead);

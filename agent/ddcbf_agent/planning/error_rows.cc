@@ -94,7 +94,7 @@ void search_error_rows(const Precoding &work, Matrix<Complex64> all_priced,
     Floats8 half = 0.5f / size;
     double share = 1 / trace;
     for (Size m = 0; m < antennas; m++) {
-        if (m + 1 < antennas) cost(m, m + 1) = {};  // `multiply` works in pairs
+        if (m + 1 < antennas) cost(m, m + 1) = Vector{};  // `multiply` works in pairs
         for (Size n = 0; n <= m; n++) {
             Floats8 here = gather(m * antennas + n) * half;
             Floats8 mirrored = gather(n * antennas + m) * half;
