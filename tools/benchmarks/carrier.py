@@ -108,7 +108,8 @@ def operations(name: str, work, *rest) -> float:
         if work.over_rows:
             n = rows + work.uncertain.size * work.error_rank
             small = n**2 * (20 * n / 3 + 20 * layers)
-            return work.subbands * (4 * m * (m * (rows + layers) + n * (n + 2 * layers)) + small)
+            whitening = m * (rows + layers) / (2 if work.partner_step else 1)
+            return work.subbands * (4 * m * (whitening + n * (n + 2 * layers)) + small)
         solved = 2 * layers + work.uncertain.size * work.error_rank
         return work.subbands * (4 * m**2 * (rows + m / 3 + solved) + 8 * m * rows * layers)
     if name == "spread_errors":  # each layer's outer products, and those times each user's error
