@@ -1,8 +1,13 @@
 """The base-station agent. The names in `__all__` are its public API; see docs/python.md."""
 
+import os
 from typing import TYPE_CHECKING
 
 from ddcbf_agent.support.lazy import exports
+
+# onnxruntime's Linux builds report to Microsoft unless this is set when they load. Every process of
+# this project imports this package first, and its children inherit the setting.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 if TYPE_CHECKING:
     from ddcbf_agent.actors.actor import Actor

@@ -5,7 +5,6 @@ import json
 import os
 import shutil
 import signal
-import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +14,10 @@ from typer import Argument, Option
 
 from ddcbf_agent.capture import options as capture_options
 from ddcbf_agent.support import command
-from ddcbf_agent.support.errors import UserError, require, warn
+from ddcbf_agent.support.errors import UserError, note, require, warn
+from ddcbf_agent.support.files import read_limited, write_whole
+from ddcbf_agent.support.limits import MAX_ACTOR_BYTES
+from ddcbf_agent.support.outputs import claimed
 from ddcbf_agent.support.toml_file import number_in
 
 app = command.new_app("The base-station daemon.", "ddcbf-agent serve --bs 3")
@@ -146,11 +148,12 @@ def feed(
     reports = Capture(capture, assumed)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with Client.for_station(bs, network, timeout_s=10, key_file=key) as client:
-        print(f"note: {assumed}", file=sys.stderr)
+        note(str(assumed))
         with suppress(KeyboardInterrupt):  # the usual end of a live pipe
             for fields in reports.soundings():
                 users = [rnti + id_offset for rnti in fields["users"]]
-                client.ask(fields | {"slot": clock.slot_at(fields["slot"]), "users": users})
+                slot = fields["slot"] % (clock.slot_wrap or assumed.slot_wrap)
+                client.ask(fields | {"slot": slot, "users": users})
     print(f"fed {reports.summary()}")
 
 
@@ -160,6 +163,24 @@ def keygen(out: Annotated[Path, Argument(help="The secret key file to write.")])
     from ddcbf_agent.protocol.keys import generate_key
 
     print(generate_key(out).public)
+
+
+@command.subcommand(app, "seal", "ddcbf-agent seal edited.onnx")
+def seal(
+    actor: Annotated[Path, Argument(help="An actor file that you changed on purpose.")],
+) -> None:
+    """Check an edited actor on an example, and seal it so that it is served."""
+    from ddcbf_agent.actors.actor import ACTOR_FILE, unsaved_actor
+    from ddcbf_agent.actors.seal import is_intact, resealed
+    from ddcbf_agent.actors.warm_up import warm_policy
+
+    if is_intact(content := read_limited(actor, "actor", MAX_ACTOR_BYTES)):
+        print(f"the seal of {actor} is intact, so it stays as it is")
+        return
+    warm_policy(unsaved_actor(actor, content := resealed(content)), 0)
+    with claimed(actor, ACTOR_FILE, force=True):
+        write_whole(actor, content)
+    print(f"sealed {actor}")
 
 
 @command.subcommand(app, "files", "ddcbf-agent files glue")

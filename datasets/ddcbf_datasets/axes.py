@@ -178,10 +178,8 @@ class Arranged:
         h = self._subcarriers(drop, slots)
         return subcarriers.evenly(h, self.subbands) if self.subbands < h.shape[1] else h
 
-    def warnings(self) -> list[str]:
+    def doubts(self) -> list[str]:
         """About its subcarriers, from the first slots."""
         if len(self._kept) < _FEWEST_FOR_GUARDS:
             return []
-        return subcarriers.warnings(
-            self._subcarriers(0, self.blocks()[0]), self._kept, self.subbands
-        )
+        return subcarriers.doubts(self._subcarriers(0, self.blocks()[0]), self._kept, self.subbands)

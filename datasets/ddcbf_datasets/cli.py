@@ -9,12 +9,14 @@ from typer import Argument, Option
 
 from ddcbf_agent.capture import options as capture_options
 from ddcbf_agent.support import command
-from ddcbf_agent.support.errors import require, warn
-from ddcbf_agent.support.outputs import claimed
+from ddcbf_agent.support.errors import require, tell, warn
+from ddcbf_agent.support.outputs import FileKind, claimed
 
 app = command.new_app("Import, inspect and export channel datasets.", "ddcbf-data info uma.h5")
 
 DatasetFile = Annotated[Path, Argument(help="A ddcbf dataset.")]
+
+_PICTURE = FileKind.by_start("a picture", rb"\x89PNG|%PDF|<\?xml.*<svg")
 
 
 @command.subcommand(app, "import", "ddcbf-data import H.mat lab.h5 --axes slot,bs,user,antenna")
@@ -37,7 +39,7 @@ def import_(
     ] = None,
     serving: Annotated[
         str | None,
-        Option(help="strongest, or a variable of station numbers. Default: users cell by cell."),
+        Option(help="cells (default: users cell by cell), strongest, or a variable of stations."),
     ] = None,
     conjugate: Annotated[
         bool, Option("--conjugate", help="The file follows y = h^H w, and not y = Hw.")
@@ -45,9 +47,15 @@ def import_(
     nan_as_unheard: Annotated[
         bool, Option("--nan-as-unheard", help="Treat a link that has a NaN as zero.")
     ] = False,
-    power_dbm: Annotated[float | None, Option(help="A station, a subband. Default: 38.")] = None,
-    noise_dbm: Annotated[float | None, Option(help="A user, a subband. Default: -101.")] = None,
-    slot_ms: Annotated[float | None, Option(help="Default: 20.")] = None,
+    power_dbm: Annotated[
+        float | None, Option(help="A station, a subband. Default: the file's, or 38.")
+    ] = None,
+    noise_dbm: Annotated[
+        float | None, Option(help="A user, a subband. Default: the file's, or -101.")
+    ] = None,
+    slot_ms: Annotated[
+        float | None, Option(help="The time from one slot to the next. Default: the file's.")
+    ] = None,
     rate_model: Annotated[str | None, Option(help="shannon (default) or nr-256qam.")] = None,
     align_clocks: Annotated[
         bool,
@@ -65,7 +73,9 @@ def import_(
     ] = None,
     drop_subcarriers: Annotated[
         str | None,
-        Option(metavar="RANGES", help="Leave out guards, before --subbands: 0-3,32, from 0."),
+        Option(
+            metavar="RANGES", help="Leave out guards, before --subbands: 0-3,32, from 0; or none."
+        ),
     ] = None,
     polar: Annotated[
         bool, Option("--polar", help="The two parts are magnitude and phase.")
@@ -78,6 +88,7 @@ def import_(
 ) -> None:
     """Convert channel files, captures or logs into a dataset, and say what was understood."""
     from ddcbf_agent.capture.soundings import is_capture
+    from ddcbf_datasets.dataset import DATASET_FILE
     from ddcbf_datasets.importer import Reading, import_arrays
     from ddcbf_datasets.layout import CAPTURED_RATE_MODEL, Header
     from ddcbf_datasets.log_importer import import_logs
@@ -118,7 +129,7 @@ def import_(
         paths.sort(key=natural_order)
         names = [path.name for path in paths]
         shown = names if len(names) <= 24 else [*names[:20], "...", *names[-2:]]
-        print(f"{stack} order:", *shown)
+        tell(" ".join([f"{stack} order:", *shown]))
     given = command.given(
         power_dbm=power_dbm, noise_dbm=noise_dbm, slot_ms=slot_ms, rate_model=rate_model
     )
@@ -131,20 +142,21 @@ def import_(
         any(captures) or not (gain_db or scs_khz or cell),
         "--gain-db, --scs-khz and --cell are for packet captures; leave them out",
     )
-    with claimed(out, force, inputs=paths):
+    warnings: list[str] = []
+    with claimed(out, DATASET_FILE, force, inputs=paths):
         if all(captures):
             require(
                 how == Reading() and slot_ms is None and not align_clocks,
                 "captures describe themselves; leave out --axes, --slot-ms and the like",
             )
             header = replace(Header(source=source, rate_model=CAPTURED_RATE_MODEL), **given)
-            warnings = import_captures(paths, out, header, gain_db, scs_khz, cell)
+            import_captures(paths, out, header, gain_db, scs_khz, cell)
         elif all(logs):
             require(how == Reading(), "logs describe themselves; leave out --axes and the like")
             warnings = import_logs(paths, out, source, given, align_clocks)
         else:
             require(not align_clocks, "--align-clocks is for agents' logs; leave it out")
-            warnings = import_arrays(paths, out, Header(source=source, **given), how)
+            warnings = import_arrays(paths, out, source, given, how)
     print(f"wrote {out}")
     info(out)
     _warn(warnings)
@@ -163,7 +175,7 @@ def info(
 
     if plot:
         require(plot.suffix.lower() in (".png", ".svg", ".pdf"), "end --plot in .png, .svg or .pdf")
-    with claimed(plot, force, inputs=[dataset]), Dataset(dataset) as opened:
+    with claimed(plot, _PICTURE, force, inputs=[dataset]), Dataset(dataset) as opened:
         statistics = measure(opened)
         summary = summarise(opened, statistics)
         if plot:
@@ -183,9 +195,9 @@ def export(
 ) -> None:
     """Write the channels as [drop, slot, subband, bs, user, (port,) antenna] in .mat or .npz."""
     from ddcbf_datasets.dataset import Dataset
-    from ddcbf_datasets.exporter import export_dataset
+    from ddcbf_datasets.exporter import EXPORT_FILE, export_dataset
 
-    with claimed(out, force, inputs=[dataset]), Dataset(dataset) as opened:
+    with claimed(out, EXPORT_FILE, force, inputs=[dataset]), Dataset(dataset) as opened:
         export_dataset(opened, out, drop)
     print(f"wrote {out}")
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -12,6 +13,7 @@ from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.protocol.rate_models import SHANNON
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import require_file
+from ddcbf_agent.support.outputs import FileKind
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets import layout
 from ddcbf_datasets.hdf5 import member, open_file, reading, text_attribute
@@ -124,6 +126,17 @@ class Drop:
         return layout.blocks(self.slots, shape)
 
 
+def _probably_assumed(header: layout.Header) -> list[str]:
+    """Before version 3, a dataset did not say. An imported array's defaults count as assumed."""
+    source = header.source
+    if "imported" not in source or "error_db" in source:
+        return ["gain_db"] * ("assumed" in source)
+    usual = [
+        name for name in layout.SETTINGS if getattr(header, name) == getattr(layout.Header, name)
+    ]
+    return usual + ["serving"] * (source.get("serving", "") is None)
+
+
 class Dataset:
     """An open dataset file: a sequence of `Drop`, and a context manager."""
 
@@ -142,10 +155,15 @@ class Dataset:
                 f"{layout.VERSION}; upgrade ddcbf",
             )
             self.header = layout.Header(
-                **{name: float(attrs[name]) for name in ("power_dbm", "noise_dbm", "slot_ms")},
+                power_dbm=float(attrs["power_dbm"]),
+                noise_dbm=float(attrs["noise_dbm"]),
+                slot_ms=float(attrs["slot_ms"]),
                 source=dict(json.loads(attrs["source"])),
                 rate_model=text_attribute(self._file, "rate_model") or SHANNON.name,
             )
+            stored = text_attribute(self._file, "assumed").split()
+            assumed = stored if attrs["version"] > 2 else _probably_assumed(self.header)
+            self.header = replace(self.header, assumed=tuple(assumed))
             self._drops = member(self._file, "drops")
         require(1 <= len(self) <= layout.MAX_DROPS, f"{path} has {len(self)} drops; make it again")
 
@@ -173,3 +191,11 @@ class Dataset:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _is_dataset(path: Path) -> bool:
+    with open_file(path) as file:
+        return text_attribute(file, "format") == layout.FORMAT
+
+
+DATASET_FILE = FileKind("a ddcbf dataset", _is_dataset)

@@ -1,14 +1,15 @@
 """Opening HDF5 files that may be damaged, or point at other files."""
 
-import errno
-from collections.abc import Iterator
+import io
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 
 from ddcbf_agent.support.errors import UserError, first_line
+from ddcbf_agent.support.files import NO_ROOM
 
 
 @contextmanager
@@ -19,7 +20,7 @@ def reading(path: Path) -> Iterator[None]:
     except (UserError, MemoryError, PermissionError):
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
             raise
         if any(words in str(error) for words in ("unable to lock file", "is already open")):
             raise UserError(
@@ -33,6 +34,55 @@ def reading(path: Path) -> Iterator[None]:
 def open_file(path: Path) -> h5py.File:
     # Reads are whole blocks, so a chunk cache would only hold memory for every open array.
     return h5py.File(path, "r", rdcc_nbytes=0)
+
+
+class _GuardedFile(io.RawIOBase):
+    """Keeps a failed write from HDF5, which would crash when it next closes the file."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.failure: OSError | None = None
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        return self._file.readinto(buffer)  # type: ignore[attr-defined]
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        size = len(left)
+        try:
+            while left and not self.failure:
+                left = left[self._file.write(left) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return self._file.truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
+@contextmanager
+def writing(file: BinaryIO) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """Yields HDF5 in an empty, unbuffered file, and a function that raises if a write has failed.
+
+    Call that after each large write. It is also called once the file is closed.
+    """
+    guarded = _GuardedFile(file)
+    try:
+        with h5py.File(guarded, "w", rdcc_nbytes=0) as opened:
+            yield opened, guarded.check
+    finally:
+        guarded.check()
 
 
 def member(group: h5py.Group, name: str) -> Any:

@@ -13,10 +13,11 @@ import numpy as np
 from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.files import require_file
+from ddcbf_agent.support.system import is_private
 from ddcbf_agent.support.toml_file import suggestion
 from ddcbf_datasets.axes import Arranged, Axes, example_axes
 from ddcbf_datasets.hdf5 import reading
-from ddcbf_datasets.layout import Header
+from ddcbf_datasets.layout import SETTINGS, Header
 from ddcbf_datasets.serving import declared_serving
 from ddcbf_datasets.sources import quadriga
 from ddcbf_datasets.sources.detect import open_source
@@ -24,6 +25,7 @@ from ddcbf_datasets.sources.parts import Joining, roles_of
 from ddcbf_datasets.sources.raw_file import TYPES, read_raw
 from ddcbf_datasets.sources.variable import Index, Variable, Variables, full_name
 from ddcbf_datasets.stacking import STACKED, Stack
+from ddcbf_datasets.stated import Stated, completed
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
 
 _MAX_AMPLITUDE = 1e15  # its square, scaled to any usual noise, still fits the number formats
@@ -62,6 +64,11 @@ class Reading:
 
         require(self.polar or not self.phase_unit, "--phase-unit needs --polar")
 
+    def completed_by(self, stated: Stated) -> "Reading":
+        """Returns it with what an export says, where no option does."""
+        left = {name: said for name, said in stated.reading.items() if not getattr(self, name)}
+        return replace(self, **left)
+
     @property
     def joining(self) -> Joining:
         return Joining(self.polar, self.phase_unit)
@@ -82,8 +89,10 @@ def _opened(path: Path, how: Reading) -> Iterator[Variables]:
             raise UserError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
-def import_arrays(sources: Sequence[Path], out: Path, header: Header, how: Reading) -> list[str]:
-    """Writes `out`, and returns warnings."""
+def import_arrays(
+    sources: Sequence[Path], out: Path, source: dict[str, Any], given: dict[str, Any], how: Reading
+) -> list[str]:
+    """Writes `out`, and returns warnings. `given` are the header's settings that options state."""
     warnings: list[str] = []
     # Subcarriers that come a file each are chosen once they are together.
     late: dict[str, Any] = (
@@ -91,26 +100,29 @@ def import_arrays(sources: Sequence[Path], out: Path, header: Header, how: Readi
         if how.stack == "subband"
         else {}
     )
-    each = replace(how, subbands=None, drop_subcarriers=None) if late else how
-    with create_dataset(out, header) as writer, ExitStack() as cleanup:
+    header = Header(source=source, assumed=SETTINGS).stating(**given)
+    private = any(path.exists() and is_private(path) for path in sources)
+    with create_dataset(out, header, private) as writer, ExitStack() as cleanup:
         stack = Stack(how.stack, out.parent, cleanup) if how.stack and how.stack != "drop" else None
         for path in sources:
             with _opened(path, how) as variables:
+                stated = Stated.by(path, variables)
+                writer.header = completed(writer.header, stated, given)
+                each = how.completed_by(stated)
+                if late:
+                    each = replace(each, subbands=None, drop_subcarriers=None)
                 array = arranged(variables, each, warnings)
                 if stack:
                     stack.add(array)
                 else:
-                    warnings += add_drops(writer, array, variables, header, how, out)
-            warnings = list(dict.fromkeys(warnings))
+                    warnings += add_drops(writer, array, variables, each, out, stated)
         if stack:
             with _opened(sources[0], how) as first:
                 try:
-                    return warnings + add_drops(
-                        writer, stack.whole(**late), first, header, how, out
-                    )
+                    warnings += add_drops(writer, stack.whole(**late), first, how, out, Stated())
                 except UserError as error:
                     raise UserError(f"the stack from {sources[0]} on: {error}") from None
-    return warnings
+    return list(dict.fromkeys(warnings))
 
 
 def arranged(variables: Variables, how: Reading, warnings: list[str]) -> Arranged:
@@ -137,18 +149,16 @@ def arranged(variables: Variables, how: Reading, warnings: list[str]) -> Arrange
     )
     if in_parts:
         how.joining.check(variable.labels)
-    array = Arranged(variable, how.said, how.subbands, how.drop_subcarriers, how.joining)
-    warnings += array.warnings()
-    return array
+    return Arranged(variable, how.said, how.subbands, how.drop_subcarriers, how.joining)
 
 
 def add_drops(
     writer: DatasetWriter,
     array: Arranged,
     variables: Variables,
-    header: Header,
     how: Reading,
     out: Path,
+    stated: Stated,
 ) -> list[str]:
     """Returns warnings. `variables` are those beside the channels."""
     serving = declared_serving(how.serving, array, variables)
@@ -157,10 +167,15 @@ def add_drops(
     require(
         needed < free, f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} are free; make room"
     )
-    warnings = _ignored_settings(variables, header)
-    if unheard := _copy_drops(writer, array, serving, how):
-        warnings.append(f"{unheard:,} NaN values made their links unheard in those slots")
-    return warnings
+    header = writer.header
+    as_exported = "serving" in stated.assumed and how.serving == stated.reading["serving"]
+    if (how.serving is None or as_exported) and "serving" not in header.assumed:
+        header = replace(header, assumed=(*header.assumed, "serving"))
+    if how.drop_subcarriers is None and (doubts := array.doubts()):
+        header = replace(header, source=header.source | {"doubts": doubts})
+    writer.header = header
+    unheard = _copy_drops(writer, array, serving, how, stated.arrays)
+    return [f"{unheard:,} NaN values made their links unheard in those slots"] * bool(unheard)
 
 
 def _choose(variables: Variables, how: Reading) -> Variable:
@@ -214,26 +229,18 @@ def _choose(variables: Variables, how: Reading) -> Variable:
     return replace(first, name=",".join(names), read=read, is_complex=lambda: True)
 
 
-def _ignored_settings(variables: Variables, header: Header) -> list[str]:
-    warnings = []
-    for name in ("power_dbm", "noise_dbm", "slot_ms"):
-        if name in variables and math.prod(variables[name].shape) == 1:
-            stated, used = variables[name].whole().real.item(), getattr(header, name)
-            if not math.isclose(stated, used, rel_tol=1e-6):
-                option = "--" + name.replace("_", "-")
-                warnings.append(
-                    f"the file has {name} = {stated:g}, but {used:g} is used; see {option}"
-                )
-    return warnings
-
-
 def _copy_drops(
-    writer: DatasetWriter, array: Arranged, serving: np.ndarray | None, how: Reading
+    writer: DatasetWriter,
+    array: Arranged,
+    serving: np.ndarray | None,
+    how: Reading,
+    beside: Sequence[Variable],
 ) -> int:
     """Returns how many NaN values were taken as unheard."""
     nans, first_nan = 0, ""
     for index in range(array.drops):
         drop = writer.add_drop(array.slots, hear_everyone(array.stations, array.users))
+        drop.put(**{each.name: each.whole()[index] for each in beside})
         gain = np.zeros((array.stations, array.users))
         for slots in array.blocks():
             h = array.read(index, slots)

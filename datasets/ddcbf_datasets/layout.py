@@ -1,7 +1,7 @@
 """The dataset format: its version, its arrays and its limits. See docs/formats.md."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
@@ -11,9 +11,10 @@ from ddcbf_agent.support.toml_file import number_in
 from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 
 FORMAT = "ddcbf-dataset"
-VERSION = 2
+VERSION = 3
 SLOT_MS = 20.0
 CAPTURED_RATE_MODEL = "nr-256qam"
+SETTINGS = ("power_dbm", "noise_dbm", "slot_ms", "rate_model")  # of a header
 
 MAX_DROPS = 100_000
 MAX_SLOTS = 10_000_000
@@ -54,19 +55,29 @@ ARRAYS = {
 
 @dataclass(frozen=True)
 class Header:
-    """What holds for every drop. `source` says where the data came from, as JSON."""
+    """What holds for every drop. `source` says where the data came from, as JSON.
+
+    `assumed` names what nobody stated, so that a default stands for it: any of `SETTINGS`,
+    "serving" for users that are listed cell by cell, and "gain_db" for a capture's path gains.
+    """
 
     power_dbm: float = POWER_DBM
     noise_dbm: float = NOISE_DBM
     slot_ms: float = SLOT_MS
     source: dict[str, Any] = field(default_factory=dict)
     rate_model: str = SHANNON.name
+    assumed: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         number_in(float(self.power_dbm), "power_dbm", *DBM_RANGE)
         number_in(float(self.noise_dbm), "noise_dbm", *DBM_RANGE)
         number_in(float(self.slot_ms), "slot_ms", 1e-3, 1e6)
         object.__setattr__(self, "rate_model", rate_model_named(self.rate_model).name)
+
+    def stating(self, **stated: Any) -> "Header":
+        """Returns it with these settings, which then no longer count as assumed."""
+        assumed = tuple(name for name in self.assumed if name not in stated)
+        return replace(self, **stated, assumed=assumed)
 
     @property
     def is_measured(self) -> bool:

@@ -31,9 +31,8 @@ def import_logs(
     runs = index_logs(paths)
     if not runs:
         file, soundings = lone_soundings(paths)
-        return import_soundings(
-            soundings, out, replace(file.header(), source=source, **given), file.bs
-        )
+        import_soundings(soundings, out, replace(file.header(), source=source, **given), file.bs)
+        return []
     common = list(paired(list(runs.values()), align_clocks))
     drops = [drop for run in common for drop in _split(list(run), list(run.values()))]
     require(
@@ -50,15 +49,10 @@ def import_logs(
     logged = layout.Header(
         first.power_dbm, first.noise_dbm, _slot_ms(common), source, entry.file.rate_model
     )
-    with create_dataset(out, replace(logged, **given)) as writer:
+    with create_dataset(out, replace(logged, **given), private=True) as writer:
         for slots in drops:
             _write_drop(writer, slots, channel_scale(logged.power_dbm, logged.noise_dbm))
-    warnings = [f"{partial:,} slots are missing at some station, and were left out"] * bool(partial)
-    if first.csi is None:
-        warnings.append("each slot holds the users' latest soundings, which count as the truth")
-    elif not first.exact:
-        warnings.append("the radio called its CSI old or noisy; the dataset treats it as the truth")
-    return warnings
+    return [f"{partial:,} slots are missing at some station, and were left out"] * bool(partial)
 
 
 def _users(slots: list[Slot]) -> set[int]:

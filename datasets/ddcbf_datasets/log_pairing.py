@@ -29,9 +29,8 @@ class _Station:
         for index, run in enumerate(runs):
             times_s = [entry.time_s - offset_s for entry in run.values()]
             self.spans_s.append((min(times_s), max(times_s)))
-            for (time, entry), time_s in zip(run.items(), times_s):
-                slot = entry.file.clock.slot_at(time)
-                self.by_slot.setdefault(slot, []).append(_Placed(time_s, index, entry))
+            for entry, time_s in zip(run.values(), times_s):
+                self.by_slot.setdefault(entry.slot, []).append(_Placed(time_s, index, entry))
 
     def nearest(self, slot: int, time_s: float) -> _Placed | None:
         candidates = self.by_slot.get(slot, [])
@@ -45,7 +44,7 @@ def paired(stations: list[list[Run]], align_clocks: bool) -> Iterator[dict[int, 
     for index, run in enumerate(stations[0]):
         together: dict[tuple[int, ...], dict[int, Slot]] = {}
         for time, entry in sorted(run.items()):
-            slot, own = entry.file.clock.slot_at(time), _Placed(entry.time_s, index, entry)
+            slot, own = entry.slot, _Placed(entry.time_s, index, entry)
             partners = [found for each in others if (found := _partner(lead, each, slot, own))]
             if len(partners) == len(others):
                 runs = tuple(partner.run for partner in partners)
@@ -65,7 +64,6 @@ def _partner(lead: _Station, other: _Station, slot: int, own: _Placed) -> _Place
 def _offset_s(one: Run, other: Run) -> float:
     """How far the clock of `other` is ahead, given that both are the same run."""
     first, second = (
-        {entry.file.clock.slot_at(time): entry.time_s for time, entry in reversed(run.items())}
-        for run in (one, other)
+        {entry.slot: entry.time_s for entry in reversed(run.values())} for run in (one, other)
     )
     return statistics.median([second[slot] - first[slot] for slot in first.keys() & second] or [0])

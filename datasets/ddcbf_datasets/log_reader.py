@@ -3,7 +3,7 @@
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,6 +39,12 @@ class LogFile:
     rate_model: str
     calibration_error_db: float | None
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords of a `Station` like the one that wrote it."""
+        named = ("power_dbm", "noise_dbm", "rate_model", "calibration_error_db")
+        return {name: getattr(self, name) for name in named} | asdict(self.clock)
+
     def header(self) -> Header:
         """With the slot of the log's own numbers, which is NR's usual one if it does not say."""
         slot_ms = self.clock.slot_ms or 0.5
@@ -69,7 +75,10 @@ class Place(NamedTuple):
         return self.file.parse(self._record())
 
     def fields(self) -> wire.Fields:
-        return wire.unpack_map(self._record()["request"])
+        """Returns a request as it came, with the powers that its agent took for it."""
+        fields = wire.unpack_map(self._record()["request"])
+        usual = {"power_dbm": self.file.power_dbm, "noise_dbm": self.file.noise_dbm}
+        return fields | {key: value for key, value in usual.items() if fields.get(key) is None}
 
 
 class _Sounded(NamedTuple):
@@ -85,6 +94,7 @@ class Entry(NamedTuple):
     """One request, and enough about it to plan the drops."""
 
     place: Place
+    slot: int
     time_s: float
     users: tuple[int, ...]
     shape: tuple[int, int, int]  # subbands, ports, antennas
@@ -206,7 +216,7 @@ class _Index:
                 self._keep(lambda each: each.request == self._requests and each.time <= time)
             self._requests += 1
             self._keep(lambda each: self._requests - each.request <= _STALE_REQUESTS)
-            cadence.note_request(time)
+            cadence.note_request(message.slot)
             entry = self._entry(place, record["time_s"], message)
             self.runs[-1][time] = entry._replace(news=tuple(self._news))
             self._news.clear()
@@ -231,20 +241,30 @@ class _Index:
         if request.csi is not None:
             users, (subbands, _, antennas) = tuple(request.roster.users), request.csi.shape
             self._users = self._users if users == self._users else users  # one copy for many
-            return Entry(place, time_s, self._users, (subbands, 1, antennas))
+            return Entry(place, request.slot, time_s, self._users, (subbands, 1, antennas))
         newest = max(self._latest.values(), key=lambda each: each.time, default=None)
         antennas, subbands = newest.shape[1:] if newest else (1, 1)
         fitting = [each for each in self._latest.values() if each.shape[1:] == (antennas, subbands)]
         ports = max((each.shape.ports for each in fitting), default=1)
         users = tuple(dict.fromkeys(each.user for each in fitting))
         in_order = tuple(sorted(fitting, key=lambda each: each.time))
-        return Entry(place, time_s, users, (subbands, ports, antennas), in_order)
+        return Entry(place, request.slot, time_s, users, (subbands, ports, antennas), in_order)
+
+
+def _require_alike(files: list[LogFile], *settings: str) -> None:
+    for file, name in itertools.product(files, settings):
+        require(
+            getattr(file, name) == getattr(files[0], name),
+            f"{files[0].path} and {file.path} differ in their {name}; name logs of one kind",
+        )
 
 
 def index_logs(paths: Sequence[Path]) -> dict[int, list[Run]]:
     """The runs of each station that has any."""
     stations: dict[int, _Index] = {}
-    for file in sorted(map(_open_log, paths), key=lambda file: (file.bs, file.started_s)):
+    files = sorted(map(_open_log, paths), key=lambda file: (file.bs, file.started_s))
+    _require_alike(files, "rate_model")
+    for file in files:
         index = stations.setdefault(file.bs, _Index())
         for message in _messages(file):
             index.add(*message)
@@ -258,6 +278,8 @@ def lone_soundings(paths: Sequence[Path]) -> tuple[LogFile, Iterator[Sounding]]:
         len({file.bs for file in files}) == 1,
         "the logs hold no requests, which could say who serves whom; name one station's logs",
     )
+
+    _require_alike(files, "power_dbm", "noise_dbm", "clock", "calibration_error_db")
 
     def soundings() -> Iterator[Sounding]:
         cadence, count = Cadence(files[0].clock), 0

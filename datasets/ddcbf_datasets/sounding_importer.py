@@ -11,7 +11,7 @@ import numpy as np
 
 from ddcbf_agent.capture.soundings import Assumptions, Capture
 from ddcbf_agent.protocol.sounding import Sounding, parse_sounding
-from ddcbf_agent.support.errors import require, warn
+from ddcbf_agent.support.errors import note, require, tell, warn
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_agent.tracking import compiled
 from ddcbf_agent.tracking.link import Link, Sample
@@ -99,8 +99,8 @@ def error_of(sounding: Sounding, row: int) -> float:
 
 def import_soundings(
     soundings: Iterable[Sounding], out: Path, header: layout.Header, bs: int = 0
-) -> list[str]:
-    """Writes `out`, and returns warnings. `header.slot_ms` is that of the soundings' numbers."""
+) -> None:
+    """Writes `out`, for its owner alone. `header.slot_ms` is that of the soundings' numbers."""
     with ExitStack() as stack:
         writer, step = None, 1
         for stretch in stretches(soundings, header.slot_ms):
@@ -110,10 +110,9 @@ def import_soundings(
                 error *= channel_scale(header.power_dbm, header.noise_dbm) ** 2
                 source = header.source | {"error_db": float(10 * np.log10(max(error, 1e-9)))}
                 stored = replace(header, slot_ms=step * header.slot_ms, source=source)
-                writer = stack.enter_context(create_dataset(out, stored))
+                writer = stack.enter_context(create_dataset(out, stored, private=True))
             _write_drop(writer, stretch, step, bs)
         require(writer, "there is no sounding; record while a radio is sending them")
-    return ["each slot holds the users' latest soundings; `ddcbf-sim assess` allows for that"]
 
 
 def import_captures(
@@ -123,8 +122,8 @@ def import_captures(
     gain_db: list[str] | None,
     scs_khz: int | None,
     cell: int,
-) -> list[str]:
-    """Writes `out`, and returns warnings. The last arguments are those of `Assumptions.of`."""
+) -> None:
+    """Writes `out`. The last arguments are those of `Assumptions.of`."""
     assumed = Assumptions.of(gain_db, scs_khz, cell, (header.power_dbm, header.noise_dbm))
 
     def soundings() -> Iterator[Sounding]:
@@ -133,12 +132,15 @@ def import_captures(
             for sounding in map(parse_sounding, capture.soundings()):
                 sounding.time += number << 40  # so that two files are never one stretch
                 yield sounding
-            print(f"read {capture.summary()}")
+            tell(f"read {capture.summary()}")
 
-    header = replace(
-        header, slot_ms=assumed.slot_ms, source=header.source | {"assumed": str(assumed)}
+    source, guessed = (
+        header.source | {"assumed": str(assumed)},
+        ("gain_db",) * (not assumed.all_stated),
     )
-    return [str(assumed), *import_soundings(soundings(), out, header)]
+    header = replace(header, slot_ms=assumed.slot_ms, source=source, assumed=guessed)
+    import_soundings(soundings(), out, header)
+    note(str(assumed))
 
 
 def _write_drop(writer: DatasetWriter, stretch: Stretch, step: int, bs: int) -> None:

@@ -5,11 +5,11 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.axes import Arranged, Axes
+from ddcbf_datasets.hdf5 import writing
 from ddcbf_datasets.sources.variable import Variable
 
 STACKED = ["drop", "slot", "subband", "bs", "user", "port", "antenna"]
@@ -26,8 +26,8 @@ class Stack:
     """It goes through a file in `folder`, so each source is read once and memory stays small."""
 
     def __init__(self, axis: str, folder: Path, cleanup: ExitStack) -> None:
-        spool = cleanup.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
-        self._file = cleanup.enter_context(h5py.File(spool, "w", rdcc_nbytes=0))
+        spool = cleanup.enter_context(tempfile.TemporaryFile(buffering=0, dir=folder))  # noqa: SIM115
+        self._file, self._check_disk = cleanup.enter_context(writing(spool))
         self._axis = STACKED.index(axis)
 
     def add(self, array: Arranged) -> None:
@@ -50,6 +50,7 @@ class Stack:
                 index[axis] = slice(start + index[axis].start, start + index[axis].stop)
                 with np.errstate(over="ignore"):
                     stored[tuple(index)] = array.read(drop, slots)[None].astype("F")
+                self._check_disk()
 
     def whole(self, subbands: int | None = None, dropped: str | None = None) -> Arranged:
         stored = self._file["h"]

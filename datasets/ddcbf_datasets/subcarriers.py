@@ -14,7 +14,7 @@ def without(dropped: str | None, count: int) -> np.ndarray:
     """The numbers that are left of `count`, for the text of --drop-subcarriers."""
     kept = np.ones(count, bool)
     text = re.sub(r"\s*[-:\u2013]\s*", "-", dropped or "")
-    for item in re.findall(r"[^\s,;\[\]]+", text):
+    for item in re.findall(r"[^\s,;\[\]]+", "" if text.strip().lower() == "none" else text):
         if not (found := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", item)):
             raise UserError(f"--drop-subcarriers has {item!r}; write numbers and ranges: 0-3,32")
         first, last = int(found[1]), int(found[2] or found[1])
@@ -44,7 +44,7 @@ def evenly(h: np.ndarray, count: int) -> np.ndarray:
     return kept
 
 
-def warnings(h: np.ndarray, numbers: np.ndarray, count: int) -> list[str]:
+def doubts(h: np.ndarray, numbers: np.ndarray, count: int) -> list[str]:
     """For some slots of h as above, whose subcarriers have these `numbers` and become `count`."""
     rows = np.nan_to_num(np.moveaxis(h, 1, 0).reshape(h.shape[1], -1), posinf=0, neginf=0)
     level, found = abs(rows).mean(1), []
@@ -55,7 +55,7 @@ def warnings(h: np.ndarray, numbers: np.ndarray, count: int) -> list[str]:
     if comb and not evenly(h, count).any((0, 2, 3, 4, 5)).all():
         found.append(
             f"only {len(used)} of {len(level)} subcarriers have values, as on a comb; "
-            f"keep up to that many with --subbands"
+            "keep up to that many with --subbands, or all with --drop-subcarriers none"
         )
     guard = (rows == rows[:, :1]).all(1) & ((rows.shape[1] > 1) | (level == 0))
     places = np.arange(len(level)) / (len(level) - 1)
@@ -66,7 +66,7 @@ def warnings(h: np.ndarray, numbers: np.ndarray, count: int) -> list[str]:
         found.append(
             f"{guard.sum()} subcarriers look like guard or DC subcarriers, with no channel on "
             "them; leave them out with --drop-subcarriers "
-            f"{_ranges(numbers, guard, numbers[-1] + 1)}"
+            f"{_ranges(numbers, guard, numbers[-1] + 1)} or keep them with --drop-subcarriers none"
         )
     return found
 

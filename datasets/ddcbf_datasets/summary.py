@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ddcbf_agent.beams.algebra import power
+from ddcbf_datasets.assumptions import faults
 from ddcbf_datasets.dataset import Dataset, Drop
 
 _SIZES = ("slots", "subbands", "stations", "users", "ports", "antennas")
-_PLAUSIBLE_SNR_DB = (-20, 100)
 _CORRELATED = 0.35
 
 
@@ -25,12 +25,12 @@ class Statistics:
     pathless: np.ndarray  # for every user, served or not: whether all its links are zero
 
 
-def _drop_statistics(drop: Drop, scale: float) -> tuple[np.ndarray, ...]:
+def _drop_statistics(drop: Drop, scale: float, blocks: list[slice]) -> tuple[np.ndarray, ...]:
     energy, heard_slots, served, before, after, alike, retimed, pairs = np.zeros(
         (8, drop.stations, drop.users)
     )
     lagged, previous = np.zeros(energy.shape, complex), None
-    for block in drop.blocks():
+    for block in blocks:
         h = drop.channels(block, ports=True).astype(complex) * scale
         h = h.reshape(*h.shape[:4], -1)
         gain = power(h).mean((1, 4))
@@ -70,9 +70,26 @@ def _drop_statistics(drop: Drop, scale: float) -> tuple[np.ndarray, ...]:
 
 
 def measure(dataset: Dataset) -> Statistics:
-    return Statistics(
-        *map(np.concatenate, zip(*(_drop_statistics(d, dataset.scale) for d in dataset)))
-    )
+    drops = (_drop_statistics(drop, dataset.scale, drop.blocks()) for drop in dataset)
+    return Statistics(*map(np.concatenate, zip(*drops)))
+
+
+def timing_jumps(likeness: float, retimed_likeness: float) -> bool:
+    return retimed_likeness > 0.6 and likeness < 0.75 * retimed_likeness
+
+
+def phase_jumps(correlation: float, likeness: float) -> bool:
+    return likeness > 0.6 and correlation < 0.6 * likeness
+
+
+def jumps_of(drop: Drop) -> tuple[bool, bool]:
+    """Returns whether a drop's phases jump from slot to slot, and whether its timing does."""
+    found = Statistics(*_drop_statistics(drop, 1.0, drop.blocks()[:2]))
+    if not found.likeness.size:
+        return False, False
+    likeness = float(np.median(found.likeness))
+    timing = timing_jumps(likeness, float(np.median(found.retimed_likeness)))
+    return timing or phase_jumps(float(np.median(found.correlation)), likeness), timing
 
 
 def summarise(dataset: Dataset, statistics: Statistics) -> dict[str, Any]:
@@ -96,29 +113,11 @@ def summarise(dataset: Dataset, statistics: Statistics) -> dict[str, Any]:
     ]:
         summary[name] = float(centre(values)) if values.size else None  # type: ignore[operator]
     summary |= asdict(dataset.header)
-    return summary | {"warnings": _warnings(summary)}
+    return summary | {"warnings": [*faults(dataset), *_warnings(summary)]}
 
 
 def _warnings(summary: dict[str, Any]) -> list[str]:
-    warnings, snr_db = [], summary["own_snr_db"].get("p50")
-    if snr_db is None:
-        warnings.append("no served user has a link to its station; check --axes and --serving")
-    elif not _PLAUSIBLE_SNR_DB[0] <= snr_db <= _PLAUSIBLE_SNR_DB[1]:
-        gain_db = snr_db - summary["power_dbm"] + summary["noise_dbm"]
-        if snr_db < _PLAUSIBLE_SNR_DB[0]:
-            cause = "the values may be powers and not amplitudes, or --noise-dbm too high"
-        elif gain_db > 20:
-            cause = "the values look like dB or converter counts; channels are linear amplitudes"
-        elif gain_db > -30:
-            cause = "the channels look normalised; include path loss, or set --noise-dbm to match"
-        else:
-            cause = "check --power-dbm and --noise-dbm"
-        warnings.append(f"a median SNR of {snr_db:.0f} dB is implausible: {cause}")
-    if (share := summary["own_is_strongest"]) is not None and share < 0.5:
-        warnings.append(
-            f"only {share:.0%} of users are served by their strongest station: they may not be "
-            "listed cell by cell (try --serving strongest), or --axes may be in the wrong order"
-        )
+    warnings = []
     if share := summary["pathless_users"]:
         warnings.append(
             f"{share:.1%} of users have no path to any station: they get no rate, so networks are "
@@ -127,18 +126,18 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
     correlation, likeness = summary["slot_correlation"], summary["slot_likeness"]
     if correlation is None or "error_db" in summary["source"]:  # soundings are expected to jump
         return warnings
-    if (retimed := summary["retimed_likeness"]) > 0.6 and likeness < 0.75 * retimed:
+    retimed = summary["retimed_likeness"]
+    if timing_jumps(likeness, retimed):
         warnings.append(
             f"the timing offset jumps between slots (correlation {correlation:.2f}, or "
-            f"{retimed:.2f} once it is undone), as with measured packets: the agents allow for "
-            "that, but linear prediction on --csi-age fails, so compare with --soundings"
+            f"{retimed:.2f} once it is undone), as with measured packets; every method that "
+            "predicts allows for that"
         )
-    elif likeness > 0.6 and correlation < 0.6 * likeness:
+    elif phase_jumps(correlation, likeness):
         warnings.append(
             f"the phase jumps between slots (correlation {correlation:.2f}, or {likeness:.2f} "
-            "whatever the phase): rates on fresh CSI do not suffer, but linear prediction on "
-            "--csi-age fails, so compare with --soundings; if they are independent draws, name "
-            "that axis drop"
+            "whatever the phase); every method that predicts allows for that, but if the slots "
+            "are independent draws, name that axis drop"
         )
     elif correlation < _CORRELATED:
         warnings.append(
@@ -159,6 +158,8 @@ def describe(summary: dict[str, Any]) -> str:
         f"users a station in the first slot: {' '.join(map(str, summary['first_loads']))}",
         "power {power_dbm:g} dBm, noise {noise_dbm:g} dBm, slot {slot_ms:g} ms, "
         "rate model {rate_model}".format(**summary),
+        *[f"assumed, since nobody stated it: {', '.join(summary['assumed'])}"]
+        * bool(summary["assumed"]),
         f"own-link SNR per antenna at 5 / 50 / 95%: {snr} dB",
     ]
     if (share := summary["own_is_strongest"]) is not None:

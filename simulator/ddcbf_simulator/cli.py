@@ -1,6 +1,7 @@
 """The `ddcbf-sim` command. Commands import what they need, so that --help stays quick."""
 
 import json
+import re
 import shlex
 import sys
 from dataclasses import replace
@@ -11,9 +12,9 @@ from typer import Argument, Option
 
 from ddcbf_agent.capture import options as capture_options
 from ddcbf_agent.support import command
-from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.errors import note, require
 from ddcbf_agent.support.files import write_whole
-from ddcbf_agent.support.outputs import claimed
+from ddcbf_agent.support.outputs import FileKind, claimed
 from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
 
@@ -25,10 +26,15 @@ if TYPE_CHECKING:
 
 app = command.new_app("Simulate channels, and compare beamformers.", "ddcbf-sim record uma.h5")
 
+REPORT_FILE = FileKind.by_start("a ddcbf report", rb"<!doctype html>.*<title>Beamforming on ")
+
 DatasetFile = Annotated[Path, Argument(help="A dataset from record or `ddcbf-data import`.")]
 ActorFile = Annotated[Path | None, Option(help="Actor file, or none. Default: the shipped actor.")]
 ReportFile = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with figures.")]
-Skip = Annotated[int, Option(min=0, help="Do not score this many slots at each drop's start.")]
+Skip = Annotated[
+    int | None,
+    Option(min=0, help="Do not score this many slots of each drop. Default: a tracker's warm-up."),
+]
 Every = Annotated[int, Option(min=1, help="Score one slot in this many; WMMSE is slow.")]
 WithFair = Annotated[
     bool, Option("--with-fair", help="Also compare the agents and RZF under proportional fairness.")
@@ -36,9 +42,7 @@ WithFair = Annotated[
 LinkLevel = Annotated[
     bool, Option("--link-level", help="Add NR's modulation, coding and link adaptation.")
 ]
-SubbandMhz = Annotated[
-    float | None, Option(help="For --link-level. Default: as recorded, or else 1.44.")
-]
+SubbandMhz = Annotated[float | None, Option(help="For --link-level. Default: as recorded.")]
 
 
 @command.subcommand(app, "record", "ddcbf-sim record uma.h5 --antennas 4x4 --drops 50")
@@ -95,10 +99,12 @@ def record(
 ) -> None:
     """Record TR 38.901 channel trajectories. The same command resumes an interrupted run."""
     given = dict(locals())
+    from ddcbf_agent.actors.actor import actor_path
+    from ddcbf_datasets.dataset import DATASET_FILE
     from ddcbf_simulator.channels.scenario import KEYS, load_scenario
 
     chosen = load_scenario(scenario, preset=preset, **{key: given[key] for key in KEYS})
-    with claimed(out, force, inputs=[scenario]):
+    with claimed(out, DATASET_FILE, force, [scenario, actor_path(actor)]):
         if actor:
             from ddcbf_agent import Actor
 
@@ -131,7 +137,7 @@ def evaluate(
     actor: ActorFile = None,
     as_json: command.AsJson = False,
     report: ReportFile = None,
-    skip: Skip = 0,
+    skip: Skip = None,
     every: Every = 1,
     with_fair: WithFair = False,
     link_level: LinkLevel = False,
@@ -157,9 +163,10 @@ def evaluate(
     methods = _methods(method, "mslnr,wmmse,actor", dataset, conditions)
     require(not actor or "actor" in methods, "--actor is not used; add actor to --method")
     effort = Effort(iterations, starts)
-    plan = Plan(conditions, _absolute(actor), effort, skip, every, seed, neighbours)
+    plan = Plan(conditions, _absolute(actor), effort, 0, every, seed, neighbours)
     plan = replace(plan, subband_mhz=_subband_mhz(dataset, link_level, subband_mhz))
-    with claimed(report, force, inputs=[dataset, actor_path(actor)]):
+    with claimed(report, REPORT_FILE, force, inputs=[dataset, actor_path(actor)]):
+        plan = _skipping(skip, plan, dataset, methods)
         scores = score_methods(dataset, methods, plan, Workers(workers, scheduler))
         fair = _fair_scores(dataset, plan, Workers(workers, scheduler)) if with_fair else None
         _present(Report([dataset], scores, _named(actor), dataset, plan, fair), as_json, report)
@@ -193,7 +200,7 @@ def run(
     ] = False,
     as_json: command.AsJson = False,
     report: ReportFile = None,
-    skip: Skip = 0,
+    skip: Skip = None,
     every: Every = 1,
     with_fair: WithFair = False,
     link_level: LinkLevel = False,
@@ -212,9 +219,7 @@ def run(
     from ddcbf_simulator.workers import Workers
 
     baselines = [name for name in _methods(method, "mslnr", dataset, conditions) if name != "actor"]
-    plan = Plan(
-        conditions, _absolute(actor), skip=skip, every=every, seed=seed, neighbours=neighbours
-    )
+    plan = Plan(conditions, _absolute(actor), every=every, seed=seed, neighbours=neighbours)
     width_mhz = _subband_mhz(dataset, link_level, subband_mhz)
     plan = replace(plan, subband_mhz=width_mhz)
     budget_ms = number_in(budget_ms, "--budget-ms", 1e-6, 1e9)
@@ -226,7 +231,8 @@ def run(
         plan, timing="the radio waits for every reply and message" if lockstep else timing
     )
     keys = [key, *(site.secret_key_file for site in load_network(network).sites.values())]
-    with claimed(report, force, inputs=[dataset, actor_path(actor), network, *keys]):
+    with claimed(report, REPORT_FILE, force, [dataset, actor_path(actor), network, *keys]):
+        plan = _skipping(skip, plan, dataset, ["actor"])
         served = score_daemons(
             dataset,
             plan,
@@ -253,7 +259,10 @@ def assess(
     cell: capture_options.Cell = 0,
     calibration_error_db: Annotated[
         float | None,
-        Option(help="The reciprocity error. Default: as logged or learnt; -20 for a capture."),
+        Option(help="The reciprocity error. Default: as logged or learnt, or else -20."),
+    ] = None,
+    slot_ms: Annotated[
+        float | None, Option(help="True channels: how long a slot lasts. Default: as they say.")
     ] = None,
     as_json: command.AsJson = False,
     report: ReportFile = None,
@@ -268,16 +277,15 @@ def assess(
     from ddcbf_simulator.workers import Workers
 
     told = assessment.Told(
-        gain_db or None, scs_khz, cell, checked_calibration(calibration_error_db)
+        gain_db or None, scs_khz, cell, checked_calibration(calibration_error_db), slot_ms
     )
-    with claimed(report, force, [source, actor_path(actor), *source.rglob("*")]):
+    with claimed(report, REPORT_FILE, force, [source, actor_path(actor), *source.rglob("*")]):
         found = assessment.assess(source, told, _absolute(actor), Workers(workers))
         for line in found.assumed:
-            print(f"note: {line}", file=sys.stderr)
+            note(line)
         played = source if found.plan else None
-        result = Report(
-            found.files, found.scores, _named(actor), played, found.plan, assumed=found.assumed
-        )
+        result = Report(found.files, found.scores, _named(actor), played, found.plan)
+        result = replace(result, assumed=found.assumed, alternatives=found.alternatives)
         _present(result, as_json, report)
 
 
@@ -289,10 +297,13 @@ def network(
     force: command.Force = False,
 ) -> None:
     """Write a network file for a dataset's stations, with neighbour lists."""
+    from ddcbf_agent.protocol.network import NETWORK_FILE
+    from ddcbf_datasets.assumptions import require_plausible
     from ddcbf_datasets.dataset import Dataset
     from ddcbf_simulator.radio.topology import network_for
 
-    with claimed(out, force, inputs=[dataset]), Dataset(dataset) as opened:
+    with claimed(out, NETWORK_FILE, force, inputs=[dataset]), Dataset(dataset) as opened:
+        require_plausible(opened)
         chosen = network_for(opened, neighbours)
         write_whole(out, chosen.to_toml())
     print(f"wrote {out}: {len(chosen.sites)} stations on loopback")
@@ -315,8 +326,26 @@ def _subband_mhz(path: Path, link_level: bool, given: float | None) -> float | N
     if given is not None:
         return number_in(given, "--subband-mhz", 0.03, 400)
     with Dataset(path) as dataset:
-        scenario = dataset.header.source.get("scenario", {"bandwidth_mhz": 1.44, "subbands": 1})
-    return scenario["bandwidth_mhz"] / scenario["subbands"] if link_level else None
+        scenario = dataset.header.source.get("scenario")
+    require(
+        scenario or not link_level,
+        f"{path} does not say how wide a subband is, which sets the Mbit/s; give --subband-mhz",
+    )
+    return scenario["bandwidth_mhz"] / scenario["subbands"] if scenario and link_level else None
+
+
+def _skipping(skip: int | None, plan: "Plan", path: Path, methods: list[str]) -> "Plan":
+    from ddcbf_datasets.dataset import Dataset
+    from ddcbf_simulator.evaluation.methods import TRACKING
+
+    if skip is not None or set(methods).isdisjoint(TRACKING):
+        return replace(plan, skip=skip or 0)
+    with Dataset(path) as dataset:
+        plan.check(dataset)
+        plan = plan.after_warm_up(dataset, "record for longer, or score the warm-up with --skip 0")
+    if plan.skip:
+        note(f"the first {plan.skip} slots of each drop are the trackers' warm-up, and not scored")
+    return plan
 
 
 def _absolute(actor: Path | None) -> Path | None:
@@ -343,18 +372,20 @@ def _fair_scores(dataset: Path, plan: "Plan", workers: "Workers") -> "Scores":
 def _present(result: "Report", as_json: bool, page: Path | None) -> None:
     from ddcbf_simulator.reports import table
 
-    scores, fair = result.scores, result.fair_scores
-    if as_json:
-        more = {f"{name}-fair": each for name, each in (fair or {}).items()}
-        print(json.dumps(table.summaries_of(scores | more), indent=2))
-    else:
-        lines = [command.table(table.comparison_rows(scores)), *table.notes(scores)]
-        lines += [table.fair_headline(fair) if fair else "", table.headline(scores)]
-        print(*filter(None, lines), sep="\n")
-    if page:
+    if page:  # first, since whoever reads the table may close the pipe
         from ddcbf_simulator.reports.page import write_report
 
-        write_report(page, result, shlex.join(["ddcbf-sim", *sys.argv[1:]]))
+        # A page is passed on, so it names files without their folders.
+        words = [re.sub(r"^(--[\w-]+=)?.*[/\\](?=.)", r"\1", word) for word in sys.argv[1:]]
+        write_report(page, result, shlex.join(["ddcbf-sim", *words]))
+    scores, fair, others = result.scores, result.fair_scores, result.alternatives
+    if as_json:
+        more = {f"{name}-fair": each for name, each in (fair or {}).items()}
+        print(json.dumps(table.summaries_of(scores, others) | table.summaries_of(more), indent=2))
+    else:
+        lines = [command.table(table.comparison_rows(scores, others)), *table.notes(scores)]
+        lines += [table.fair_headline(fair) if fair else "", table.headline(scores, others)]
+        print(*filter(None, lines), sep="\n")
 
 
 def main() -> None:

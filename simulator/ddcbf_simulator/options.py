@@ -75,6 +75,7 @@ _CONDITIONS: dict[str, tuple[Any, Any, str]] = {
     ),
     "feedback": (bool, False, "Each served user's SINR is reported every 20 ms, to 1.5 dB."),
     "max_layers": (int | None, None, "The most layers a station. Default: its antennas."),
+    "slot_ms": (float | None, None, "How long a slot of the dataset lasts. Default: as it says."),
     "rate_model": (str | None, None, "shannon or nr-256qam. Default: the dataset's."),
 }
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from ddcbf_agent import Actor, Message, RequestError, Station
 from ddcbf_agent.planning import precoder
+from ddcbf_agent.planning.allocation import SAFE_MARGIN
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.sounding import parse_sounding
 
@@ -87,6 +88,48 @@ def test_a_wrap_and_the_cadence_change_nothing():
     sent = as_sounded(h, 0, 0)
     wrapped = play(h, sent, number=lambda t: (10 * t - 530) % 640, keywords={"slot_wrap": 640})
     np.testing.assert_allclose(wrapped[0], play(h, sent)[0], atol=1e-3)
+    untold = play(h, sent, number=lambda t: (10 * t - 530) % 20480)
+    np.testing.assert_allclose(untold[0], wrapped[0], atol=1e-3)
+
+
+def lone_rates(h, sent, lag, **stated):
+    station, rates = Station(0, ACTOR, rate_model="nr-256qam", **UNIT), []
+    for t in range(len(h) - lag):
+        station.sound(4 * t, sent[t], range(4), **stated)
+        decision, _ = station.decide(4 * (t + lag), serve=range(4))
+        rates.append(layer_rates(h[None, t + lag], [decision.w], [decision.layers], nr_curve).sum())
+    return np.array(rates)
+
+
+@pytest.mark.parametrize("lag", [0, 1])
+def test_the_noise_of_a_sounding_without_an_snr_is_estimated(lag):
+    h = 10 * ray_channels(0, 30, 4, 2, 4)
+    sent = as_sounded(h, 0, -10)
+    found, told = (lone_rates(h, sent, lag, snr_db=snr_db)[10:] for snr_db in (None, [10] * 4))
+    assert found.mean() > 0.95 * told.mean()
+
+
+@pytest.mark.parametrize("h", [ray_channels(0, 12, 4, 2, 4), gaussian(0, 12, 4, 2, 16, 4)])
+def test_exact_soundings_without_an_snr_lose_nothing(h):
+    found, told = (lone_rates(10 * h, 10 * h, 0, snr_db=snr_db) for snr_db in (None, [100] * 4))
+    np.testing.assert_allclose(found, told, rtol=0.01)
+
+
+def test_a_sounding_serves_its_own_slot_though_the_next_is_unrelated():
+    h = 10 * gaussian(0, 16, 4, 2, 16, 4)
+    sent = as_sounded(h, 0, -10)
+    told, trusted = (lone_rates(h, sent, 0, snr_db=[snr_db] * 4)[8:] for snr_db in (10, 100))
+    assert told.mean() > 0.95 * trusted.mean()
+
+
+@pytest.mark.parametrize("too_high_db", [0, 5, 9])
+def test_a_lone_user_stays_at_the_cap_though_its_gain_is_too_high(too_high_db):
+    csi = 300 * ray_channels(0, 1, 1, 1, 4)[0]
+    gain_db = 10 * np.log10((abs(csi) ** 2).mean()) + too_high_db
+    station = Station(0, ACTOR, rate_model="nr-256qam", **UNIT)
+    station.sound(0, csi, [0], gain_db=[gain_db], snr_db=[100])
+    decision, _ = station.decide(0, serve=[0])
+    assert layer_rates(csi[None], [decision.w], [[1]], nr_curve) == pytest.approx(7.15)
 
 
 def test_the_forecast_is_the_sinr_that_the_users_get():
@@ -116,7 +159,7 @@ def test_under_a_cap_a_strong_user_gets_only_the_power_that_it_can_use():
     power = (abs(one_station(csi, rate_model="nr-256qam").decide(5, serve=[0, 1])[0].w) ** 2).sum(
         (0, 2)
     )
-    assert power[0] < 1e-3 and power[1] > 0.99
+    assert power[0] < 1e-3 * SAFE_MARGIN and power[1] > 0.99
 
 
 def test_layers_are_limited_given_or_none_and_users_of_any_ports_mix():
@@ -319,6 +362,11 @@ def test_a_daemon_takes_whole_numbers_and_gives_the_beams_of_a_station(agents):
     decision, _ = station.decide(6, serve=[1, 7, 0])
     np.testing.assert_allclose(wire.unpack_array(reply["w"], "w"), decision.w, atol=1e-4)
     assert (reply["layers"], reply["sinr_db"][1]) == (decision.layers, None)
+    request = {"v": 1, "type": "slot", "slot": 6, "serve": [1]}
+    for message, key in [(request, "power_dBm"), (request, "Weights"), (GOOD, "SNR_dB")]:
+        refusal = ask(raw, message | {key: 20})
+        assert refusal["field"] == key and key.lower() in refusal["message"]
+    assert ask(raw, request | {"colour": "red"})["type"] == "beams"
     client.sound(7, csi, [3, 4], **keywords)
     assert client.beams(8, serve=[4], layers=[2]).w.shape == (3, 2, 4)
     assert (client.status()["soundings"], client.status()["tracked_users"]) == (2, 4)

@@ -30,7 +30,7 @@ def test_arrays_come_back_and_describe_themselves(written):
         assert drop.serving()[0].tolist() == [0, 0, 1, 1, 2, 2]
         assert dataset.header.slot_ms == 5
     with h5py.File(written) as file:
-        assert (file.attrs["format"], file.attrs["version"]) == ("ddcbf-dataset", 2)
+        assert (file.attrs["format"], file.attrs["version"]) == ("ddcbf-dataset", 3)
         assert file["drops/000000/channels"].attrs["axes"] == "slot,subband,bs,row,antenna"
     with pytest.raises(UserError, match="exists"):
         write_dataset(written, H)
@@ -46,7 +46,7 @@ def test_damaged_foreign_newer_and_oversized_files_get_a_message(written, tmp_pa
     raw[raw.index(H.tobytes()[:64]) + 9] ^= 1
     (tmp_path / "flipped").write_bytes(raw)
     with variant("newer") as file:
-        file.attrs["version"] = 3
+        file.attrs["version"] = 4
     with variant("foreign") as file:
         del file.attrs["format"]
     with variant("huge") as file:

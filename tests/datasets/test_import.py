@@ -6,7 +6,16 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from helpers import assert_one_line_error, cell_channels, cli, gaussian, program, shell, wait_until
+from helpers import (
+    FIXTURES,
+    assert_one_line_error,
+    cell_channels,
+    cli,
+    gaussian,
+    program,
+    shell,
+    wait_until,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -253,7 +262,7 @@ def test_the_command_says_what_it_understood_and_keeps_existing_files(tmp_path):
     command = ["data", "import", npz(tmp_path / "a", h=H, noise_dbm=-90), tmp_path / "a.h5", *AXES]
     result = shell(*command)
     assert "slots 5, subbands 1, stations 3, users 6, antennas 8" in result.stdout
-    assert "the file has noise_dbm = -90, but -101 is used" in result.stderr
+    assert "noise -90 dBm" in result.stdout
     assert_one_line_error(shell(*command), "--force")
     assert_one_line_error(
         shell("data", "import", *[tmp_path / "a"] * 2, "--force"), "also an input"
@@ -262,13 +271,13 @@ def test_the_command_says_what_it_understood_and_keeps_existing_files(tmp_path):
 
 def test_a_killed_import_keeps_the_older_file_and_the_next_one_cleans_up(tmp_path):
     source, out = npy(tmp_path / "a"), tmp_path / "out.h5"
-    out.write_text("older")
+    shutil.copy(older := FIXTURES / "v1" / "dataset.h5", out)
     process = subprocess.Popen(
         [program("data"), "import", *["a"] * 3000, out, *AXES, "--force"], cwd=tmp_path
     )
     wait_until(lambda: list(tmp_path.glob(".*.partial")))
     process.kill()
     process.wait()
-    assert out.read_text() == "older"
+    assert out.read_bytes() == older.read_bytes()
     imported(tmp_path, source, *AXES)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "out.h5"]

@@ -117,6 +117,8 @@ def test_the_cap_or_a_full_disk_stops_the_recording_and_not_the_serving(
     assert [play({0: client}, t, h)[0].source for t, h in enumerate(H)] == ["actor"] * 30
     wait_until(lambda: reason in network.log(0))
     assert not client.status()["recording"]
+    (warning,) = client.status()["warnings"]
+    assert warning["kind"] == "record-stopped" and reason in warning["message"]
     assert sum(path.stat().st_size for path in (tmp_path / "logs").iterdir()) <= 5000
     cli("data", "import", tmp_path / "logs", tmp_path / "a.h5")
     with Dataset(tmp_path / "a.h5") as dataset:

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import torch
 from helpers import cell_channels, cli, evaluate, free_port, play, program, wait_until
 
 from ddcbf_agent import Actor, UserError
+from ddcbf_agent.actors.actor import SHIPPED
 from ddcbf_datasets import Dataset, write_dataset
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
@@ -30,7 +32,9 @@ def fitted(crowded):
 @pytest.fixture
 def without_export(monkeypatch):
     """An export takes longer than a short fit."""
-    monkeypatch.setattr("ddcbf_trainer.fitting.export_actor", lambda *_: None)
+    monkeypatch.setattr(
+        "ddcbf_trainer.fitting.export_actor", lambda _, out: shutil.copy(SHIPPED, out)
+    )
 
 
 def test_a_fit_beats_max_slnr_and_records_its_provenance(crowded, fitted):
@@ -38,6 +42,28 @@ def test_a_fit_beats_max_slnr_and_records_its_provenance(crowded, fitted):
     assert result["actor"]["sum_rate"] > 1.04 * result["mslnr"]["sum_rate"]
     provenance = Actor(fitted).provenance
     assert (provenance["steps"], provenance["datasets"][0]["name"]) == (45, "crowded.h5")
+
+
+def test_a_fit_starts_from_the_shipped_actor_and_keeps_its_other_network(crowded, fitted):
+    actor, shipped = Actor(fitted), Actor()
+    assert actor.provenance["init"] == shipped.checksum
+    assert actor.metadata["predictor_weights"] == shipped.metadata["predictor_weights"]
+    assert actor.provenance["result"]["after"] >= actor.provenance["result"]["before"]
+
+
+def test_a_fit_from_nothing_is_set_beside_the_shipped_actor(crowded, fitted, tmp_path):
+    out = tmp_path / "my actor.onnx"
+    said = cli("train", "fit", crowded, "--init", "none", "--steps", 3, "--out", out)
+    assert f"the shipped actor {Actor(fitted).provenance['result']['before']:.2f}" in said
+    assert "the shipped actor does better" in said
+    assert said.endswith(f"serve it with: ddcbf-agent serve --bs 0 --actor '{out}'\n")
+
+
+def test_data_that_leaves_nothing_to_learn_is_said_to(crowded, tmp_path, capsys, without_export):
+    write_dataset(tmp_path / "roomy.h5", cell_channels(0, slots=9, antennas=64))
+    for path, said in [(tmp_path / "roomy.h5", True), (crowded, False)]:
+        cli("train", "fit", path, "--steps", 1, "--out", tmp_path / f"{said}.onnx")
+        assert ("nothing to learn" in capsys.readouterr().err) == said
 
 
 def test_a_killed_fit_resumes_to_the_same_actor_and_export_repeats_it(crowded, fitted, tmp_path):

@@ -75,7 +75,7 @@ def site() -> None:
         Path(folder, "hall.ddlog").write_bytes(b"".join(records))
         for tool, words in [
             ("data", "import hall.ddlog hall.h5"),
-            ("train", "fit hall.h5 --init default"),
+            ("train", "fit hall.h5"),
         ]:
             subprocess.run([tools / f"ddcbf-{tool}", *words.split()], cwd=folder, check=True)
 

@@ -81,7 +81,8 @@ def rates(path, drop, radio, options, kind):
         plan = Plan(conditions, skip=SLOTS // 2, every=7)
         ours = score_drop(playback, [StationsInProcess(playback, network, Actor(), tape)], plan)
         stock = score_drop(playback, players_of("rzf", playback, Effort()), plan)
-        scores = replayed(recordings.of_logs(write_logs(Path(folder), network, tape)), Actor())[0]
+        recording = recordings.of_logs(write_logs(Path(folder), network, tape))
+        scores = replayed(recording, Actor(), conditions.calibration_error_db or -100).scores
     assessed = [[r for each in scores[name] for r in each.sum_rates] for name in ("actor", "rzf")]
     return [np.mean(each) for each in (ours.sum_rates, stock.sum_rates, *assessed)]
 

@@ -1,5 +1,6 @@
 """The `ddcbf-train` command. Commands import what they need, so that --help stays quick."""
 
+import shlex
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -31,7 +32,7 @@ Bfloat16 = Annotated[
 ]
 
 
-@command.subcommand(app, "fit", "ddcbf-train fit testbed.h5 --init default --out actor.onnx")
+@command.subcommand(app, "fit", "ddcbf-train fit testbed.h5 --out actor.onnx")
 @options.with_conditions
 def fit(
     datasets: Annotated[list[Path], Argument(help="One or more datasets.")],
@@ -43,10 +44,11 @@ def fit(
     ] = None,
     seed: options.Seed = 0,
     learning_rate: Annotated[
-        float | None, Option(help="Default: 0.002, a quarter with --init; for ddpg, the recipe's.")
+        float | None, Option(help="Default: 0.0005, or 0.002 from nothing, or the recipe's.")
     ] = None,
     init: Annotated[
-        str | None, Option(help="Fine-tune this graph actor: a file, or 'default'.")
+        str | None,
+        Option(help="The actor to start from: a file, or none. Default: the shipped one."),
     ] = None,
     vary: Annotated[
         bool, Option("--vary", help="Train across random sizes, powers and conditions.")
@@ -105,7 +107,8 @@ def fit(
         if method == "ddpg":
             result = fitting.fit_ddpg(run, ddpg, **design)
         else:
-            learning_rate = learning_rate or Settings.learning_rate / (4 if init else 1)
+            init = init or fitting.usual_start(run)
+            learning_rate = learning_rate or Settings.learning_rate / (1 if init == "none" else 4)
             chosen |= {"learning_rate": learning_rate, "vary": vary, "conditions": conditions}
             result = fitting.fit_graph(run, Settings(**chosen), init)
     _print_result(out, result)
@@ -119,7 +122,9 @@ def export(
 ) -> None:
     """Write a checkpoint's actor as one ONNX file, even while its fit is running."""
     require_file(checkpoint, "checkpoint")
-    with claimed(out, force, inputs=[checkpoint]):
+    from ddcbf_agent.actors.actor import ACTOR_FILE
+
+    with claimed(out, ACTOR_FILE, force, inputs=[checkpoint]):
         require(
             zipfile.is_zipfile(checkpoint),
             f"{checkpoint} is not a ddcbf checkpoint, or is truncated; give the one from fit",
@@ -128,7 +133,7 @@ def export(
         from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
         export_actor(load_checkpoint(checkpoint), out)
-    print(f"wrote {out}")
+    _print_how_to_serve(out)
 
 
 @command.subcommand(app, "pretrain", "ddcbf-train pretrain --out default.onnx")
@@ -167,7 +172,7 @@ def pretrain(
             if init and not predictor:
                 settings = replace(settings, steps=1200, learning_rate=5e-4, seed=1)
             result = fitting.fit_graph(
-                run, replace(settings, **command.given(steps=steps)), init, predictor
+                run, replace(settings, **command.given(steps=steps)), init or "none", predictor
             )
     _print_result(out, result)
 
@@ -225,13 +230,24 @@ def _print_result(out: Path, result: dict[str, Any]) -> None:
     elif "error_before_db" in result:
         print("the held-out drops have under 10 samples of a link, so nothing was trained")
     rates = "before {before:.2f}, after {after:.2f}".format(**result)
+    rates += f", the shipped actor {result['shipped']:.2f}"
     rates += f", max-SLNR {result['mslnr']:.2f}" if "mslnr" in result else ""
     print(f"held-out sum rate in bit/s/Hz: {rates}")
     if result.get("best_step") == 0:
         print("no step did better on the held-out data, so the starting actor is kept")
     elif result["after"] < _WORTH_HAVING * result["before"]:
         print("the fit gained nothing in throughput; the starting actor would do as well")
+    if _WORTH_HAVING * result["after"] < result["shipped"]:
+        print("the shipped actor does better on this data, and is served with no --actor")
+    _print_how_to_serve(out)
+
+
+def _print_how_to_serve(out: Path) -> None:
+    from ddcbf_agent import Actor
+
     print(f"wrote {out}")
+    if (design := Actor(out).design) is None or design.strategy != "single":
+        print(f"serve it with: ddcbf-agent serve --bs 0 --actor {shlex.quote(str(out))}")
 
 
 def main() -> None:

@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 import onnx
-import onnxruntime
 import torch
 
 from ddcbf_agent.actors import actor as actor_file
 from ddcbf_agent.actors.compiled_graph import stored_parameters
 from ddcbf_agent.actors.paper_design import Design
+from ddcbf_agent.actors.seal import sealed
 from ddcbf_agent.neighbours.context import Context
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import write_whole
 from ddcbf_agent.support.limits import MAX_ACTOR_BYTES
+from ddcbf_agent.support.onnx_runtime import open_session
 from ddcbf_agent.tracking.model import BINS, GROUPS
 from ddcbf_agent.tracking.predictor import FACTS, SPECTRA
 from ddcbf_datasets.hdf5 import reading
@@ -42,7 +43,7 @@ def export_actor(checkpoint: Checkpoint, out: Path) -> None:
     metadata |= {"format": actor_file.FORMAT, "version": str(actor_file.VERSION)}
     metadata |= {"method": method, "provenance": json.dumps(provenance)}
     onnx.helper.set_model_props(model, metadata | {"sealed": "yes"})
-    content = actor_file.sealed(model.SerializeToString())
+    content = sealed(model.SerializeToString())
     require(
         len(content) <= MAX_ACTOR_BYTES,
         f"the actor would exceed the limit of {MAX_ACTOR_BYTES:,} bytes; use --strategy shared",
@@ -53,6 +54,11 @@ def export_actor(checkpoint: Checkpoint, out: Path) -> None:
 def graph_weights(actor: actor_file.Actor) -> Tensors:
     """The torch parameters of an exported graph actor, for fine-tuning."""
     require(actor.method == "graph", f"{actor.path} is a {actor.method} actor; give a graph actor")
+    require(
+        "edited" not in actor.metadata,
+        f"{actor.path} was edited, so the parameters that it stores are no longer its network's; "
+        "start from the file that fit wrote",
+    )
     return _stored(actor, "weights", GraphActor().load)
 
 
@@ -147,7 +153,7 @@ def _ddpg_model(checkpoint: Checkpoint) -> tuple[onnx.ModelProto, dict[str, str]
 def _check_against_torch(
     model: onnx.ModelProto, inputs: Tensors, wanted: list[torch.Tensor], tolerance: float = 1e-6
 ) -> None:
-    session = onnxruntime.InferenceSession(model.SerializeToString())
+    session = open_session(model.SerializeToString())
     outputs = session.run(None, {name: tensor.numpy() for name, tensor in inputs.items()})
     for output, expected in zip(outputs, wanted, strict=True):
         require(

@@ -1,5 +1,6 @@
 """From datasets to an exported actor, for either method."""
 
+import statistics
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
@@ -7,7 +8,7 @@ from typing import Any
 
 import torch
 
-from ddcbf_agent.actors.actor import Actor, announced_actor
+from ddcbf_agent.actors.actor import NONE, Actor
 from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
 from ddcbf_agent.support.command import version
 from ddcbf_agent.support.errors import require, warn
@@ -28,8 +29,15 @@ from ddcbf_trainer.runs.checkpoint import (
     load_checkpoint,
     save_checkpoint,
 )
+from ddcbf_trainer.runs.held_out import served_rate
 from ddcbf_trainer.runs.run import Run, Settings, rank, world_size
 from ddcbf_trainer.runs.windows import Span, split
+
+
+def usual_start(run: Run) -> str:
+    """Returns the start of a fit without --init: the shipped actor, unless it goes on from none."""
+    from_nothing = run.resuming and not load_checkpoint(run.checkpoint).provenance.get("init")
+    return NONE if from_nothing else "default"
 
 
 def _earlier(run: Run, provenance: dict[str, Any]) -> Checkpoint | None:
@@ -38,6 +46,9 @@ def _earlier(run: Run, provenance: dict[str, Any]) -> Checkpoint | None:
         return None
     checkpoint = load_checkpoint(run.checkpoint)
     _require_same_data(run, checkpoint.provenance["datasets"], provenance["datasets"])
+    if provenance.get("init") == Actor().checksum and checkpoint.provenance.get("init"):
+        # Each release ships another actor, and the checkpoint has all that it needs of its own.
+        provenance["init"] = checkpoint.provenance["init"]
     checkpoint.require_same_run(run.checkpoint, provenance)
     require(
         checkpoint.progress["step"] <= provenance["steps"],
@@ -47,7 +58,7 @@ def _earlier(run: Run, provenance: dict[str, Any]) -> Checkpoint | None:
 
 
 def _require_same_data(run: Run, then: list[dict[str, Any]], now: list[dict[str, Any]]) -> None:
-    remedy = "restore it, or use --force in place of --resume"
+    remedy = "restore it, or choose another --out for a new fit"
     names = ", ".join(each["name"] for each in then)
     require(len(then) == len(now), f"{run.checkpoint} was made from {names}; repeat its command")
     for path, old, new in zip(run.datasets, then, now):
@@ -91,6 +102,7 @@ def _training(
     device: torch.device,
     start: Actor | None,
     new_predictor: bool,
+    resuming: bool,
 ) -> GraphTraining | PredictorTraining:
     graph = graph_weights(start) if start else {}
     predictor = predictor_weights(start) if start and not new_predictor else {}
@@ -101,6 +113,9 @@ def _training(
         settings.conditions.exact_csi
     ):  # no network has a part in that, so a stack's soundings are meant
         settings = replace(settings, conditions=replace(settings.conditions, soundings=True))
+    for dataset in datasets:
+        if not (resuming or dataset.header.is_measured):
+            settings.conditions.check(dataset)
     torch.manual_seed(settings.seed)
     return PredictorTraining(
         *spans, settings, device, graph or GraphActor().state_dict(), predictor
@@ -108,24 +123,27 @@ def _training(
 
 
 def fit_graph(
-    run: Run, settings: Settings, init: str | None = None, new_predictor: bool = False
+    run: Run, settings: Settings, init: str, new_predictor: bool = False
 ) -> dict[str, Any]:
     """Trains the part of the default actor that serves this data. Returns the held-out results."""
-    device, start = parallel.usable_device(run.device), announced_actor(init) if init else None
+    device, start = parallel.usable_device(run.device), None if init == NONE else Actor(init)
     # The matrices are too small to share among threads; torchrun shares out the episodes.
     torch.set_num_threads(1)
     with _opened(run) as datasets:
         provenance = _provenance("graph", datasets, settings)
         provenance |= {"init": start and start.checksum, "processes": world_size()}
         earlier = _earlier(run, provenance)
-        training = _training(datasets, settings, device, start, new_predictor)
+        training = _training(datasets, settings, device, start, new_predictor, run.resuming)
         if earlier:
             training.restore(earlier)
         with parallel.process_group(device):
             training.run(run.checkpoint, provenance)
+            shipped = training.progress.before
+            if provenance["init"] != Actor().checksum:
+                shipped = training.rate_of(Actor())
     if rank() == 0:
         export_actor(training.checkpoint(provenance), run.out)
-    return asdict(training.progress)
+    return asdict(training.progress) | {"shipped": shipped}
 
 
 def fit_ddpg(run: Run, settings: DdpgSettings, **design_choices: Any) -> dict[str, Any]:
@@ -153,6 +171,7 @@ def fit_ddpg(run: Run, settings: DdpgSettings, **design_choices: Any) -> dict[st
             mslnr=training.held_out_rate(held_out, max_slnr=True),
             before=before,
             after=training.held_out_rate(held_out),
+            shipped=statistics.fmean(served_rate(span, Conditions(), Actor()) for span in held_out),
         )
     save_checkpoint(run.checkpoint, checkpoint)
     export_actor(checkpoint, run.out)

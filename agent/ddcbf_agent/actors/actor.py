@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -12,21 +13,25 @@ from ddcbf_agent.actors.ddpg_policy import DdpgPolicy
 from ddcbf_agent.actors.graph_policy import GraphPolicy
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.actors.policy import Policy
+from ddcbf_agent.actors.seal import is_intact
 from ddcbf_agent.support import limits
-from ddcbf_agent.support.errors import UserError, first_line, require, warn
+from ddcbf_agent.support.errors import UserError, first_line, require
 from ddcbf_agent.support.files import read_limited
 from ddcbf_agent.support.onnx_runtime import has_external_data, open_session
+from ddcbf_agent.support.outputs import FileKind
 from ddcbf_agent.tracking.predictor import Predictor
 
 FORMAT = "ddcbf-actor"
 VERSION = 3
 SHIPPED = Path(__file__).with_name("default.onnx")
 
-# The protobuf of a last metadata entry "seal", up to its value of 64 hexadecimal digits.
-_SEAL_START = b"\x72\x48\x0a\x04seal\x12\x40"
-_SEAL_BYTES = len(_SEAL_START) + 64
-
 NONE = "none"
+ACTOR_FILE = FileKind(
+    "a ddcbf actor",
+    lambda path: re.search(
+        rb"\x06format\x12." + FORMAT.encode(), read_limited(path, "actor", limits.MAX_ACTOR_BYTES)
+    ),
+)
 
 
 def actor_path(path: str | Path | None) -> Path:
@@ -42,7 +47,7 @@ class Actor:
 
     def __init__(self, path: str | Path | None = None) -> None:
         self.path = actor_path(path)
-        self.checksum, self.method, self.intact, self.compiled = NONE, "graph", True, True
+        self.checksum, self.method, self.compiled = NONE, "graph", True
         self.metadata: dict[str, str] = {}
         self.provenance: dict[str, Any] = {}
         self.design: Design | None = None
@@ -79,11 +84,16 @@ class Actor:
             self.design = (
                 Design(**json.loads(self.metadata["design"])) if self.method == "ddpg" else None
             )
-            # Only the first release's DDPG actors were written without a seal.
-            never_sealed = self.design and not {"seal", "sealed"} & self.metadata.keys()
-            self.intact = bool(never_sealed) or sealed(content[:-_SEAL_BYTES]) == content
+            # Only actors of the first version were written without a seal.
+            never_sealed = self.metadata["version"] == "1" and "seal" not in self.metadata
+            require(
+                never_sealed or is_intact(content),
+                f"the seal of {self.path} is broken, so it was damaged or edited; copy it again, "
+                f"or if you changed it on purpose, run: ddcbf-agent seal {self.path}",
+            )
             # The stored weights describe the graph only while nobody has edited the file.
-            self.compiled = self.method == "graph" and self.intact
+            unedited = not never_sealed and "edited" not in self.metadata
+            self.compiled = self.method == "graph" and unedited
             if self.compiled:
                 self._weights = flat_weights(stored_parameters(self.metadata["weights"]))
             if "predictor" in self.metadata:
@@ -99,15 +109,8 @@ class Actor:
                 f"{self.path} is truncated or not an actor ({first_line(error)}); {foreign}"
             ) from None
 
-    @property
-    def warning(self) -> str:
-        """What every command that loads this actor must say, if anything."""
-        if self.intact:
-            return ""
-        return (
-            f"the seal of {self.path} is broken: it was edited or damaged after it was written; "
-            "unless you edited it, copy or export it again"
-        )
+    def __str__(self) -> str:
+        return NONE if self.checksum == NONE else f"{self.path} ({self.checksum})"
 
     def policy(self, bs: int) -> Policy:
         if self.design:
@@ -124,14 +127,9 @@ class Actor:
             )
 
 
-def announced_actor(path: str | Path | None) -> Actor:
-    """An actor for a command, which tells its user of a broken seal."""
-    actor = Actor(path)
-    if actor.warning:
-        warn(actor.warning)
+def unsaved_actor(path: Path, content: bytes) -> Actor:
+    """Returns the actor that `path` would hold if it had this content."""
+    actor = Actor(NONE)
+    actor.path = path
+    actor._load(content)
     return actor
-
-
-def sealed(model: bytes) -> bytes:
-    """A serialised ONNX model, with its SHA-256 appended as metadata."""
-    return model + _SEAL_START + hashlib.sha256(model).hexdigest().encode()

@@ -21,6 +21,8 @@ from ddcbf_agent.support.toml_file import number_in
 ASSUMED_SNR_DB = 20.0  # of one antenna's downlink at full power: a user well within its cell
 _QUIET_RMS = 64.0  # counts; OpenAirInterface's empty reports have 4, and its users 500
 _QUIETER = 0.1  # of a user's last amplitude
+_PAST_FRAME = "reports past the last slot of a frame"
+_MOST_PAST_FRAME = 0.1  # of all reports; more are no accident
 _LAGS, _FEWEST_GROUPS, _STRUCTURE = 8, 16, 3.0
 
 
@@ -31,6 +33,7 @@ class Assumptions:
     gains_db: dict[int | None, float]  # by RNTI, and for all others under None
     scs_khz: int = 30
     cell: int = 0
+    all_stated: bool = False  # whether the user has given the gain under None
 
     @classmethod
     def of(
@@ -43,7 +46,8 @@ class Assumptions:
         """From the options. `powers_dbm` are the station's power and the user's noise."""
         scs_khz = 30 if scs_khz is None else scs_khz
         require(scs_khz in (15, 30, 60, 120), f"--scs-khz is {scs_khz}; use 15, 30, 60 or 120")
-        gains: dict[int | None, float] = {None: ASSUMED_SNR_DB - powers_dbm[0] + powers_dbm[1]}
+        usual_db = ASSUMED_SNR_DB - powers_dbm[0] + powers_dbm[1]
+        gains: dict[int | None, float] = {}
         for text in gain_db or []:
             rnti, _, value = re.sub(r"\s", "", text.lower().replace("\u2212", "-")).rpartition("=")
             try:
@@ -53,11 +57,15 @@ class Assumptions:
                 raise UserError(
                     f"--gain-db is {text!r}; write -110 for all users, or 0x4601=-110 for one"
                 ) from None
-        return cls(gains, scs_khz, cell)
+        return cls({None: usual_db} | gains, scs_khz, cell, None in gains)
 
     @property
     def slots_a_frame(self) -> int:
         return self.scs_khz * 10 // 15
+
+    @property
+    def slot_wrap(self) -> int:
+        return nfapi.FRAMES * self.slots_a_frame
 
     @property
     def slot_ms(self) -> float:
@@ -106,7 +114,7 @@ class Capture:
 
     def __init__(self, path: Path, assumed: Assumptions) -> None:
         self.path, self.assumed = path, assumed
-        self.name = "standard input" if str(path) == "-" else str(path)
+        self.name = "standard input" if str(path) == "-" else path.name
         self.taken, self.dropped = 0, Counter[str]()
         self._cells: list[tuple[object, ...]] = []  # that have sent reports, in that order
         self._frames: dict[tuple[object, ...], int] = {}  # each one's SFN, with the wraps undone
@@ -125,6 +133,11 @@ class Capture:
                 elif fields := self._sounding(item):
                     self.taken += 1
                     yield fields
+        require(
+            self.dropped[_PAST_FRAME] <= _MOST_PAST_FRAME * (self.taken + self.dropped.total()),
+            f"{self.name} has reports past the {self.assumed.slots_a_frame} slots of a frame at "
+            f"{self.assumed.scs_khz} kHz; raise --scs-khz",
+        )
         require(
             self.taken,
             f"{self.name} holds no valid SRS report{self._losses()}; capture the UDP traffic "
@@ -146,7 +159,7 @@ class Capture:
         if self._cells[assumed.cell :] != [at.cell]:
             return self._drop("reports of another cell; see --cell")
         if at.slot >= assumed.slots_a_frame:
-            return self._drop(f"reports past slot {assumed.slots_a_frame - 1}; raise --scs-khz")
+            return self._drop(_PAST_FRAME)
         time = self._frame(at) * assumed.slots_a_frame + at.slot
         last_time, last_rms = self._last.get(report.rnti, (-1, 0.0))
         if time == last_time:
@@ -155,6 +168,7 @@ class Capture:
             return self._drop("reports of noise alone")
         gain_db = assumed.gains_db.get(report.rnti, assumed.gains_db[None])
         fields = sounding_fields(time, report.iq[None], [report.rnti], gain_db=[gain_db])
+        fields["gain_assumed"] = not (assumed.all_stated or report.rnti in assumed.gains_db)
         try:
             parse_sounding(fields)
         except RequestError:

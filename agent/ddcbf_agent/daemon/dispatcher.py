@@ -60,6 +60,7 @@ class Dispatcher:
         fields: wire.Fields = {}
         try:
             fields = wire.unpack_map(arrival.payload)
+            wire.check_case(fields)
             wire.check_version(fields)
             if (kind := fields.get("type")) == "slot":
                 return self.responder.parse(fields)
@@ -169,8 +170,8 @@ class Dispatcher:
 
     def _refuse(self, arrival: Arrival, error: RequestError, fields: wire.Fields) -> None:
         self.radio.reply(arrival, wire.error_reply(error, fields))
-        self.counters.errors[error.field] += 1
-        self.log.limited(f"error {error.field}", f"refused a request: {error}")
+        self.counters.errors[field := error.field.lower()] += 1
+        self.log.limited(f"error {field}", f"refused a request: {error}")
 
 
 def _newest(backlog: list[tuple[Arrival, Request]]) -> int:

@@ -128,9 +128,7 @@ class Daemon:
                 system.pin_this_thread([self._options.cpu])
             system.on_reload(self._reloader.request)
             self._say_warnings()
-            self._log.say(
-                f"ready on {self._site.radio} with actor {self._responder.actor.checksum}"
-            )
+            self._log.say(f"ready on {self._site.radio} with actor {self._responder.actor}")
             self._loop()
         finally:
             if hasattr(self, "_lane"):
@@ -156,7 +154,7 @@ class Daemon:
         ]
         if options.record:
             limit_bytes = int(options.record_max_mb * 1e6)
-            self._recorder = Recorder(options.record, network, site.id, limit_bytes, self._log.say)
+            self._recorder = Recorder(options.record, network, site.id, limit_bytes)
         self._events = Events()
         self._lane = PlannerLane(
             self._responder,
@@ -230,8 +228,7 @@ class Daemon:
         elif loaded:
             self._responder.swap_actor(*loaded)
             self._counters.add("reloads")
-            self._log.say(f"now serving actor {loaded[0].checksum}")
-            del self._said["actor-unsealed"]
+            self._log.say(f"now serving actor {loaded[0]}")
         self._say_warnings()
         if self._options.parent and not system.has_parent(self._options.parent):
             self.stopping = True
@@ -265,9 +262,9 @@ class Daemon:
 
     def _standing(self) -> list[tuple[str, str]]:
         overloaded = time.perf_counter() < self._lane.skipped_at_s + _WARN_FOR_S
-        warnings = [("actor-unsealed", self._responder.actor.warning), *self._warnings]
-        warnings += [*self._watch.warnings(), ("overloaded", _OVERLOADED * overloaded)]
-        warnings.append(("record-gone", self._recorder.warning if self._recorder else ""))
+        warnings = [*self._warnings, *self._watch.warnings()]
+        warnings.append(("overloaded", _OVERLOADED * overloaded))
+        warnings += self._recorder.warnings() if self._recorder else []
         return [(kind, text) for kind, text in warnings if text]
 
     def _status(self) -> wire.Fields:

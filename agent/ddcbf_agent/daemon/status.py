@@ -64,7 +64,7 @@ def status_of(
     warnings: list[tuple[str, str]],
 ) -> wire.Fields:
     """`warnings` are kinds and messages."""
-    clock, last, counts = responder.cadence.clock, responder.cadence.last, counters.counts
+    clock, counts = responder.cadence.clock, counters.counts
     return {
         "v": wire.VERSION,
         "type": "status",
@@ -73,7 +73,7 @@ def status_of(
         "warnings": [{"kind": kind, "message": text} for kind, text in warnings],
         "actor": responder.actor.checksum,
         "method": responder.actor.method,
-        "slot": None if last is None else clock.slot_at(last),
+        "slot": responder.cadence.last_slot,
         **asdict(clock),
         "tracked_users": len(responder.directory.users) or len(responder.request_csi.tracker.users),
         **counts,
@@ -95,7 +95,7 @@ def _peer(responder: Responder, neighbour: Neighbour) -> wire.Fields:
     return {
         "bs": neighbour.site.id,
         "connected": neighbour.connected,
-        "slot": None if heard is None else cadence.clock.slot_at(heard),
+        "slot": newest[1].slot if newest else None,
         "age_slots": age_slots,
         "age_requests": age_requests,
         "age_s": neighbour.heard_at and time.monotonic() - neighbour.heard_at,

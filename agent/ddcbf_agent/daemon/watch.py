@@ -27,7 +27,7 @@ _ENOUGH |= {
     "forecast-off": 15,
     "clipped": 3,
 }
-KINDS = [*_ENOUGH, "actor-unsealed", "loopback-address", "overloaded", "record-gone"]
+KINDS = [*_ENOUGH, "loopback-address", "overloaded", "record-gone", "record-stopped"]
 _UNSOUNDED_REQUESTS = 64  # a stack sounds a new user well within these
 _CLIPPED_SHARE = 0.005  # of a sounding's values at full scale; one normalised to its peak has fewer
 _HIGHEST_SHORTFALL_DB, _HIGHEST_OUTSIDE_DB = 6, 25

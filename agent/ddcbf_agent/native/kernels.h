@@ -171,7 +171,7 @@ Size settle(const Settlement *work);
 /* planning/allocation.py */
 typedef struct {
     Size own, ports, subbands, max_layers, fixed, steps;
-    double gap, highest_sinr, cap_nats;
+    double gap, highest_sinr, safe_margin, beyond_cap, cap_nats;
     Floats gain, floor, coupling, cost, priority, power, bid, power_price, rate;
 } Allocation;
 

@@ -97,7 +97,10 @@ struct Ascent {
     }
 
     V power_at(Size l, V power_price) const {
-        return larger(smaller(worth(l) / (power_price + leakage(l)), most(l)), least(l));
+        V wanted = worth(l) / (power_price + leakage(l));
+        V limit =
+            clipped((float)work.beyond_cap * wanted, most(l), (float)work.safe_margin * most(l));
+        return larger(smaller(wanted, limit), least(l));
     }
 
     V total_at(V power_price) const {

@@ -13,6 +13,10 @@ The steps are those of SCALE (Papandriopoulos and Evans, IEEE Transactions on In
 
 with alpha = SINR / (gap + SINR), and lambda the price of power. A layer's `bid` is what it would
 pay for less interference: w alpha over its interference, or less if its rate is at the cap.
+
+The cap is soft, because a forecast can be too high, as with a wrong gain. For `SAFE_MARGIN` beyond
+the cap, a layer's power is still worth `BEYOND_CAP` of what it is worth below. So a layer keeps
+that margin unless another user needs the power, or would suffer from it.
 """
 
 import math
@@ -31,6 +35,8 @@ _BISECTIONS = 8
 LEAST_POWER_PRICE = 1e-2  # over the highest weight; without one, beams could be endlessly long
 _HEADROOM = 1.2  # over the SINR at which the rate is capped, for what the model misses
 _FADING_HEADROOM = 10  # more, for an unknown channel: it fades by that much a tenth of the time
+SAFE_MARGIN = 10.0  # 10 dB; TS 38.101-1 holds a handset's power, and so its `gain_db`, to 9 dB
+BEYOND_CAP = 0.05  # about the chance that a forecast is several dB too high
 _LEAST_POWER = 1e-15  # a layer can come back from here
 _LEAST_NATS = 0.02  # a layer that carries less is far below the lowest MCS
 _LEAST_SHARE = 0.05  # of its user's first layer; a weaker one would only lower the MCS
@@ -64,6 +70,8 @@ def allocation(
         steps=STEPS,
         gap=model.gap,
         highest_sinr=min(1e20, headroom * model.highest_sinr),
+        safe_margin=SAFE_MARGIN,
+        beyond_cap=BEYOND_CAP,
         cap_nats=min(1e3, model.cap / model.efficiency * math.log(2)),
         gain=tables.gain,
         floor=tables.floor,
@@ -124,9 +132,9 @@ class _Ascent:
             least = np.minimum(share, 10 * work.gap * self.interference() / self.gain)
 
         def powers(price: np.ndarray) -> np.ndarray:
-            return np.maximum(np.minimum(worth / (price + leakage), most), least) * (
-                self.weight > 0
-            )
+            wanted = worth / (price + leakage)
+            limit = (work.beyond_cap * wanted).clip(most, work.safe_margin * most)
+            return np.maximum(np.minimum(wanted, limit), least) * (self.weight > 0)
 
         high = worth.sum(0) + 1e-20
         low = LEAST_POWER_PRICE * np.minimum(high, self.weight.max())

@@ -12,6 +12,11 @@ from ddcbf_agent.support.errors import RequestError
 from ddcbf_agent.support.toml_file import number_in
 
 _REMEMBERED_REQUESTS = 8
+# NR's 1024 frames, in slots, at subcarrier spacings from 15 to 960 kHz (TS 38.211, section 4.3).
+_NR_WRAPS = [10240 << numerology for numerology in range(7)]
+# Two numbers on either side of such a wrap are taken to have crossed it if they would then be
+# within this share of it, which is 640 ms. That allows for the longest usual sounding period.
+_NEAR_WRAP = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -31,13 +36,10 @@ class Clock:
 
     def between(self, earlier: int, later: int) -> int:
         """Slots from one number to the other, the shortest way round."""
-        if self.slot_wrap is None:
+        wrap = self.slot_wrap or _crossed_wrap(earlier, later)
+        if wrap is None:
             return later - earlier
-        half = self.slot_wrap // 2
-        return (later - earlier + half) % self.slot_wrap - half
-
-    def slot_at(self, time: int) -> int:
-        return time % self.slot_wrap if self.slot_wrap else time
+        return (later - earlier + wrap // 2) % wrap - wrap // 2
 
     def check(self, slot: int) -> None:
         if self.slot_wrap and slot >= self.slot_wrap:
@@ -48,6 +50,14 @@ class Clock:
             )
 
 
+def _crossed_wrap(one: int, other: int) -> int | None:
+    """Returns the wrap of NR's frame number that lies between two slot numbers, if one does."""
+    if (distance := abs(one - other)) < _NR_WRAPS[0] // 2:
+        return None
+    wrap = next((each for each in _NR_WRAPS if each > max(one, other)), None)
+    return wrap if wrap and wrap - distance <= _NEAR_WRAP * wrap else None
+
+
 class Cadence:
     """When the radio has asked in this run. All that is recent is measured against it.
 
@@ -56,7 +66,8 @@ class Cadence:
 
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
-        self._origin: int | None = None
+        self._present: tuple[int, int] | None = None  # a time, and its slot number
+        self.last_slot: int | None = None  # of the last request
         self._asked: deque[int] = deque(maxlen=_REMEMBERED_REQUESTS)
         self.stride = 0  # the slots from the last request to the next; 0 before the second
 
@@ -66,19 +77,20 @@ class Cadence:
 
     def time_of(self, slot: int) -> int:
         """The time of a slot number that is nearest to the present."""
-        origin = slot if self._origin is None else self._origin
-        return origin + self.clock.between(origin, slot)
+        time, number = self._present or (slot, slot)
+        return time + self.clock.between(number, slot)
 
     def anchor(self, slot: int) -> int:
         """As `time_of`, for a time that is kept: the first one fixes what all others mean."""
-        if self._origin is None:
-            self._origin = slot
+        self._present = self._present or (slot, slot)
         return self.time_of(slot)
 
     def note_sounding(self, slot: int) -> int:
         """Its time. Soundings move the present on while there are no requests."""
         time = self.anchor(slot)
-        self._origin = time if self.last is None else max(time, self.last)
+        self._present = time, slot
+        if self.last_slot is not None and time < self._asked[-1]:
+            self._present = self._asked[-1], self.last_slot
         return time
 
     def starts_run(self, time: int) -> bool:
@@ -86,15 +98,15 @@ class Cadence:
 
     def start_run(self) -> None:
         self._asked.clear()
-        self.stride = 0
+        self.stride, self.last_slot = 0, None
 
-    def note_request(self, time: int) -> None:
-        if self.starts_run(time):
+    def note_request(self, slot: int) -> None:
+        if self.starts_run(time := self.time_of(slot)):
             self.start_run()
         if time != self.last:
             self._asked.append(time)
             self.stride = self._next_gap()
-        self._origin = time
+        self._present, self.last_slot = (time, slot), slot
 
     @property
     def expected(self) -> int:

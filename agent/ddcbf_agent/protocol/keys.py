@@ -9,11 +9,12 @@ from zmq.utils import z85
 
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.files import replacing, require_file
-from ddcbf_agent.support.outputs import claimed
+from ddcbf_agent.support.outputs import FileKind, claimed
 from ddcbf_agent.support.system import is_private
 from ddcbf_agent.support.toml_file import check_keys, read_toml
 
 VERSION = 1
+KEY_FILE = FileKind("a key file", lambda _: False)  # it may be in use, so it is never replaced
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,7 @@ def generate_key(path: Path) -> KeyPair:
     """Writes a new pair that only its owner can read."""
     require(not path.exists(), f"{path} exists and may be in use; remove it or choose another name")
     pair = KeyPair(*(key.decode() for key in zmq.curve_keypair()))
-    with claimed(path, force=False), replacing(path) as partial:
-        partial.touch(0o600, exist_ok=False)
+    with claimed(path, KEY_FILE, force=False), replacing(path, private=True) as partial:
         partial.write_text(
             f'version = {VERSION}\npublic_key = "{pair.public}"\nsecret_key = "{pair.secret}"\n'
         )

@@ -11,6 +11,7 @@ from ddcbf_agent.protocol.keys import check_key
 from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
+from ddcbf_agent.support.outputs import FileKind
 from ddcbf_agent.support.toml_file import check_keys, number_in, read_toml
 from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 
@@ -102,6 +103,9 @@ def load_network(path: Path | None) -> Network:
         return _parse(table, path.parent)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
+
+
+NETWORK_FILE = FileKind("a network file", load_network)
 
 
 def _parse(table: dict[str, Any], folder: Path) -> Network:

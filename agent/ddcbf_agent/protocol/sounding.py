@@ -13,6 +13,7 @@ from ddcbf_agent.support.errors import RequestError
 
 _AXES = {4: "[users, ports, antennas, subbands]"}
 _GAIN_DB, _SNR_DB = (-400.0, 200.0), (-100.0, 200.0)
+EXACT_SNR_DB = 100.0  # a sounding that states this SNR or more has no error
 
 
 class Shape(NamedTuple):
@@ -46,6 +47,7 @@ class Sounding:
     gain_db: list[float] | None = None
     snr_db: list[float | None] | None = None  # None: `error` holds for all
     error: float = 0.0
+    gain_assumed: bool = False  # whether `gain_db` is a guess, which only `assess` allows for
     wideband: tuple[int, ...] = ()  # users that the last plan knew by their covariance alone
 
     @property
@@ -73,7 +75,9 @@ class Sounding:
         found = Scaled(values, [], [], [])
         for row, amplitude, energy in zip(rows, peaks, np.vecdot(parts, parts).tolist()):
             snr_db = self.snr_db[row] if self.snr_db else None
-            share = 0.0 if snr_db is None else 1 / (1 + 10 ** (snr_db / 10))
+            share = (
+                0.0 if snr_db is None or snr_db >= EXACT_SNR_DB else 1 / (1 + 10 ** (snr_db / 10))
+            )
             if self.gain_db is not None:
                 gain = 10 ** (self.gain_db[row] / 10)
                 amplitude = math.sqrt(gain / (1 - share) / (energy / size or 1))
@@ -131,13 +135,15 @@ def parse_sounding(fields: wire.Fields) -> Sounding:
     gain_db = wire.numbers(fields.get("gain_db"), "gain_db", len(users), "users", *_GAIN_DB)
     if gain_db is None and users and whole:
         raise RequestError("gain_db", "cint16 has no scale; send gain_db for each of users")
-    snr_db: list[float | None] | None = [None] * len(users) if whole else None
+    snr_db: list[float | None] = [None] * len(users)
     if fields.get("snr_db") is not None:
         items = wire.one_for_each(fields["snr_db"], "snr_db", len(users), "users")
         snr_db = [None if item is None else wire.number(item, "snr_db", *_SNR_DB) for item in items]
     if not whole:
         _check_values(sent, users, limits.MAX_AMPLITUDE if gain_db is None else 1e150)
-    return Sounding(slot, slot, users, sent, shape, first_port, first_subband, gain_db, snr_db)
+    sounding = Sounding(slot, slot, users, sent, shape, first_port, first_subband, gain_db, snr_db)
+    sounding.gain_assumed = bool(fields.get("gain_assumed"))
+    return sounding
 
 
 def _part(fields: wire.Fields, axis: str, count: int) -> tuple[int, int]:

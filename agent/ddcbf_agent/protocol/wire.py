@@ -18,6 +18,14 @@ _WITH_WHOLE = _DTYPES | {"cint16": np.dtype(("<i2", 2))}
 _BEAM_AXES = {2: "[users, antennas]", 3: "[subbands, users, antennas]"}
 _MAX_ITEMS = 1 << 16
 
+# Of every message that a radio may send.
+RADIO_KEYS = frozenset(
+    {"v", "type", "slot", "users", "serve", "csi", "csi_age", "csi_error", "weights"}
+    | {"power_dbm", "noise_dbm", "antenna_power_dbm", "max_layers", "layers", "w_bits"}
+    | {"gain_db", "gain_assumed", "snr_db", "first_port", "ports", "first_subband", "subbands"}
+    | {"sinr_db"}
+)
+
 
 def shown(value: object) -> str:
     """A sender's value, short enough to quote back."""
@@ -128,6 +136,13 @@ def check_version(fields: Fields) -> None:
         raise RequestError(
             "v", f"v must be {VERSION}, the protocol spoken here, not {shown(version)}"
         )
+
+
+def check_case(fields: Fields) -> None:
+    """An unknown key is ignored, unless it can only be a known one in another letter case."""
+    for key in fields.keys() - RADIO_KEYS:
+        if type(key) is str and key.lower() in RADIO_KEYS:
+            raise RequestError(key, f"keys are in lower case; write {key.lower()}, not {key}")
 
 
 def pack_array(array: np.ndarray) -> Fields:

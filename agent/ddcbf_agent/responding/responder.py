@@ -297,7 +297,7 @@ class Responder:
         else:
             message = self.exchange.publish(message, request, digest)
         self.news += self.directory.after_request(request.time)
-        self.cadence.note_request(request.time)
+        self.cadence.note_request(request.slot)
         self.last = request
         self._expected = None
         return message

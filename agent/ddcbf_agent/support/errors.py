@@ -1,6 +1,8 @@
 """The errors that a user can fix."""
 
+import os
 import sys
+from typing import TextIO
 
 
 class UserError(Exception):
@@ -29,5 +31,18 @@ def first_line(error: BaseException) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
 
 
+def tell(text: str, stream: TextIO | None = None) -> None:
+    """Prints a line in the course of some work, which goes on if the reader has closed the pipe."""
+    stream = stream or sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def note(message: str) -> None:
+    tell(f"note: {message}", sys.stderr)
+
+
 def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    tell(f"warning: {message}", sys.stderr)

@@ -1,5 +1,6 @@
 """Opening users' files, and writing them whole or not at all."""
 
+import errno
 import hashlib
 import os
 from collections.abc import Iterator
@@ -7,7 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ddcbf_agent.support.errors import UserError, require
-from ddcbf_agent.support.system import flush_to_disk, is_running
+from ddcbf_agent.support.system import copy_access, flush_to_disk, is_running
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def require_file(path: Path, what: str) -> None:
@@ -30,18 +33,27 @@ def sha256_of(path: Path) -> str:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yields a path beside `path`, which takes its name only once it is whole and on disk."""
+def replacing(path: Path, private: bool = False) -> Iterator[Path]:
+    """Yields an empty file beside `path`, which takes its name only once it is whole and on disk.
+
+    Nobody can read it who could not read the file that it replaces. If it is `private`, only its
+    owner can.
+    """
     _remove_abandoned(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
+        partial.unlink(missing_ok=True)
+        partial.touch(0o600 if private or path.exists() else 0o666, exist_ok=False)
         yield partial
         flush_to_disk(partial)
+        if path.exists() and not private:
+            copy_access(path, partial)
         partial.replace(path)
     except OSError as error:
-        if error.filename == str(partial):
+        if error.filename == str(partial) or error.errno in NO_ROOM:
+            remedy = "make room, or choose" if error.errno in NO_ROOM else "choose"
             raise UserError(
-                f"cannot write {path}: {error.strerror}; choose another place"
+                f"cannot write {path}: {error.strerror}; {remedy} another place"
             ) from None
         raise
     finally:

@@ -15,6 +15,8 @@ def has_external_data(model: bytes) -> bool:
 def open_session(model: bytes) -> Any:
     import onnxruntime  # 30 MB, which a planner without a predictor need not load
 
+    # A user's program may have loaded it before this package could set the environment.
+    onnxruntime.disable_telemetry_events()
     options = onnxruntime.SessionOptions()
     # Idle thread pools spin, and the graphs are too small to share out.
     options.intra_op_num_threads = options.inter_op_num_threads = 1

@@ -2,10 +2,12 @@
 
 import hashlib
 import os
+import re
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.system import release_lock, try_lock
@@ -13,8 +15,34 @@ from ddcbf_agent.support.system import release_lock, try_lock
 _held: set[tuple[Path, int]] = set()  # with the thread, which may claim its own output again
 
 
+class FileKind(NamedTuple):
+    """What a command writes. It replaces no file of another kind, even with --force."""
+
+    name: str  # with its article
+    recognises: Callable[[Path], object]
+
+    @classmethod
+    def by_start(cls, name: str, pattern: bytes) -> "FileKind":
+        """Returns the kind of the files whose first kilobyte matches a regular expression."""
+
+        def recognises(path: Path) -> object:
+            with path.open("rb") as file:
+                return re.match(pattern, file.read(1024), re.DOTALL)
+
+        return cls(name, recognises)
+
+    def may_replace(self, path: Path) -> bool:
+        """An empty file, as `mktemp` makes, holds nothing that could be lost."""
+        try:
+            return path.is_file() and bool(not path.stat().st_size or self.recognises(path))
+        except Exception:  # each library fails in its own way on a foreign file
+            return False
+
+
 @contextmanager
-def claimed(path: Path | None, force: bool, inputs: Iterable[Path | None] = ()) -> Iterator[None]:
+def claimed(
+    path: Path | None, kind: FileKind, force: bool, inputs: Iterable[Path | None] = ()
+) -> Iterator[None]:
     """Refuses at once an output that is an input, has another writer, or cannot be written."""
     if path is None:
         yield
@@ -31,6 +59,11 @@ def claimed(path: Path | None, force: bool, inputs: Iterable[Path | None] = ()) 
         os.access(path.parent, os.W_OK), f"cannot write in {path.parent}; choose another folder"
     )
     with locked(path):
+        require(
+            not path.exists() or kind.may_replace(path),
+            f"{path} exists and is not {kind.name}, so it is never replaced; "
+            "name a new file for the output",
+        )
         require(force or not path.exists(), f"{path} exists; choose another name or add --force")
         yield
 

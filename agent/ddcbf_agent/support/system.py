@@ -66,6 +66,16 @@ def is_private(path: Path) -> bool:
     return _WINDOWS or not path.stat().st_mode & 0o077
 
 
+def copy_access(source: Path, target: Path) -> None:
+    """Gives `target` the mode of `source`. Its group gets access only if it is the same group."""
+    if _WINDOWS:
+        return
+    old = source.stat()
+    with suppress(PermissionError):
+        os.chown(target, -1, old.st_gid)
+    target.chmod(old.st_mode & (0o777 if target.stat().st_gid == old.st_gid else 0o707))
+
+
 def is_running(pid: int) -> bool:
     if _WINDOWS:  # where os.kill would end the process
         kernel: Any = ctypes.WinDLL("kernel32")  # type: ignore[attr-defined]

@@ -50,6 +50,8 @@ _FITS_PER_CORRECTION = 4  # of a large link; it loses nothing on simulated carri
 _ROOM, _ROOM_SHARE = 640, 0.25
 _NOISE_MARGIN = 1.5  # * by which an estimated noise may rise in a fit; empty bins are low by chance
 _FEWEST_FOR_NOISE = 16  # values; fewer cannot show it, and are taken at their word
+_NO_NOISE = 1e-3  # of a link's power; an exact channel's weakest rays look like that much noise
+_UNRELATED = 0.8  # of a sample's energy, missed; independent draws miss all but what chance gives
 _MEMORY = 0.15  # * the weight of a new sample in the record of errors
 
 _FOUR_GAPS = np.exp(8j * np.pi * DOPPLER)
@@ -174,6 +176,7 @@ class Link:
         self._held: Sample | None = None  # the latest, while it beats the model
         yield from self._storing(sample, None)
         yield from self.refitting()
+        self._keep_if_exact(sample)
 
     def adding(self, sample: Sample) -> Task:
         """Stores it under the present model. A young link needs a new one at once."""
@@ -207,6 +210,22 @@ class Link:
         young = self.samples <= _YOUNG if self._is_small else self.samples in (2, 3, 5, _YOUNG)
         if slipped or young:
             yield from self.refitting()
+        if wait >= 0:
+            self._keep_if_exact(sample)
+
+    def _keep_if_exact(self, sample: Sample) -> None:
+        """Keeps the newest sample for requests in its own slot, unless it is known to be noisy.
+
+        Without a stated SNR, noise shows only where samples agree in part. A first sample, or one
+        that has nothing in common with the last, looks like exact CSI of rich scattering.
+        """
+        if sample.error is None:
+            unrelated = not self.checks or min(self.missed, self.missed_by_latest) > _UNRELATED
+            exact = unrelated or self.state.noise < _NO_NOISE * self._level
+        else:
+            exact = sample.error == 0
+        if exact:
+            self._exact = sample._replace(values=sample.values.copy())
 
     def _is_beaten(self) -> bool:
         """Whether the latest sample does as well as the model, as in rich and fast scattering."""
@@ -249,8 +268,6 @@ class Link:
         self.samples += 1
         self.unfitted += 1
         self._estimates_noise, self._scaled_to_gain = sample.error is None, sample.scaled_to_gain
-        if sample.error == 0 and sample.time == times[-1]:
-            self._exact = sample._replace(values=sample.values.copy())
         self._publish()
         while self.gap and max(times[-1] - sample.time, sample.time - times[0]) > SPAN * self.gap:
             self._drop(0 if sample.time - times[0] > SPAN * self.gap else -1)
@@ -468,13 +485,16 @@ class Link:
         scale, self._forecasts = self._power_scale, {}
         for row, (time, (known, error)) in enumerate(zip(times, prediction.totals.tolist())):
             if self._held and time >= self._held.time:
-                self._forecasts[time] = self._held_forecast(row, self._held)
+                self._forecasts[time] = self._held_forecast(row, self._held, time)
             else:
                 self._forecasts[time] = Forecast(row, known * scale, error * scale)
 
-    def _held_forecast(self, row: int, sample: Sample) -> Forecast:
-        """The latest sample, shrunk by its correlation with the next one."""
+    def _held_forecast(self, row: int, sample: Sample, time: int) -> Forecast:
+        """The latest sample, shrunk by its correlation with the channel at that time."""
         signal = max(sample.level - (sample.error or 0), 0.05 * sample.level)
+        if time == sample.time:
+            known = signal**2 / sample.level
+            return Forecast(row, known, signal - known, True)
         known = min((1 - self.missed_by_latest) * sample.level, signal)
         return Forecast(row, known, max(signal - known, self.missed_by_latest * signal), True)
 

@@ -17,7 +17,7 @@ SPECTRA, FACTS = 3, 7
 LEAST_SAMPLES = 4
 LARGEST_CORRECTION = 12
 # Links that are predicted better than this gain nothing that a rate shows, and are left alone.
-_WORTH_CORRECTING = 0.02
+WORTH_CORRECTING = 0.02
 
 
 def features(link: Link) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +65,7 @@ class Predictor:
         """For links that have just been fitted."""
         due = []
         for link in links:
-            if link.missed <= _WORTH_CORRECTING or len(link.times) < LEAST_SAMPLES:
+            if link.missed <= WORTH_CORRECTING or len(link.times) < LEAST_SAMPLES:
                 link.correct(None)
             elif link.wants_correction:
                 due.append(link)

@@ -2,7 +2,6 @@
 
 import mmap
 import re
-import sys
 import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ddcbf_agent.support.errors import require
+from ddcbf_agent.support.errors import note, require
 from ddcbf_agent.support.toml_file import text_encoding
 from ddcbf_datasets.sources.csv_cells import Dialect, Row, number
 from ddcbf_datasets.sources.mapped import mapped
@@ -66,9 +65,7 @@ def read_csv(path: Path, stack: ExitStack) -> Variables:
     )
     kept = np.flatnonzero(~numbering | numbering.all())
     if len(kept) < len(columns) and not names:
-        print(
-            f"note: the first column of {path} numbers its rows, and is left out", file=sys.stderr
-        )
+        note(f"the first column of {path} numbers its rows, and is left out")
     kept = kept[_first_parts_first([roles[place] for place in kept])]
     table = _columns(stored, "table", kept, is_complex)
     variables = {

@@ -1,24 +1,28 @@
-"""Sets the agents beside stock RZF on whatever a lab has: logs, a capture or a dataset."""
+"""Sets the agents beside their rivals on whatever a lab has: logs, a capture or a dataset."""
 
 import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ddcbf_agent.actors.actor import announced_actor
+from ddcbf_agent import Actor
 from ddcbf_agent.capture.soundings import Assumptions, Capture, is_capture
 from ddcbf_agent.support.errors import require
-from ddcbf_agent.tracking.model import DEPTH
+from ddcbf_datasets.assumptions import require_plausible
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_datasets.layout import CAPTURED_RATE_MODEL, Header
 from ddcbf_datasets.log_reader import is_log, logs_in
 from ddcbf_simulator.evaluation import recordings
-from ddcbf_simulator.evaluation.replay import replayed
+from ddcbf_simulator.evaluation.replay import USUAL_CALIBRATION_DB, Replayed, replayed
 from ddcbf_simulator.evaluation.runner import Plan, Scores, score_methods
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.workers import Workers
 
 _SCORED_SLOTS = 200  # in all drops together, roughly
-_USUAL_CALIBRATION_DB = -20.0  # of a real array; a capture has no feedback that could show it
+# Path gains that are not known may as well be these many dB from the guess, for users in turn:
+# all at the cell's edge, all near its mast, or spread over it. The guess is an SNR of 20 dB.
+_OTHER_GAINS_DB = [(-15.0,), (15.0,), (-12.0, 12.0, 0.0), (12.0, 0.0, -12.0)]
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Told:
     scs_khz: int | None = None
     cell: int = 0
     calibration_error_db: float | None = None
+    slot_ms: float | None = None
 
 
 @dataclass(frozen=True)
@@ -37,50 +42,78 @@ class Verdict:
     assumed: list[str]
     files: list[Path]
     plan: Plan | None = None  # for a dataset of true channels, which is played and not replayed
+    alternatives: Sequence[Scores] = ()  # under other values of the gains that are not known
 
 
 def assess(source: Path, told: Told, actor: Path | None, workers: Workers) -> Verdict:
-    if is_capture(source):
-        header = Header(rate_model=CAPTURED_RATE_MODEL)
-        assumed = Assumptions.of(
-            told.gain_db, told.scs_khz, told.cell, (header.power_dbm, header.noise_dbm)
-        )
-        capture = Capture(source, assumed)
-        recording = recordings.of_capture(capture, replace(header, slot_ms=assumed.slot_ms))
-        recording.calibration_error_db = _USUAL_CALIBRATION_DB
-        verdict = _replayed(recording, told, actor, [source])
-        return replace(verdict, assumed=[f"read {capture.summary()}", *verdict.assumed])
     require(
-        replace(told, calibration_error_db=None) == Told(),
+        is_capture(source) or not (told.gain_db or told.scs_khz or told.cell),
         f"--gain-db, --scs-khz and --cell are for captures, and {source} is none; leave them out",
     )
-    if source.is_dir() or is_log(source):
-        files = logs_in(source) if source.is_dir() else [source]
-        return _replayed(recordings.of_logs(files), told, actor, files)
-    with Dataset(source) as dataset:
-        if dataset.header.is_measured:
-            recording = recordings.of_dataset(dataset, range(len(dataset)))
-            if "assumed" in dataset.header.source:
-                recording.calibration_error_db = _USUAL_CALIBRATION_DB
-                recording.assumed = [dataset.header.source["assumed"]]
-            return _replayed(recording, told, actor, [source])
-        conditions = Conditions(soundings=True, calibration_error_db=told.calibration_error_db)
-        period = conditions.measuring(dataset.header.slot_ms).period
-        slots = [drop.slots for drop in dataset]
-    skip = min(DEPTH * period, max(slots) // 2)
-    every = max(1, sum(max(0, count - skip) for count in slots) // _SCORED_SLOTS)
+    if not (is_capture(source) or source.is_dir() or is_log(source)):
+        with Dataset(source) as dataset:
+            plan = None if dataset.header.is_measured else _plan(dataset, told, actor)
+        if plan:
+            return _played(source, plan, workers)
+    require(told.slot_ms is None, f"{source} has its own clock; leave out --slot-ms")
+    files = logs_in(source) if source.is_dir() else [source]
+    found = _replay(source, told, actor, (0.0,))
+    if not found.gains_assumed:
+        return Verdict(found.scores, found.assumed, files)
+    jobs = [(source.absolute(), told, actor, shifts_db) for shifts_db in _OTHER_GAINS_DB]
+    others = [each.scores for each in workers.map(_replay, jobs, "other gains")]
+    covered = "the intervals also cover path gains that are up to 15 dB from the guess"
+    return Verdict(found.scores, [*found.assumed, covered], files, alternatives=others)
+
+
+def _plan(dataset: Dataset, told: Told, actor: Path | None) -> Plan:
+    """Returns how to play a dataset of true channels."""
+    require(
+        not all(drop.is_static() for drop in dataset),
+        f"nothing moves in {dataset.path}, whose drops are snapshots, so it cannot show what "
+        "old soundings cost; score it with `ddcbf-sim evaluate`",
+    )
+    error_db = told.calibration_error_db
+    conditions = Conditions(
+        soundings=True,
+        calibration_error_db=USUAL_CALIBRATION_DB if error_db is None else error_db,
+        slot_ms=told.slot_ms,
+    )
+    conditions.check(dataset)
+    plan = Plan(conditions, actor)
+    plan = plan.after_warm_up(dataset, "give channels that last longer")
+    every = max(1, sum(max(0, drop.slots - plan.skip) for drop in dataset) // _SCORED_SLOTS)
     # A step that shares a factor with the period would score only some ages of the CSI.
-    while math.gcd(every, period) > 1:
+    while math.gcd(every, conditions.measuring(dataset.header.slot_ms).period) > 1:
         every += 1
-    plan = Plan(conditions, actor, skip=skip, every=every)
+    return replace(plan, every=every)
+
+
+def _played(source: Path, plan: Plan, workers: Workers) -> Verdict:
     scores = score_methods(source, ["rzf", "rzf-perfect", "actor"], plan, workers)
-    how = "the channels count as the truth, and get a stack's soundings, as with --soundings"
-    return Verdict(scores, [how], [source], plan)
+    assumed = [
+        "the channels count as the truth, and get a stack's soundings, as with --soundings",
+        f"the reciprocity error is taken as {plan.conditions.calibration_error_db:g} dB "
+        "(see --calibration-error-db)",
+    ]
+    return Verdict(scores, assumed, [source], plan)
 
 
-def _replayed(
-    recording: recordings.Recording, told: Told, actor: Path | None, files: list[Path]
-) -> Verdict:
-    if told.calibration_error_db is not None:
-        recording.calibration_error_db = told.calibration_error_db
-    return Verdict(*replayed(recording, announced_actor(actor)), files)
+@contextmanager
+def _recording(source: Path, told: Told) -> Iterator[recordings.Recording]:
+    if is_capture(source):
+        header = Header(rate_model=CAPTURED_RATE_MODEL)
+        powers_dbm = header.power_dbm, header.noise_dbm
+        assumed = Assumptions.of(told.gain_db, told.scs_khz, told.cell, powers_dbm)
+        yield recordings.of_capture(Capture(source, assumed), header)
+    elif source.is_dir() or is_log(source):
+        yield recordings.of_logs(logs_in(source) if source.is_dir() else [source])
+    else:
+        with Dataset(source) as dataset:
+            require_plausible(dataset)
+            yield recordings.of_dataset(dataset, range(len(dataset)))
+
+
+def _replay(source: Path, told: Told, actor: Path | None, shifts_db: Sequence[float]) -> Replayed:
+    with _recording(source, told) as recording:
+        return replayed(recording, Actor(actor), told.calibration_error_db, shifts_db)

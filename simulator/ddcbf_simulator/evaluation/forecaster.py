@@ -4,14 +4,18 @@ from collections import defaultdict, deque
 
 import numpy as np
 
+from ddcbf_datasets.summary import jumps_of
 from ddcbf_simulator.baselines import linear_prediction
-from ddcbf_simulator.radio.measuring import Measuring
-from ddcbf_simulator.radio.playback import Slot
+from ddcbf_simulator.radio.playback import Playback, Slot
 
 
 class LinearForecaster:
-    def __init__(self, measuring: Measuring) -> None:
-        self._measuring = measuring
+    def __init__(self, playback: Playback) -> None:
+        # Measured channels may have the jumps that a radio's soundings would add.
+        phase_jumps, timing_jumps = jumps_of(playback.drop)
+        self._measuring = measuring = playback.measuring
+        self._retimes = timing_jumps or bool(measuring.timing_turns)
+        self._rephases = phase_jumps or measuring.loose_ports or not measuring.coherent
         # By the users that are measured together.
         self._histories: dict[tuple[int, ...], deque[np.ndarray]] = defaultdict(
             lambda: deque(maxlen=linear_prediction.HISTORY)
@@ -38,11 +42,11 @@ class LinearForecaster:
         if not self._measuring.loose_ports:
             overlap = overlap.sum(3, keepdims=True)
         turn = np.ones((*overlap.shape[:3], 1), complex)
-        if self._measuring.timing_turns and subbands > 1:
+        if self._retimes and subbands > 1:
             size = 256 * subbands
             offset = np.fft.fftfreq(size)[abs(np.fft.fft(overlap, size, 0)).sum(3).argmax(0)]
             centred = np.arange(subbands) - (subbands - 1) / 2
             turn = np.exp(-2j * np.pi * np.multiply.outer(centred, offset))[..., None]
-        if not self._measuring.coherent or self._measuring.loose_ports:
+        if self._rephases:
             turn = turn * np.exp(-1j * np.angle((overlap * turn).sum(0)))
         return sample * turn[..., None]

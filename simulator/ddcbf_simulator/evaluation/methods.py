@@ -15,6 +15,7 @@ CENTRAL = ["wmmse", "wmmse-random", "fp", "direct-fp", "gradient"]
 RZF = ["rzf", "rzf-predicted", "rzf-perfect"]
 AGENTS = ["untrained", "actor"]  # the first is `--actor none`
 METHODS = [*LOCAL, *RZF, *CENTRAL, *AGENTS]
+TRACKING = ["mslnr-predicted", "rzf-predicted", *AGENTS]  # they learn from earlier CSI
 WITH_LAYERS = ["mslnr", "mslnr-predicted", *RZF, "wmmse", "gradient", *AGENTS]
 
 

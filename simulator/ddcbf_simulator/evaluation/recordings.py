@@ -1,21 +1,21 @@
 """What a lab has recorded, as the messages that its stations got."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddcbf_agent.capture.soundings import Assumptions, Capture
+from ddcbf_agent.capture.soundings import Capture
 from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_agent.protocol.sounding import Feedback, Shape, Sounding, parse_sounding
 from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset, Drop
-from ddcbf_datasets.layout import Header
+from ddcbf_datasets.layout import SETTINGS, Header
 from ddcbf_datasets.log_pairing import paired
-from ddcbf_datasets.log_reader import LogFile, index_logs, lone_soundings
+from ddcbf_datasets.log_reader import index_logs, lone_soundings
 from ddcbf_datasets.sounding_importer import Stretch, stretches
 
 # Where no requests were recorded: one in each TDD period, on soundings at least that old.
@@ -31,35 +31,36 @@ class Turn(NamedTuple):
 
 
 class Run(NamedTuple):
-    stations: list[int]
+    stations: dict[int, dict[str, Any]]  # the keywords of each `Station`, by its id
     requests: int
     turns: Iterable[list[Turn]]  # for each request, by station
 
 
 @dataclass
 class Recording:
-    header: Header  # its slot is that of the messages' numbers
     runs: Iterable[Run]
-    slot_wrap: int | None = None
-    calibration_error_db: float | None = None
-    assumed: list[str] = field(default_factory=list)
+    assumed: Callable[[], list[str]] = list  # in words, once the runs have been read
+
+
+def _settings(header: Header) -> dict[str, Any]:
+    return {name: getattr(header, name) for name in SETTINGS}
 
 
 def of_logs(paths: list[Path]) -> Recording:
     stations = index_logs(paths)
     if not stations:
         file, soundings = lone_soundings(paths)
-        header = file.header()
-        runs = (
-            _with_requests(each, header, file.bs) for each in stretches(soundings, header.slot_ms)
+        settings = _settings(file.header())
+        settings["calibration_error_db"] = file.calibration_error_db
+        found = stretches(soundings, settings["slot_ms"])
+        return Recording(
+            (_with_requests(it, settings, file.bs) for it in found), lambda: [_MADE_UP]
         )
-        return Recording(header, runs, None, file.calibration_error_db, [_MADE_UP])
     common = [list(run.values()) for run in paired(list(stations.values()), align_clocks=False)]
     require(common, f"stations {list(stations)} logged no slot together; leave some logs out")
-    first: LogFile = common[0][0][0].file
-    runs = (
+    return Recording(
         Run(
-            list(stations),
+            {each.file.bs: each.file.settings for each in slots[0]},
             len(slots),
             (
                 [Turn([place.read() for place in each.news], each.place.fields()) for each in slot]
@@ -68,40 +69,43 @@ def of_logs(paths: list[Path]) -> Recording:
         )
         for slots in sorted(common, key=len, reverse=True)
     )
-    return Recording(first.header(), runs, first.clock.slot_wrap, first.calibration_error_db)
 
 
 def of_capture(capture: Capture, header: Header) -> Recording:
-    assumed: Assumptions = capture.assumed
-    found = stretches(map(parse_sounding, capture.soundings()), assumed.slot_ms)
-    runs = (_with_requests(each, header, 0) for each in found)
-    return Recording(header, runs, assumed=[str(assumed), _MADE_UP])
+    settings = _settings(header) | {"slot_ms": capture.assumed.slot_ms}
+    found = stretches(map(parse_sounding, capture.soundings()), capture.assumed.slot_ms)
+    return Recording(
+        (_with_requests(each, settings, 0) for each in found),
+        lambda: [f"read {capture.summary()}", str(capture.assumed), _MADE_UP],
+    )
 
 
-def _with_requests(stretch: Stretch, header: Header, bs: int) -> Run:
-    step = max(1, round(REQUEST_MS / header.slot_ms))
+def _with_requests(stretch: Stretch, settings: dict[str, Any], bs: int) -> Run:
+    step = max(1, round(REQUEST_MS / settings["slot_ms"]))
     turns = (
         [Turn(list(news), slot_fields(time + step, None, None, present))]
         for time, news, present in stretch.steps(step)
     )
-    return Run([bs], len(stretch.times(step)), turns)
+    return Run({bs: settings}, len(stretch.times(step)), turns)
 
 
 def of_dataset(dataset: Dataset, drops: Iterable[int]) -> Recording:
     """For an imported log or capture, in which a link changes when it is sounded."""
     header, parts = dataset.header, max(1, round(dataset.header.slot_ms / REQUEST_MS))
+    settings = _settings(header) | {"slot_ms": header.slot_ms / parts}
     runs = (
-        Run(drop.station_ids(), drop.slots * parts, _changes(drop, parts))
+        Run(
+            dict.fromkeys(drop.station_ids(), settings),
+            drop.slots * parts,
+            _changes(drop, parts, "gain_db" in header.assumed),
+        )
         for drop in map(dataset.__getitem__, drops)
     )
-    finer = Header(
-        header.power_dbm, header.noise_dbm, header.slot_ms / parts, {}, header.rate_model
-    )
     lost = "a dataset keeps no limits on layers, priorities or feedback; assess the logs for those"
-    return Recording(finer, runs, assumed=[lost])
+    return Recording(runs, lambda: [header.source.get("assumed", lost)])
 
 
-def _changes(drop: Drop, parts: int) -> Iterator[list[Turn]]:
+def _changes(drop: Drop, parts: int, gain_assumed: bool) -> Iterator[list[Turn]]:
     """Each slot is `parts` requests."""
     last, shape = np.zeros(1), Shape(drop.ports, drop.antennas, drop.subbands)
     for block in drop.blocks():
@@ -112,7 +116,7 @@ def _changes(drop: Drop, parts: int) -> Iterator[list[Turn]]:
                 turns = []
                 for bs, users in enumerate(map(np.flatnonzero, changed)):
                     sounding = Sounding(time, time, users.tolist(), h[bs, users], shape)
-                    sounding.snr_db = [None] * len(users)
+                    sounding.snr_db, sounding.gain_assumed = [None] * len(users), gain_assumed
                     request = slot_fields(time + 1, None, None, np.flatnonzero(serving == bs))
                     turns.append(Turn([sounding] * bool(len(users)), request))
                 yield turns

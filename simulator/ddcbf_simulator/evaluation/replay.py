@@ -1,6 +1,11 @@
 """Replays a recording to stations, and scores them beside stock RZF on the channel in hindsight."""
 
+import itertools
+import math
+import statistics
 import time
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,7 +13,6 @@ import numpy as np
 
 from ddcbf_agent import Actor, Station
 from ddcbf_agent.beams.algebra import scale_to_antenna_limit
-from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.protocol.sounding import Feedback, Sounding
 from ddcbf_agent.responding.decision import Decision
@@ -19,11 +23,12 @@ from ddcbf_simulator.baselines import mimo
 from ddcbf_simulator.evaluation.hindsight import Hindsight
 from ddcbf_simulator.evaluation.players import Timings
 from ddcbf_simulator.evaluation.recordings import Recording, Run, Turn
-from ddcbf_simulator.evaluation.runner import Scores
+from ddcbf_simulator.evaluation.runner import LEAST_SOUNDINGS, Scores
 from ddcbf_simulator.evaluation.scores import Score
 from ddcbf_simulator.radio.rates import selection, throughput
 from ddcbf_simulator.radio.traffic import stacked
 
+USUAL_CALIBRATION_DB = -20.0  # the reciprocity error of a real array, where nothing shows it
 MOST_REQUESTS = 4000  # of all runs together; the rest of a recording is left out
 _WARM_UP_REQUESTS = 320  # or half of a run: 20 soundings at 80 ms
 _SCORED_REQUESTS = 100  # of a run, roughly
@@ -53,22 +58,9 @@ class _Rates(NamedTuple):
 class _Replay:
     """One run."""
 
-    def __init__(self, run: Run, recording: Recording, actor: Actor, rng: np.random.Generator):
-        header = recording.header
-        self._model, self._rng = rate_model_named(header.rate_model), rng
-        self.stations = [
-            Station(
-                bs,
-                actor,
-                power_dbm=header.power_dbm,
-                noise_dbm=header.noise_dbm,
-                slot_ms=header.slot_ms,
-                slot_wrap=recording.slot_wrap,
-                rate_model=header.rate_model,
-                calibration_error_db=recording.calibration_error_db,
-            )
-            for bs in run.stations
-        ]
+    def __init__(self, run: Run, actor: Actor, rng: np.random.Generator) -> None:
+        self.stations = [Station(bs, actor, **settings) for bs, settings in run.stations.items()]
+        self._rng, self._sounded = rng, Counter[tuple[int, int]]()  # by station and user
         shipped = Actor().predictor  # whichever actor is judged, so that all meet one channel
         self._hindsight = [Hindsight(shipped, rng) for _ in run.stations]
         self._latest: list[dict[int, np.ndarray]] = [{} for _ in run.stations]
@@ -105,6 +97,7 @@ class _Replay:
             if user not in self._latest[bs] or self._latest[bs][user].shape != shape:
                 self._latest[bs][user] = np.zeros(shape, complex)
             sounding.place(part, self._latest[bs][user])
+            self._sounded[bs, user] += 1
 
     def _moment(self, index: int, decisions: list[Decision]) -> list[_Moment]:
         """None, if there is nothing to compare."""
@@ -121,7 +114,12 @@ class _Replay:
             and known.shape[::-2] == widths[bs]
             and known.any()
         }
-        if not links:
+        counts = [
+            math.inf if each.request.exact else self._sounded[bs, user]
+            for bs, each in enumerate(decisions)
+            for user in each.request.serve
+        ]
+        if not links or statistics.median_high(counts) < LEAST_SOUNDINGS:
             return []
         require(
             len({len(known) for known in links.values()}) == 1,
@@ -130,7 +128,9 @@ class _Replay:
         subbands, ports, antennas = np.max([known.shape for known in links.values()], 0)
         csi = np.zeros((subbands, len(decisions), len(users), ports, antennas), complex)
         for (bs, row), known in links.items():
-            csi[:, bs, row, : known.shape[1], : known.shape[2]] = known * _scale(decisions[bs])
+            csi[:, bs, row, : known.shape[1], : known.shape[2]] = known * _scale(
+                decisions, bs, users[row]
+            )
         return [_Moment(index, decisions, users, csi, np.zeros_like(csi), set(links))]
 
     def settle(self, overdue: float) -> None:
@@ -140,7 +140,9 @@ class _Replay:
                 hindsight, user = self._hindsight[bs], moment.users[row]
                 decision = moment.decisions[bs]
                 if hindsight.knows(user, decision.request.time, moment.index < overdue):
-                    h = hindsight.channel(user, decision.request.time, _scale(decision))
+                    h = hindsight.channel(
+                        user, decision.request.time, _scale(moment.decisions, bs, user)
+                    )
                     place = moment.truth[:, bs, row, : h.shape[1], : h.shape[2]]
                     if place.shape == h.shape:
                         place[:] = h
@@ -173,7 +175,7 @@ class _Replay:
         for bs, request in enumerate(requests):
             allowed[bs, : len(request.serve)] = request.layers or ports
         rates: dict[tuple[object, ...], np.ndarray] = {
-            ("actor",): throughput(h, select, w, self._model).mean(0)
+            ("actor",): throughput(h, select, w, requests[0].rate_model).mean(0)
         }
         most = np.array(
             [antennas if each.max_layers is None else each.max_layers for each in requests]
@@ -194,7 +196,7 @@ class _Replay:
                             (time.perf_counter() - start_s) / stations
                         )
                         rates[name, share, loading, protect] = throughput(
-                            h, select, w, self._model
+                            h, select, w, requests[0].rate_model
                         ).mean(0)
         self.rates.append(_Rates(moment.users, weights, rates))
 
@@ -221,8 +223,10 @@ class _Replay:
         return found
 
 
-def _scale(decision: Decision) -> float:
-    return channel_scale(decision.request.power_dbm, decision.request.noise_dbm)
+def _scale(decisions: list[Decision], bs: int, user: int) -> float:
+    """A link has its station's power, and the noise that its user's own station states."""
+    own = next(each.request for each in decisions if user in each.request.serve)
+    return channel_scale(decisions[bs].request.power_dbm, own.noise_dbm)
 
 
 def _limited(w: np.ndarray, requests: list[Request]) -> np.ndarray:
@@ -233,38 +237,68 @@ def _limited(w: np.ndarray, requests: list[Request]) -> np.ndarray:
     return w
 
 
-def replayed(recording: Recording, actor: Actor) -> tuple[Scores, list[str]]:
-    """The scores, whose "drops" are stretches of time, and all that was assumed."""
+class Replayed(NamedTuple):
+    scores: Scores  # whose "drops" are stretches of time
+    assumed: list[str]
+    gains_assumed: bool
+
+
+def _shift_gains(turns: list[Turn], shift_db: dict[int, float]) -> None:
+    """Moves each user's path gain by its `shift_db`, where the gain is only a guess."""
+    for item in (item for turn in turns for item in turn.news):
+        if isinstance(item, Sounding) and item.gain_assumed:
+            shifts_db = np.array([shift_db[user] for user in item.users])
+            if item.gain_db is None:
+                item.sent = item.sent * 10 ** (shifts_db / 20).reshape(-1, 1, 1, 1)
+            else:
+                item.gain_db = (item.gain_db + shifts_db).tolist()
+
+
+def replayed(
+    recording: Recording,
+    actor: Actor,
+    calibration_error_db: float | None = None,
+    shifts_db: Sequence[float] = (0.0,),
+) -> Replayed:
+    """Users whose gains are only a guess get the `shifts_db` in turn."""
     scores: Scores = {}
-    assumed, left, rng = list(recording.assumed), MOST_REQUESTS, np.random.default_rng(0)
-    error_db, outside_db = recording.calibration_error_db, None
+    assumed, left, rng = list[str](), MOST_REQUESTS, np.random.default_rng(0)
+    shift_db = defaultdict[int, float](itertools.cycle(shifts_db).__next__)
     for run in recording.runs:
         actor.require_stations(run.stations)
-        replay, count = _Replay(run, recording, actor, rng), min(run.requests, left)
+        for settings in run.stations.values():
+            known_db = [calibration_error_db, settings.get("calibration_error_db")]
+            error_db = next((db for db in known_db if db is not None), USUAL_CALIBRATION_DB)
+            settings["calibration_error_db"] = error_db
+        replay, count = _Replay(run, actor, rng), min(run.requests, left)
         skip = min(_WARM_UP_REQUESTS, count // 2)
         # At random, since a fixed step could meet the same age of the CSI every time.
         scored = rng.random(count) * (count - skip) < _SCORED_REQUESTS
         for index, turns in zip(range(count), run.turns):
+            _shift_gains(turns, shift_db)
             replay.step(index, turns, index >= skip and scored[index])
         replay.settle(np.inf)
         for name, batches in replay.scores().items():
             scores.setdefault(name, []).extend(batches)
-        if (learnt := replay.stations[0].responder.feedback).median_noise_db is not None:
-            error_db, outside_db = learnt.calibration_error_db, learnt.median_noise_db
+        learnt = replay.stations[0].responder.feedback
         if not (left := left - count):
             assumed.append(f"only the first {MOST_REQUESTS:,} requests were replayed")
             break
-    require(scores, "no user was sounded again after it had been served; record for longer")
-    if outside_db is not None:
+    require(
+        scores,
+        f"the recording is too short: a tracker needs {LEAST_SOUNDINGS} soundings of a user to "
+        "settle, and later ones to show how its beams did; record for longer",
+    )
+    error = f"{learnt.calibration_error_db:.0f} dB"
+    if learnt.median_noise_db is None:
         assumed.append(
-            f"feedback shows a reciprocity error of {error_db:.0f} dB, and outside interference "
-            f"that raises the noise by {outside_db:.0f} dB"
-        )
-    elif error_db is not None:
-        assumed.append(
-            f"the reciprocity error is taken as {error_db:g} dB (see --calibration-error-db)"
+            f"the reciprocity error is taken as {error} (see --calibration-error-db), and the "
+            "network file as saying so"
         )
     else:
-        assumed.append("reciprocity is taken as perfect; -20 is usual for --calibration-error-db")
+        assumed.append(
+            f"feedback shows a reciprocity error of {error}, and outside interference "
+            f"that raises the noise by {learnt.median_noise_db:.0f} dB"
+        )
     assumed.append("the channel between soundings is estimated from those before and after")
-    return scores, assumed
+    return Replayed(scores, [*recording.assumed(), *assumed], bool(shift_db))

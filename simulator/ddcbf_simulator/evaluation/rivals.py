@@ -20,7 +20,7 @@ class _Views:
 
     def __init__(self, name: str, playback: Playback) -> None:
         self._name = name
-        self._forecaster = LinearForecaster(playback.measuring) if "predicted" in name else None
+        self._forecaster = LinearForecaster(playback) if "predicted" in name else None
         self._kept: tuple[list[Slot], list[tuple[Slot, np.ndarray]]] | None = None
         self._modes: dict[int, tuple[np.ndarray, mimo.Eigenmodes]] = {}
 

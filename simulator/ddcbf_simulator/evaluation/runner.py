@@ -1,12 +1,12 @@
 """Plays a dataset with several methods."""
 
 import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ddcbf_agent import Actor
-from ddcbf_agent.actors.actor import announced_actor
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset
@@ -19,6 +19,9 @@ from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.topology import NEIGHBOURS, network_for
 from ddcbf_simulator.workers import Workers
 
+# On the 5G preset the agents are within 2% of their settled rate after this many soundings.
+LEAST_SOUNDINGS = 10
+_MOST_SKIPPED = 0.75  # of a drop
 _ADAPTING_SLOTS = 60  # played before the first scored one, so that the outer loops settle
 
 Scores = dict[str, list[Score]]  # by method, then by drop
@@ -41,7 +44,30 @@ class Plan:
     def scores(self, slot: int) -> bool:
         return slot >= self.skip and (slot - self.skip) % self.every == 0
 
+    def after_warm_up(self, dataset: Dataset, remedy: str) -> "Plan":
+        """Returns it with the slots skipped in which trackers are still learning the channels."""
+        measuring = self.conditions.measuring(dataset.header.slot_ms)
+        if measuring.exact or dataset[0].is_static():
+            return self
+        slots = max(drop.slots for drop in dataset)
+        skip = min(measuring.warm_up_slots, int(slots * _MOST_SKIPPED))
+        least = measuring.delay + LEAST_SOUNDINGS * measuring.period
+        slot_ms = self.conditions.slot_ms or dataset.header.slot_ms
+        require(
+            skip >= least,
+            f"a drop of {slots} slots ({slots * slot_ms:.4g} ms) is too short: a tracker needs "
+            f"{LEAST_SOUNDINGS} soundings to settle, so drops need "
+            f"{math.ceil(least / _MOST_SKIPPED):,} slots; {remedy}",
+        )
+        return replace(self, skip=skip)
+
     def check(self, dataset: Dataset) -> None:
+        self.conditions.check(dataset, timed=bool(self.timing))
+        require(
+            self.conditions.exact_csi or not dataset.header.is_measured,
+            f"{dataset.path} holds a radio's soundings, and not how the channels moved between "
+            "them; use `ddcbf-sim assess`, or leave out the options for old or noisy CSI",
+        )
         delay = self.conditions.measuring(dataset.header.slot_ms).delay * (
             not dataset[0].is_static()
         )
@@ -98,7 +124,7 @@ def score_methods(path: Path, methods: Sequence[str], plan: Plan, workers: Worke
         for ids in dict.fromkeys(layouts):
             networks[ids] = network_for(dataset, plan.neighbours, layouts.index(ids))
     if "actor" in methods:
-        announced_actor(plan.actor)  # a bad file should fail before any baseline runs
+        Actor(plan.actor)  # a bad file should fail before any baseline runs
     jobs = [
         (path.absolute(), i, name, plan, networks[ids])
         for i, ids in enumerate(layouts)

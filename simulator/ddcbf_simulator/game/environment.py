@@ -8,6 +8,7 @@ from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from ddcbf_agent.support.errors import require
+from ddcbf_datasets.assumptions import require_plausible
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.game.paper_game import PaperGame, design_for
 
@@ -33,6 +34,7 @@ class BeamformingEnv(ParallelEnv):
         power_only: bool = False,
     ) -> None:
         self._dataset = Dataset(dataset)
+        require_plausible(self._dataset)
         choices = {"interferers": interferers, "state": state, "power_only": power_only}
         designs = {design_for(drop, **choices) for drop in self._dataset}
         require(len(designs) == 1, f"the drops of {dataset} differ in size; split them")

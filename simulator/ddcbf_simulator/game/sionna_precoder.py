@@ -9,6 +9,7 @@ import torch
 from sionna.phy.ofdm import PrecodedChannel
 
 from ddcbf_agent import Actor, Station
+from ddcbf_agent.protocol.sounding import EXACT_SNR_DB
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.toml_file import number_in
 
@@ -91,7 +92,7 @@ class AgentPrecodedChannel(PrecodedChannel):
             snr_db = (
                 10 * np.log10(np.maximum(gain / self._error - 1, 0.01)).clip(None, 20)
                 if self._error
-                else None
+                else np.full(users, EXACT_SNR_DB)
             )
             station.sound(self._slot - self._age, csi[:, :, bs], range(users), snr_db=snr_db)
             on = power[bs].any((1, 2)).reshape(len(own[bs]), -1)

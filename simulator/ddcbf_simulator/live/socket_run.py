@@ -11,7 +11,6 @@ import numpy as np
 from tqdm import tqdm
 
 from ddcbf_agent import Actor, Client
-from ddcbf_agent.actors.actor import announced_actor
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_agent.support.errors import require, warn
 from ddcbf_datasets.dataset import Dataset
@@ -50,7 +49,8 @@ class SlotNumbers:
             self._first = min(self._served, default=0) - _LEAD_SLOTS - index
             if self._first < 0 and not self._clock.slot_wrap:
                 self._first = max(self._served, default=0) + _GAP_SLOTS
-        return self._clock.slot_at(self._first + index)
+        number, wrap = self._first + index, self._clock.slot_wrap
+        return number % wrap if wrap else number
 
 
 class StationsInLockstep:
@@ -173,7 +173,7 @@ def score_daemons(
                 "--threads",
                 str(threads),
                 "--actor",
-                str(announced_actor(plan.actor).path),
+                str(Actor(plan.actor).path),
             ]
             network = network_for(dataset, plan.neighbours)
             network = replace(network, rate_model=plan.conditions.rate_model or network.rate_model)

@@ -9,6 +9,8 @@ from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import number_in, suggestion
+from ddcbf_datasets.assumptions import require_plausible, require_slot_length
+from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.radio.measuring import Measuring
 
 _SOUNDING_PERIOD_MS = 20
@@ -29,7 +31,8 @@ _RANGES = {
     "sounding_gain_db": (0.0, 10.0),
     "sounding_reuse_db": (-60.0, 0.0),
     "sounding_hops": (1, 64),
-    "calibration_error_db": (-60.0, 0.0),
+    "calibration_error_db": (-100.0, 0.0),
+    "slot_ms": (1e-3, 1e6),
     "outside_db": (-30.0, 60.0),
     "max_layers": (1, limits.MAX_ANTENNAS),
 }
@@ -78,6 +81,7 @@ class Conditions:
     outside_db: float | None = None
     feedback: bool = False
     max_layers: int | None = None
+    slot_ms: float | None = None
     rate_model: str | None = None
 
     def __post_init__(self) -> None:
@@ -114,12 +118,23 @@ class Conditions:
     def exact_csi(self) -> bool:
         return not self.soundings and self.measuring(1).exact
 
+    def check(self, dataset: Dataset, timed: bool = False) -> None:
+        """Refuses a dataset on which a figure under these conditions would rest on a bad guess.
+
+        If the play is `timed`, the slot's length matters even with a period that is given in slots.
+        """
+        require_plausible(dataset)
+        periodic = timed or self.feedback or not self.sounding_period
+        if self.soundings and periodic and not (self.slot_ms or dataset[0].is_static()):
+            require_slot_length(dataset, "that sets how far users move between soundings")
+
     def measuring(self, slot_ms: float) -> Measuring:
+        """Returns how CSI is measured, where the dataset says that a slot lasts `slot_ms`."""
         if not self.soundings:
             error = 0.0 if self.csi_error_db is None else 10 ** (self.csi_error_db / 10)
             return Measuring(self.csi_period, self.csi_age, error)
         return Measuring(
-            self.sounding_period or max(1, round(_SOUNDING_PERIOD_MS / slot_ms)),
+            self.sounding_period or max(1, round(_SOUNDING_PERIOD_MS / (self.slot_ms or slot_ms))),
             self.sounding_delay,
             10 ** (self.sounding_error_db / 10),
             staggered=True,

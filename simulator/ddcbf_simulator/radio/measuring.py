@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.tracking.model import DEPTH
 
 PORT_LOSS_DB = 3.0  # the most that a handset's further port may lack, by TS 38.101-1
 GAIN_BIAS_DB = 3.0  # the spread of what a stack takes for a handset's power
@@ -60,6 +61,11 @@ class Measuring:
     @property
     def exact(self) -> bool:
         return self == Measuring(staggered=self.staggered)
+
+    @property
+    def warm_up_slots(self) -> int:
+        """The slots until a tracker's history is full."""
+        return 0 if self.exact else self.delay + DEPTH * self.period
 
     def handsets(
         self, gain: np.ndarray, cell: np.ndarray, ports: int, rng: np.random.Generator

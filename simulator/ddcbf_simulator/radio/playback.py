@@ -1,12 +1,12 @@
 """A drop, slot by slot, as a radio under some conditions would see it."""
 
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ddcbf_agent.protocol.rate_models import rate_model_named
+from ddcbf_agent.support.errors import note
 from ddcbf_datasets import layout
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.radio.conditions import Conditions, draw_schedule, draw_weights, listening
@@ -51,12 +51,13 @@ class Playback:
         self, dataset: Dataset, index: int, conditions: Conditions, seed: int, settle: bool = False
     ) -> None:
         self.drop, self.header, self.scale = dataset[index], dataset.header, dataset.scale
+        if conditions.slot_ms:
+            self.header = self.header.stating(slot_ms=conditions.slot_ms)
         self.conditions, self._seed = conditions, [seed, index]
         self.measuring = conditions.measuring(self.header.slot_ms)
         self.rate_model = rate_model_named(conditions.rate_model or self.header.rate_model)
-        self.settling = (
-            SETTLING_SLOTS + self.measuring.delay if settle and self.drop.is_static() else 0
-        )
+        held = max(SETTLING_SLOTS, self.measuring.warm_up_slots)
+        self.settling = held if settle and self.drop.is_static() else 0
         # A request's own CSI has no room for ports or a limit on layers.
         self.by_soundings = (
             conditions.soundings or self.drop.ports > 1 or bool(conditions.max_layers)
@@ -147,5 +148,4 @@ class Playback:
 
 def say_if_static(*datasets: Dataset) -> None:
     if any(dataset[0].is_static() for dataset in datasets):
-        text = "a static drop is held until the stations' messages have settled, and then scored"
-        print(f"note: {text}", file=sys.stderr)
+        note("a static drop is held until the stations have settled, and then scored")

@@ -55,7 +55,7 @@ def _sounding(
         sounding |= {"first_port": turn.ports.start, "ports": playback.drop.ports}
     if csi.shape[3] < playback.drop.subbands:
         sounding |= {"first_subband": turn.subbands.start, "subbands": playback.drop.subbands}
-    if playback.measuring.error_variance and not playback.conditions.sounding_no_snr:
+    if not playback.conditions.sounding_no_snr:
         sounding["snr_db"] = (10 * np.log10(measured.snr[bs, heard])).clip(-100, 200)
     if playback.conditions.soundings:
         # As a stack reports it: whole numbers, normalised to each user's peak.

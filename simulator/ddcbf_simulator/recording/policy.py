@@ -8,6 +8,7 @@ from ddcbf_agent import Actor, Message, Station
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.beams import algebra
 from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
+from ddcbf_agent.protocol.sounding import EXACT_SNR_DB
 from ddcbf_agent.responding.decision import Steered
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets.layout import Header
@@ -87,7 +88,7 @@ class RecordingPolicy:
             for station, rows, heard in zip(
                 self._stations, h.transpose(1, 2, 3, 4, 0), self._heard
             ):
-                station.sound(slot, rows, heard)
+                station.sound(slot, rows, heard, snr_db=[EXACT_SNR_DB] * len(heard))
             decided = [
                 s.decide(slot, serve=np.flatnonzero(own)) for s, own in zip(self._stations, serves)
             ]

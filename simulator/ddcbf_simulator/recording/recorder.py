@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from ddcbf_agent import Actor
-from ddcbf_agent.actors.actor import SHIPPED, announced_actor
+from ddcbf_agent.actors.actor import SHIPPED
 from ddcbf_agent.support.command import version
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import sha256_of, write_whole
 from ddcbf_agent.support.outputs import claimed
+from ddcbf_datasets.dataset import DATASET_FILE
 from ddcbf_datasets.layout import Header, blocks
 from ddcbf_datasets.writer import create_dataset
 from ddcbf_simulator.channels.geometry import with_height
@@ -40,8 +41,8 @@ def record(
 
     Each drop goes to its own file in OUT.parts, so the same call resumes after a crash.
     """
-    loaded = announced_actor(actor) if actor else None
-    with claimed(out, force, inputs=[loaded.path if loaded else None]):
+    loaded = Actor(actor) if actor else None
+    with claimed(out, DATASET_FILE, force, inputs=[loaded.path if loaded else None]):
         return _record(out, scenario, loaded, workers or Workers(), force)
 
 
@@ -91,9 +92,13 @@ def _is_finished(path: Path, header: Header) -> bool:
 def _parts_folder(out: Path, source: dict[str, Any], force: bool) -> Path:
     parts = out.absolute().with_name(out.name + ".parts")
     stamp, text = parts / "source.json", json.dumps(source)
-    if any(parts.glob("*.h5")) and not (stamp.exists() and stamp.read_bytes() == text.encode()):
+    require(
+        stamp.exists() or not any(parts.glob("[!.]*")),
+        f"{parts} is in the way, and no recording made it; move it, or choose another name",
+    )
+    if any(parts.glob("*.h5")) and stamp.read_bytes() != text.encode():
         require(
-            force and stamp.exists(),
+            force,
             f"{parts} holds part of another recording; repeat its command to finish it, "
             "or remove it",
         )

@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -60,8 +61,8 @@ def write_report(out: Path, report: Report, command: str) -> None:
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-        f"<p><strong>{html.escape(headline(scores))}</strong></p>",
-        _comparison(scores),
+        f"<p><strong>{html.escape(headline(scores, report.alternatives))}</strong></p>",
+        _comparison(scores, report.alternatives),
         *(f"<p>{html.escape(line)}</p>" for line in notes(scores)),
     ]
     if report.assumed:
@@ -87,8 +88,8 @@ def _described(path: Path) -> str:
     return f"{path.name} (SHA-256 {sha256_of(path)[:12]})"
 
 
-def _comparison(scores: Scores) -> str:
-    head, *rows = comparison_rows(scores)
+def _comparison(scores: Scores, alternatives: Sequence[Scores] = ()) -> str:
+    head, *rows = comparison_rows(scores, alternatives)
     return _table([head, *([name_of(name), *cells] for name, *cells in rows)])
 
 
@@ -99,12 +100,13 @@ def _definitions(title: str, terms: dict[str, str]) -> str:
 
 def _facts(dataset: Dataset, plan: Plan) -> dict[str, str]:
     drop, header, conditions = dataset[0], dataset.header, plan.conditions
+    slot_ms = conditions.slot_ms or header.slot_ms
     origin = "simulated" if "scenario" in header.source else "imported"
     return {
         "Data": f"{len(dataset)} {origin} drops. The first has {drop.stations} stations of "
         f"{drop.antennas} antennas, {drop.users} users of {drop.ports} port(s), {drop.subbands} "
-        f"subband(s) and {drop.slots} slots of {header.slot_ms:.4g} ms.",
-        "Conditions": f"With {conditions_in_words(conditions, header.slot_ms)}. "
+        f"subband(s) and {drop.slots} slots of {slot_ms:.4g} ms.",
+        "Conditions": f"With {conditions_in_words(conditions, slot_ms)}. "
         f"Power {header.power_dbm:.4g} dBm, noise {header.noise_dbm:.4g} dBm, "
         f"{conditions.rate_model or header.rate_model} rates.",
         "Timing": plan.timing or "in one process, with no budget for a reply",

@@ -18,3 +18,4 @@ class Report:
     plan: Plan | None = None
     fair_scores: Scores | None = None
     assumed: Sequence[str] = ()
+    alternatives: Sequence[Scores] = ()  # under other values of what is not known

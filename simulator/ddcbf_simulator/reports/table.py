@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,22 @@ from ddcbf_simulator.reports.words import name_of
 _STARVED_SHARE = 0.05  # of the users, from which that is pointed out
 
 
-def summaries_of(scores: Scores) -> dict[str, dict[str, Any]]:
-    return {name: summarise(drops) for name, drops in scores.items()}
+def _spanning(intervals: list[Any]) -> list[float] | None:
+    known = list(filter(None, intervals))
+    return [min(low for low, _ in known), max(high for _, high in known)] if known else None
 
 
-def comparison_rows(scores: Scores) -> list[list[str]]:
-    summaries = summaries_of(scores)
+def summaries_of(scores: Scores, alternatives: Sequence[Scores] = ()) -> dict[str, dict[str, Any]]:
+    """Each interval spans those of the `alternatives` too."""
+    summaries = {name: summarise(drops) for name, drops in scores.items()}
+    for name, summary in summaries.items():
+        others = [summarise(each[name])["sum_rate_ci95"] for each in alternatives]
+        summary["sum_rate_ci95"] = _spanning([summary["sum_rate_ci95"], *others])
+    return summaries
+
+
+def comparison_rows(scores: Scores, alternatives: Sequence[Scores] = ()) -> list[list[str]]:
+    summaries = summaries_of(scores, alternatives)
     weighted = any(abs(s["weighted_sum_rate"] - s["sum_rate"]) > 1e-6 for s in summaries.values())
     rows = [["method", "sum rate", "95% interval", "5% user rate", "ms/decision"]]
     linked = all("throughput_mbps" in summary for summary in summaries.values())
@@ -35,13 +46,18 @@ def comparison_rows(scores: Scores) -> list[list[str]]:
     return rows
 
 
-def _ratio(scores: Scores, name: str, reference: str) -> str:
-    """With Student's interval for a ratio of paired means, by the delta method."""
+def ratio_of(scores: Scores, name: str, reference: str) -> tuple[float, list[float] | None]:
+    """Returns a ratio of paired means, with Student's interval by the delta method."""
     values, base = (
         np.array([_result(s) for s in scores[key] if s.sum_rates]) for key in (name, reference)
     )
     ratio = values.sum() / base.sum()
-    bounds = interval(ratio + (values - ratio * base) / base.mean())
+    return ratio, interval(ratio + (values - ratio * base) / base.mean())
+
+
+def _ratio(scores: Scores, name: str, reference: str, alternatives: Sequence[Scores] = ()) -> str:
+    ratio, _ = ratio_of(scores, name, reference)
+    bounds = _spanning([ratio_of(each, name, reference)[1] for each in (scores, *alternatives)])
     return f"{ratio:.2f} times as much as {name_of(reference)}" + (
         " (95% interval {:.2f} to {:.2f})".format(*bounds) if bounds else ""
     )
@@ -51,11 +67,11 @@ def _carries(scores: Scores, name: str) -> bool:
     return any(sum(score.sum_rates) for score in scores.get(name, []))
 
 
-def headline(scores: Scores) -> str:
+def headline(scores: Scores, alternatives: Sequence[Scores] = ()) -> str:
     """The agents beside a stack's own beams, if both were played."""
     if not (_carries(scores, "rzf") and "actor" in scores):
         return ""
-    line = f"The agents carry {_ratio(scores, 'actor', 'rzf')}"
+    line = f"The agents carry {_ratio(scores, 'actor', 'rzf', alternatives)}"
     if _carries(scores, "rzf-predicted"):
         line += f", and {_ratio(scores, 'actor', 'rzf-predicted')}"
     if "rzf-perfect" in scores:

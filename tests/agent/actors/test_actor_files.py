@@ -3,15 +3,17 @@
 import itertools
 import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import onnx
 import pytest
-from helpers import FIXTURES, cell_channels, cli, play, shell, wait_until
+from helpers import FIXTURES, assert_one_line_error, cell_channels, cli, play, shell, wait_until
 from onnx import numpy_helper
 
 from ddcbf_agent import Actor, Station, UserError
 from ddcbf_agent.actors.actor import SHIPPED
+from ddcbf_agent.actors.seal import resealed
 
 H = cell_channels(0)[0]
 
@@ -21,7 +23,7 @@ def altered(path, factor=1.0, **metadata):
     largest = max(model.graph.initializer, key=lambda tensor: np.prod(tensor.dims))
     largest.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(largest) * factor, largest.name))
     onnx.helper.set_model_props(model, {p.key: p.value for p in model.metadata_props} | metadata)
-    onnx.save(model, path)
+    Path(path).write_bytes(resealed(model.SerializeToString()))
     return path
 
 
@@ -83,27 +85,63 @@ def flipped(path, source=SHIPPED):
         "train fit DATA --steps 1 --init",
     ],
 )
-def test_every_command_says_once_that_a_seal_is_broken(command, tmp_path, monkeypatch, capsys):
+def test_every_command_refuses_a_broken_seal(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     words = [FIXTURES / "v1" / "dataset.h5" if word == "DATA" else word for word in command.split()]
-    cli(*words, flipped(tmp_path / "flipped.onnx"))
-    assert capsys.readouterr().err.count("flipped.onnx is broken") == 1
+    with pytest.raises(UserError, match=r"flipped\.onnx is broken.*ddcbf-agent seal"):
+        cli(*words, flipped(tmp_path / "flipped.onnx"))
 
 
-def test_a_daemon_serves_an_unsealed_actor_and_says_so_while_it_does(agents, tmp_path):
+def test_a_daemon_names_its_actor_and_neither_starts_with_a_damaged_one_nor_swaps_it_in(
+    agents, tmp_path
+):
     network, path = agents(1), flipped(tmp_path / "actor.onnx")
-    (client,) = network.start(0, options=["--actor", path])
-    assert play({0: client}, 0, H)[0].source == "actor"
-    assert [warning["kind"] for warning in client.status()["warnings"]] == ["actor-unsealed"]
-    assert "is broken" in shell("agent", "status", "--network", network.file).stderr
-    assert "is broken" in network.log(0)
+    started = shell("agent", "serve", "--bs", 0, "--network", network.file, "--actor", path)
+    assert_one_line_error(started, "is broken")
     shutil.copy(SHIPPED, path)
+    (client,) = network.start(0, options=["--actor", path])
+    wait_until(lambda: f"with actor {path} ({Actor().checksum})" in network.log(0))
+    flipped(path)
     network.processes[0].send_signal(signal.SIGHUP)
-    wait_until(lambda: client.status()["warnings"] == [])
+    wait_until(lambda: client.status()["failed_reloads"] == 1)
+    assert client.status()["actor"] == Actor().checksum
+
+
+def test_an_actor_that_was_edited_on_purpose_is_sealed_and_its_edit_is_served(tmp_path):
+    def edited(factor):
+        model = onnx.load(altered(tmp_path / "a.onnx", factor))
+        kept = {p.key: p.value for p in onnx.load(SHIPPED).metadata_props}
+        onnx.helper.set_model_props(model, kept)
+        onnx.save(model, tmp_path / "a.onnx")
+        return tmp_path / "a.onnx"
+
+    def beams(actor):
+        return Station(0, actor).decide(0, H[0], range(6), [0, 1])[0].w
+
+    with pytest.raises(UserError, match="is broken"):
+        Actor(edited(0.5))
+    cli("agent", "seal", tmp_path / "a.onnx")
+    onnx.checker.check_model(tmp_path / "a.onnx")
+    assert not np.allclose(beams(tmp_path / "a.onnx"), beams(SHIPPED), rtol=1e-3)
+    assert "intact" in cli("agent", "seal", tmp_path / "a.onnx")
+    with pytest.raises(UserError, match="was edited"):
+        cli(
+            "train",
+            "fit",
+            FIXTURES / "v1" / "dataset.h5",
+            "--init",
+            tmp_path / "a.onnx",
+            "--out",
+            tmp_path / "b.onnx",
+        )
+    before = edited(np.nan).read_bytes()
+    with pytest.raises(UserError, match="fails on an example"):
+        cli("agent", "seal", tmp_path / "a.onnx")
+    assert (tmp_path / "a.onnx").read_bytes() == before
 
 
 def test_ddpg_actors_are_sealed_and_those_from_before_seals_are_not_blamed(tmp_path):
     cli("train", "export", FIXTURES / "v1" / "ddpg.checkpoint.npz", "--out", tmp_path / "a.onnx")
-    assert not Actor(FIXTURES / "v1" / "ddpg.onnx").warning
-    assert not Actor(tmp_path / "a.onnx").warning
-    assert "is broken" in Actor(flipped(tmp_path / "b.onnx", tmp_path / "a.onnx")).warning
+    assert Actor(FIXTURES / "v1" / "ddpg.onnx").design == Actor(tmp_path / "a.onnx").design
+    with pytest.raises(UserError, match="is broken"):
+        Actor(flipped(tmp_path / "b.onnx", tmp_path / "a.onnx"))

@@ -11,8 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ddcbf_agent import Actor, Station, UserError
-from ddcbf_agent.actors.actor import SHIPPED, sealed
+from ddcbf_agent.actors.actor import SHIPPED
 from ddcbf_agent.actors.compiled_graph import CompiledGraph, flat_weights, stored_parameters
+from ddcbf_agent.actors.seal import sealed
 from ddcbf_agent.neighbours.context import Context
 from ddcbf_trainer.export import graph_weights
 from ddcbf_trainer.graph.network import OUTPUTS, GraphActor, actor_inputs

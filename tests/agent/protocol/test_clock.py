@@ -41,6 +41,20 @@ def test_old_csi_gives_the_same_beams_across_a_wrap(wrap, stride):
     np.testing.assert_allclose(run(slots, stride, slot_wrap=wrap), run(range(41), 1), atol=1e-6)
 
 
+@pytest.mark.parametrize("wrap", [10240, 20480, 40960, 81920, 163840, 327680, 655360])
+def test_a_wrap_of_the_frame_number_loses_nothing_without_slot_wrap(wrap):
+    slots = (wrap + 10 * np.arange(-25, 16)) % wrap
+    np.testing.assert_allclose(run(slots, 10), run(range(41), 1), atol=1e-6)
+
+
+def test_without_slot_wrap_numbers_may_also_run_on_or_restart():
+    for slots, runs in [([20460, 20470, 20480, 20490], 1), ([15000, 15010, 0, 10], 2)]:
+        station = Station(0, ACTOR)
+        for slot in slots:
+            station.decide(slot, H[0, 0], range(6), [0])
+        assert (station.responder.runs, station.responder.cadence.last) == (runs, slots[-1])
+
+
 def test_a_silent_neighbour_stops_counting_and_does_not_return_with_the_wrap():
     station = Station(0, ACTOR, slot_wrap=100)
     station.decide(0, H[0, 0], range(6), [0])

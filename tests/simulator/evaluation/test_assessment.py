@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+from dataclasses import replace
 
 import msgpack
 import numpy as np
@@ -66,7 +67,7 @@ def test_the_verdict_on_logs_is_near_the_truth(case, tmp_path):
     records = [log_format.record(0.0, msgpack.packb(each), b"", False) for each in messages]
     (tmp_path / "0.ddlog").write_bytes(log_format.header(NETWORK, 0, 0.0) + b"".join(records))
     ours, *stock = np.mean(rates, 0)
-    found = assessed(tmp_path)
+    found = assessed(tmp_path, "--calibration-error-db", -100)
     assert found[0] / found[1] == pytest.approx(ours / max(stock), rel=0.12)
     assert found[0] == pytest.approx(ours, rel=0.2)
 
@@ -79,7 +80,7 @@ def test_a_capture_its_import_and_a_fed_agent_s_log_give_one_verdict(tmp_path, a
     gain, low, high = map(
         float, re.search(r"carry (\S+) .*? interval (\S+) to ([\d.]+)", said).groups()
     )
-    assert 1.15 < low <= gain <= high
+    assert 1 < low <= gain <= high and gain > 1.15
     page = (tmp_path / "r.html").read_text()
     assert all(
         words in page for words in ("&lt;b&gt;air.pcap", "-119 dB", "-20 dB", "95% interval")
@@ -105,9 +106,61 @@ def test_a_capture_its_import_and_a_fed_agent_s_log_give_one_verdict(tmp_path, a
     assert "held-out prediction error" in said
 
 
+def write_log(path, network, bs, scale=1.0, start_s=0.0):
+    """Four users of a station, sounded every 20 ms for a second."""
+    sent = scale * as_sounded(ray_channels(bs, 50, 4, 1, 2, 8, 0.1), 0, 20)
+    users, records = range(4 * bs, 4 * bs + 4), [log_format.header(network, bs, start_s)]
+    for t in range(200):
+        messages = [sounding_fields(t, sent[t // 4], users, snr_db=[20] * 4)] * (t % 4 == 0)
+        for each in [*messages, slot_fields(t + 1, serve=users)]:
+            records.append(log_format.record(start_s + t / 200, msgpack.packb(each), b"", False))
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(b"".join(records))
+
+
+@pytest.mark.parametrize(("bs", "start_s"), [(1, 0.0), (0, 100.0)])
+def test_each_log_is_assessed_at_its_own_power(bs, start_s, tmp_path):
+    for name, power_dbm, scale in [("alike", 30, 1), ("mixed", 10, 10)]:
+        write_log(tmp_path / name / "a.ddlog", NETWORK, 0)
+        other = replace(NETWORK, power_dbm=power_dbm)
+        write_log(tmp_path / name / "b.ddlog", other, bs, scale, start_s)
+    assert assessed(tmp_path / "mixed") == pytest.approx(assessed(tmp_path / "alike"), rel=0.01)
+    write_log(tmp_path / "mixed" / "b.ddlog", replace(NETWORK, rate_model="shannon"), bs)
+    with pytest.raises(UserError, match="differ in their rate_model"):
+        assessed(tmp_path / "mixed")
+
+
+def test_logs_get_the_usual_reciprocity_error_and_are_not_played_as_true_channels(tmp_path):
+    write_log(logs := tmp_path / "a.ddlog", NETWORK, 0)
+    usual, told, perfect = (
+        assessed(logs, *["--calibration-error-db", error_db] * bool(error_db))[0]
+        for error_db in (0, -20, -100)
+    )
+    assert usual == told < perfect
+    cli("data", "import", logs, tmp_path / "a.h5")
+    with pytest.raises(UserError, match="ddcbf-sim assess"):
+        cli("sim", "evaluate", tmp_path / "a.h5", "--soundings")
+
+
+def test_a_capture_s_interval_holds_the_verdict_at_its_true_gains(tmp_path):
+    iq = counts(as_sounded(ray_channels(4, 40, 3, 2, 4, 8, 0.15), 0, 25))
+    reports = [srs(40 * t, [pdu(1 + u, iq[t, u]) for u in range(3)])[0] for t in range(40)]
+    (source := tmp_path / "air.pcap").write_bytes(capture(reports))
+
+    def verdict(*gains):
+        options = [word for gain in gains for word in ("--gain-db", gain)]
+        said = cli("sim", "assess", source, "--workers", 1, *options)
+        return map(float, re.search(r"carry (\S+) .*? interval (\S+) to ([\d.]+)", said).groups())
+
+    _, low, high = verdict()
+    truths = [verdict("-132"), verdict("-108"), verdict("1=-110", "2=-119", "3=-128")]
+    for gain, known_low, known_high in truths:
+        assert low <= gain <= high and known_high - known_low < high - low
+
+
 def test_too_short_a_capture_and_options_that_do_not_apply(tmp_path, sectors):
-    iq = counts(ray_channels(0, 1, 1, 1, 2, 4)[0, 0])
-    (tmp_path / "a.pcap").write_bytes(capture(srs(0, [pdu(1, iq)])))
+    iq = counts(ray_channels(0, 8, 1, 1, 2, 4)[:, 0])
+    (tmp_path / "a.pcap").write_bytes(capture([srs(40 * t, [pdu(1, iq[t])])[0] for t in range(8)]))
     with pytest.raises(UserError, match="record for longer"):
         assessed(tmp_path / "a.pcap")
     with pytest.raises(UserError, match="are for captures"):

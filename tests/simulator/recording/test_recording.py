@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 
 import numpy as np
@@ -40,7 +41,7 @@ def test_the_file_holds_max_slnrs_actions_and_rates(recorded):
 
 def test_a_killed_recording_keeps_the_old_file_and_resumes_to_the_same_data(recorded, tmp_path):
     out, parts = tmp_path / "a.h5", tmp_path / "a.h5.parts"
-    out.write_text("older")
+    shutil.copy(recorded, out)
     options = ["record", out, *SMALL, "--drops", 30, "--force"]
     process = psutil.Popen(
         [program("sim"), *map(str, options), "--workers", "2"], stderr=subprocess.DEVNULL
@@ -53,7 +54,7 @@ def test_a_killed_recording_keeps_the_old_file_and_resumes_to_the_same_data(reco
     process.kill()
     process.wait()
     wait_until(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers))
-    assert out.read_text() == "older"
+    assert out.read_bytes() == recorded.read_bytes()
     with pytest.raises(UserError, match="part of another recording"):
         out.unlink()
         cli("sim", "record", out, "--seed", 5)

@@ -1,11 +1,14 @@
 """The predictor: its examples are what the agent sees, and training it helps."""
 
+import shutil
+
 import numpy as np
 import pytest
 import torch
 from helpers import cli, evaluate, gaussian
 
 from ddcbf_agent import Actor
+from ddcbf_agent.actors.actor import SHIPPED
 from ddcbf_agent.tracking.predictor import Predictor
 from ddcbf_datasets import Dataset, write_dataset
 from ddcbf_simulator.radio.conditions import Conditions
@@ -42,7 +45,9 @@ def test_a_fit_learns_what_no_likelihood_can_show_and_the_agents_carry_more(alia
 
 
 def test_a_fit_resumes_and_says_when_it_gained_nothing(aliased, tmp_path, monkeypatch):
-    monkeypatch.setattr("ddcbf_trainer.fitting.export_actor", lambda *_: None)
+    monkeypatch.setattr(
+        "ddcbf_trainer.fitting.export_actor", lambda _, out: shutil.copy(SHIPPED, out)
+    )
     command = [
         "train",
         "fit",

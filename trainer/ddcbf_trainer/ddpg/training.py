@@ -1,7 +1,6 @@
 """The paper's setting: every station learns slot by slot, as the channels play."""
 
 import itertools
-import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -19,6 +18,7 @@ from ddcbf_simulator.radio.playback import SETTLING_SLOTS
 from ddcbf_trainer.ddpg.learners import LEARNERS, Batch, Played
 from ddcbf_trainer.ddpg.settings import DdpgSettings
 from ddcbf_trainer.runs.checkpoint import Checkpoint, optimiser_tensors, prefixed, save_checkpoint
+from ddcbf_trainer.runs.run import report
 from ddcbf_trainer.runs.windows import Span
 
 _CHECKPOINT_EVERY_S = 60.0
@@ -72,7 +72,7 @@ class DdpgTraining:
                 bar.update()
                 if label and step % 500 == 499:
                     rate = np.mean(self.sum_rates[-500:])
-                    bar.write(f"slot {step + 1}/{steps}: {rate:.2f} bit/s/Hz", sys.stderr)
+                    report(f"slot {step + 1}/{steps}: {rate:.2f} bit/s/Hz")
                 if time.monotonic() - saved_at > _CHECKPOINT_EVERY_S:
                     save_checkpoint(path, self.checkpoint(provenance))
                     saved_at = time.monotonic()

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import sys
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -13,6 +12,9 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from ddcbf_agent import Actor
+from ddcbf_agent.actors.compiled_graph import stored_parameters
+from ddcbf_agent.support.errors import note
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_trainer.graph import variation
 from ddcbf_trainer.graph.episodes import SLOTS, draw_episode, held_out_episode
@@ -26,7 +28,8 @@ from ddcbf_trainer.runs.checkpoint import (
     prefixed,
     save_checkpoint,
 )
-from ddcbf_trainer.runs.run import Settings, rank, world_size
+from ddcbf_trainer.runs.held_out import headroom
+from ddcbf_trainer.runs.run import Settings, rank, report, world_size
 from ddcbf_trainer.runs.windows import Span
 
 _UNROLLED_SLOTS = 3
@@ -34,6 +37,7 @@ _STEPS_PER_ROUND = SLOTS // _UNROLLED_SLOTS
 _EPISODES_PER_ROUND = 3  # in each process
 _VALIDATIONS = 10
 _CHECKPOINT_EVERY_S = 20.0
+_LEAST_HEADROOM = 0.015  # over max-SLNR; the drops of one scenario differ by more
 
 
 @dataclass
@@ -79,6 +83,8 @@ class GraphTraining:
         if progress.step == 0:
             progress.mslnr = self._held_out_rate(None)
             progress.before = progress.after = self._held_out_rate(self.actor)
+            if lead and not self._settings.vary:
+                self._say_if_nothing_to_learn()
         saved_at = -math.inf
         with tqdm(None, "fit", steps, initial=progress.step, disable=None if lead else True) as bar:
             while progress.step < steps:
@@ -89,11 +95,29 @@ class GraphTraining:
                     rate = self._validate()
                     if lead:
                         text = f"held-out {rate:.2f}, max-SLNR {progress.mslnr:.2f} bit/s/Hz"
-                        bar.write(f"step {progress.step}/{steps}: {text}", sys.stderr)
+                        report(f"step {progress.step}/{steps}: {text}")
                 due = time.monotonic() - saved_at > _CHECKPOINT_EVERY_S or progress.step == steps
                 if lead and due:
                     save_checkpoint(path, self.checkpoint(provenance))
                     saved_at = time.monotonic()
+
+    def _say_if_nothing_to_learn(self) -> None:
+        if self._settings.conditions.antenna_budget:  # WMMSE is no yardstick for that
+            return
+        if (
+            gain := headroom(list(self._held_out), self._settings.conditions) - 1
+        ) < _LEAST_HEADROOM:
+            note(
+                f"there is next to nothing to learn from this data, since even WMMSE gains only "
+                f"{gain:.1%} over plain max-SLNR; use fewer antennas or more users"
+            )
+
+    def rate_of(self, actor: Actor) -> float:
+        """Returns the held-out rate of a graph actor's file."""
+        network = GraphActor().to(self._device)
+        arrays = stored_parameters(actor.metadata["weights"])
+        network.load({name: torch.from_numpy(array) for name, array in arrays.items()})
+        return self._held_out_rate(network)
 
     def _drawn(self, rng: np.random.Generator) -> Rollout:
         vary, conditions = self._settings.vary, self._settings.conditions
@@ -140,8 +164,7 @@ class GraphTraining:
 
     def _validate(self) -> float:
         rate = self._held_out_rate(self.actor)
-        # A varied run is judged on far more than the held-out networks, so it keeps its last actor.
-        if rate > self.progress.after or self._settings.vary:
+        if rate > self.progress.after:
             self.progress.after, self.progress.best_step = rate, self.progress.step
             self.best.load_state_dict(self.actor.state_dict())
         return rate
@@ -171,6 +194,7 @@ class GraphTraining:
     def restore(self, checkpoint: Checkpoint) -> None:
         self.actor.load(checkpoint.group("actor"))
         self.best.load(checkpoint.group("best"))
+        self._predictor = checkpoint.group("predictor") or self._predictor
         for name, optimiser in self._optimisers.items():
             checkpoint.restore_optimiser(name, optimiser)
         self.progress = Progress(**checkpoint.progress)

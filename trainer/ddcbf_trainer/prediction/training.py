@@ -2,7 +2,6 @@
 
 import copy
 import statistics
-import sys
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,15 +11,12 @@ import torch
 from tqdm import tqdm
 
 from ddcbf_agent import Actor
-from ddcbf_agent.support.errors import require
-from ddcbf_agent.tracking.model import DEPTH
-from ddcbf_simulator.evaluation.players import StationsInProcess
+from ddcbf_agent.support.errors import note, require
+from ddcbf_agent.support.units import decibels
+from ddcbf_agent.tracking.predictor import WORTH_CORRECTING
 from ddcbf_simulator.evaluation.recordings import of_dataset
 from ddcbf_simulator.evaluation.replay import replayed
-from ddcbf_simulator.evaluation.runner import Plan, score_drop
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_simulator.radio.playback import Playback
-from ddcbf_simulator.radio.topology import network_for
 from ddcbf_trainer.prediction.examples import Examples, collected
 from ddcbf_trainer.prediction.network import PredictorNetwork, TorchPredictor
 from ddcbf_trainer.runs import parallel
@@ -31,7 +27,8 @@ from ddcbf_trainer.runs.checkpoint import (
     prefixed,
     save_checkpoint,
 )
-from ddcbf_trainer.runs.run import Settings, rank
+from ddcbf_trainer.runs.held_out import served_rate
+from ddcbf_trainer.runs.run import Settings, rank, report
 from ddcbf_trainer.runs.windows import Span
 
 _BATCH = 32
@@ -88,6 +85,11 @@ class PredictorTraining:
         )
         if progress.step == 0 and held_out:
             progress.error_before_db = progress.error_after_db = self._error_db(held_out)
+            if lead and progress.error_before_db < decibels(WORTH_CORRECTING):
+                note(
+                    "there is next to nothing to learn from this data, since the tracker already "
+                    f"predicts it to {progress.error_before_db:.0f} dB; sound less often"
+                )
         with tqdm(None, "fit", steps, initial=progress.step, disable=None if lead else True) as bar:
             while progress.step < steps:
                 bar.update(self._train_round() if held_out else steps)
@@ -97,15 +99,16 @@ class PredictorTraining:
                     progress.error_after_db, progress.best_step = error_db, progress.step
                     self.best.load_state_dict(self.network.state_dict())
                 if lead and held_out:
-                    bar.write(
-                        f"step {progress.step}/{steps}: held-out error {error_db:.2f} dB",
-                        sys.stderr,
-                    )
+                    report(f"step {progress.step}/{steps}: held-out error {error_db:.2f} dB")
                 if lead:
                     save_checkpoint(path, self.checkpoint(provenance))
         if lead:
             progress.before = self._throughput(self._first)
             progress.after = self._throughput(self.best) if progress.best_step else progress.before
+            if progress.after < progress.before:  # a lower error need not be a higher rate
+                self.best.load_state_dict(self._first.state_dict())
+                progress.best_step, progress.after = 0, progress.before
+                progress.error_after_db = progress.error_before_db
             save_checkpoint(path, self.checkpoint(provenance))
 
     def _train_round(self) -> int:
@@ -152,9 +155,13 @@ class PredictorTraining:
         return float(10 * (torch.cat(missed) + 1e-6).log10().mean())
 
     def _throughput(self, network: PredictorNetwork) -> float:
-        """Of stations on some held-out drops, from when their histories are full."""
-        actor, rates = Actor("none"), list[float]()
+        actor = Actor("none")
         actor.predictor = TorchPredictor(network)
+        return self.rate_of(actor)
+
+    def rate_of(self, actor: Actor) -> float:
+        """Returns the rate of stations with that actor on some held-out drops."""
+        rates = list[float]()
         for span in self._held_out[:_SCORED_DROPS]:
             if span.dataset.header.is_measured:
                 scores = replayed(of_dataset(span.dataset, [span.drop]), actor)[0]
@@ -162,7 +169,7 @@ class PredictorTraining:
                     statistics.mean(rate for each in scores["actor"] for rate in each.sum_rates)
                 )
                 continue
-            rates.append(_rate(span, self._conditions or Conditions(soundings=True), actor))
+            rates.append(served_rate(span, self._conditions or Conditions(soundings=True), actor))
         return float(np.mean(rates))
 
     def checkpoint(self, provenance: dict[str, Any]) -> Checkpoint:
@@ -180,11 +187,3 @@ class PredictorTraining:
         self.best.load_state_dict(checkpoint.group("predictor"))
         checkpoint.restore_optimiser("adam", self._optimiser)
         self.progress = Progress(**checkpoint.progress)
-
-
-def _rate(span: Span, conditions: Conditions, actor: Actor) -> float:
-    playback = Playback(span.dataset, span.drop, conditions, 0, settle=True)
-    player = StationsInProcess(playback, network_for(span.dataset, first=span.drop), actor)
-    skip = max(span.slots.start, min(DEPTH * playback.measuring.period, 2 * len(span.slots) // 3))
-    rates = score_drop(playback, [player], Plan(conditions, skip=skip)).weighted_sum_rates
-    return float(np.mean(rates)) if rates else 0.0

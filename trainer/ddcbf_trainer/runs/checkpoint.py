@@ -48,17 +48,23 @@ class Checkpoint:
 
     def require_same_run(self, path: Path, provenance: Mapping[str, Any]) -> None:
         """Only the number of steps and the release may change. The caller checks the data."""
-        if self.provenance["method"] == "ddpg":
-            self.provenance.setdefault("recipe", "paper")
-            self.provenance["design"] = asdict(Design(**self.provenance["design"]))
-        for key, value in json.loads(json.dumps(provenance)).items():
-            if key == "conditions":  # those that its release did not have were at their defaults
-                self.provenance[key] = asdict(Conditions()) | self.provenance.get(key, {})
+        then, now = _settings(self.provenance), _settings(json.loads(json.dumps(provenance)))
+        for key, value in now.items():
             require(
-                key in ("steps", "ddcbf", "datasets") or self.provenance.get(key) == value,
-                f"{path} was made with {key} = {self.provenance.get(key)}, not {value}; "
-                "repeat its command, or use --force in place of --resume",
+                key in ("steps", "ddcbf", "datasets") or then.get(key) == value,
+                f"{path} was made with {key} = {then.get(key)}, not {value}; repeat its command, "
+                "or choose another --out for a new fit",
             )
+
+
+def _settings(provenance: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns a run's settings as one flat map. Those that its release lacked have defaults."""
+    flat = dict(provenance)
+    if flat["method"] == "ddpg":
+        design = asdict(Design(**flat.pop("design")))
+        return {"method": "ddpg", "recipe": "paper"} | flat | design
+    conditions = flat.pop("conditions", {})
+    return flat | {key: conditions.get(key, usual) for key, usual in asdict(Conditions()).items()}
 
 
 def prefixed(prefix: str, tensors: Mapping[str, torch.Tensor]) -> Tensors:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ddcbf_agent import Actor
 from ddcbf_agent.support.errors import require
+from ddcbf_datasets.assumptions import require_plausible
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.game.paper_game import design_for
 from ddcbf_trainer.runs.run import Run, world_size
@@ -25,6 +26,8 @@ def check_fit(run: Run, init: str | None, design: dict[str, Any] | None) -> None
     )
     with ExitStack() as stack:
         datasets = [stack.enter_context(Dataset(path)) for path in run.datasets]
+        for dataset in [] if run.resuming else datasets:  # a fit that was begun is finished
+            require_plausible(dataset)
         split(datasets)
         if design is not None:
             require(world_size() == 1, "DDPG learns slot by slot; run it without torchrun")

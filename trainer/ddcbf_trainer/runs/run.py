@@ -1,17 +1,27 @@
 """Where a fit reads and writes. Nothing heavy is imported here, so that refusals are quick."""
 
 import os
+import sys
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ddcbf_agent.support.errors import require
-from ddcbf_agent.support.outputs import claimed
+from ddcbf_agent.support.errors import require, tell
+from ddcbf_agent.support.outputs import FileKind, claimed
 
 if TYPE_CHECKING:
     from ddcbf_simulator.radio.conditions import Conditions
+
+
+def _is_checkpoint(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return "about.npy" in archive.namelist()
+
+
+_CHECKPOINT_FILE = FileKind("a ddcbf checkpoint", _is_checkpoint)
 
 
 def _ideal() -> "Conditions":
@@ -41,6 +51,14 @@ def rank() -> int:
     return int(os.environ.get("RANK", "0"))
 
 
+def report(progress: str) -> None:
+    """Prints a line above the progress bar."""
+    from tqdm import tqdm
+
+    with tqdm.external_write_mode(sys.stderr):
+        tell(progress, sys.stderr)
+
+
 def world_size() -> int:
     return int(os.environ.get("WORLD_SIZE", "1"))
 
@@ -67,14 +85,16 @@ class Run:
         if rank():
             yield  # under torchrun only the first process writes
             return
-        inputs, may_replace = list(self.datasets), self.force or self.resuming
-        if init:
-            from ddcbf_agent.actors.actor import actor_path
+        from ddcbf_agent.actors.actor import ACTOR_FILE, actor_path
 
-            inputs.append(actor_path(init))
-        with claimed(self.out, may_replace, inputs), claimed(self.checkpoint, True, inputs):
+        inputs, may_replace = [*self.datasets, actor_path(init)], self.force or self.resuming
+        with (
+            claimed(self.out, ACTOR_FILE, may_replace, inputs),
+            claimed(self.checkpoint, _CHECKPOINT_FILE, True, inputs),
+        ):
             require(
                 may_replace or not self.checkpoint.exists(),
-                f"{self.checkpoint} holds an earlier fit; add --resume to go on, or --force",
+                f"{self.checkpoint} holds an earlier fit; add --resume to go on with it, or choose "
+                "another --out, or discard it with --force",
             )
             yield
