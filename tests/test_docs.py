@@ -94,7 +94,7 @@ def test_the_simulation_page(tmp_path, monkeypatch):
         cli("sim", *line.split()[1:])
         for line in "".join(examples("simulation.md", "sh")).splitlines()
     ]
-    assert "times as much as stock RZF" in said[-1]
+    assert "times as much as under scheduled RZF" in said[-1]
     Path("s.toml").write_text(examples("simulation.md", "toml")[0])
     assert load_scenario(Path("s.toml")).wrap_around
     Path("n.toml").write_text(examples("formats.md", "toml")[0])

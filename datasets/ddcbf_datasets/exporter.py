@@ -18,7 +18,7 @@ from ddcbf_datasets.dataset import Dataset
 
 AXES = "drop,slot,subband,bs,user,port,antenna"
 DROP_ARRAYS = ("bs_position_m", "unheard_gain", "bs_id", "user_id")  # that have no slot axis
-_KEPT = ("error_db", "assumed", "doubts", "subband_mhz")  # of a header's source
+_KEPT = ("error_db", "assumed", "doubts")  # of a header's source
 _TEXTS = ("axes", "rate_model", "assumed", "source")
 _MAX_BYTES = 2**31 - 1024  # of one variable in a MAT v5 file
 
@@ -38,6 +38,7 @@ def export_dataset(dataset: Dataset, out: Path, drop: int | None) -> None:
         "the channels exceed the export limit of 2 GiB; use --drop, or read the HDF5 file itself",
     )
     header = dataset.header
+    kept = {key: header.source[key] for key in _KEPT if key in header.source}
     content = {
         "channels": np.stack([each.channels() for each in drops]),
         "serving": np.stack([each.serving() for each in drops]) + (kind == ".mat"),
@@ -47,7 +48,7 @@ def export_dataset(dataset: Dataset, out: Path, drop: int | None) -> None:
         "slot_ms": header.slot_ms,
         "rate_model": header.rate_model,
         "assumed": " ".join(header.assumed),
-        "source": json.dumps({key: header.source[key] for key in _KEPT if key in header.source}),
+        "source": json.dumps(kept | {"subband_mhz": header.subband_mhz}),
     }
     for name in (*DROP_ARRAYS, "user_position_m", "rate"):
         if all(name in each for each in drops):

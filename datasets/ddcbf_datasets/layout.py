@@ -80,6 +80,13 @@ class Header:
         return replace(self, **stated, assumed=assumed)
 
     @property
+    def subband_mhz(self) -> float:
+        """The width of a subband as it was recorded, or 0 if that is not known."""
+        if scenario := self.source.get("scenario"):
+            return float(scenario["bandwidth_mhz"] / scenario["subbands"])
+        return float(self.source.get("subband_mhz", 0))
+
+    @property
     def is_measured(self) -> bool:
         """Whether the channels are a radio's soundings, and not the truth."""
         return bool(self.source.get("error_db", -100) > -100)

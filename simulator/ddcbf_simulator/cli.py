@@ -1,9 +1,5 @@
 """The `ddcbf-sim` command. Commands import what they need, so that --help stays quick."""
 
-import json
-import re
-import shlex
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -19,10 +15,7 @@ from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
 
 if TYPE_CHECKING:
-    from ddcbf_simulator.evaluation.runner import Plan, Scores
     from ddcbf_simulator.radio.conditions import Conditions
-    from ddcbf_simulator.reports.report import Report
-    from ddcbf_simulator.workers import Workers
 
 app = command.new_app("Simulate channels, and compare beamformers.", "ddcbf-sim record uma.h5")
 
@@ -37,12 +30,21 @@ Skip = Annotated[
 ]
 Every = Annotated[int, Option(min=1, help="Score one slot in this many; WMMSE is slow.")]
 WithFair = Annotated[
-    bool, Option("--with-fair", help="Also compare the agents and RZF under proportional fairness.")
+    bool,
+    Option("--with-fair", help="Also compare the agents and rivals under proportional fairness."),
+]
+Traffic = Annotated[
+    str, Option(help="full buffers, or ftp: files of 0.5 MB and a proportional-fair scheduler.")
+]
+LoadMbps = Annotated[
+    str | None, Option(metavar="X[,Y]", help="For --traffic ftp: the load offered to each cell.")
 ]
 LinkLevel = Annotated[
     bool, Option("--link-level", help="Add NR's modulation, coding and link adaptation.")
 ]
-SubbandMhz = Annotated[float | None, Option(help="For --link-level. Default: as recorded.")]
+SubbandMhz = Annotated[
+    float | None, Option(help="For --link-level and --traffic. Default: as recorded.")
+]
 
 
 @command.subcommand(app, "record", "ddcbf-sim record uma.h5 --antennas 4x4 --drops 50")
@@ -130,13 +132,15 @@ def evaluate(
         str | None,
         Option(
             help="Any of mrt, zf, mslnr, mslnr-predicted, zg, rzf, rzf-predicted, rzf-perfect, "
-            "wmmse, wmmse-random, fp, direct-fp, gradient, untrained, actor. "
-            "Default: mslnr, wmmse and actor, with rzf and a predictor on impaired CSI."
+            "scheduled, wmmse, wmmse-warm, wmmse-random, fp, direct-fp, gradient, untrained, "
+            "actor. Default: the agents, and the yardsticks or rivals that fit."
         ),
     ] = None,
     actor: ActorFile = None,
     as_json: command.AsJson = False,
     report: ReportFile = None,
+    traffic: Traffic = "full",
+    load_mbps: LoadMbps = None,
     skip: Skip = None,
     every: Every = 1,
     with_fair: WithFair = False,
@@ -155,21 +159,18 @@ def evaluate(
 ) -> None:
     """Compare methods on a dataset, in this process and without sockets."""
     from ddcbf_agent.actors.actor import actor_path
+    from ddcbf_simulator.comparison import Asked, absolute, compare
     from ddcbf_simulator.evaluation.methods import Effort
-    from ddcbf_simulator.evaluation.runner import Plan, score_methods
-    from ddcbf_simulator.reports.report import Report
+    from ddcbf_simulator.evaluation.plan import Plan
     from ddcbf_simulator.workers import Workers
 
-    methods = _methods(method, "mslnr,wmmse,actor", dataset, conditions)
-    require(not actor or "actor" in methods, "--actor is not used; add actor to --method")
-    effort = Effort(iterations, starts)
-    plan = Plan(conditions, _absolute(actor), effort, 0, every, seed, neighbours)
-    plan = replace(plan, subband_mhz=_subband_mhz(dataset, link_level, subband_mhz))
+    asked = Asked(
+        dataset, method, skip, traffic, load_mbps, subband_mhz, with_fair, as_json, report
+    )
+    plan = Plan(conditions, absolute(actor), Effort(iterations, starts), every=every, seed=seed)
+    plan = replace(plan, neighbours=neighbours, link_level=link_level)
     with claimed(report, REPORT_FILE, force, inputs=[dataset, actor_path(actor)]):
-        plan = _skipping(skip, plan, dataset, methods)
-        scores = score_methods(dataset, methods, plan, Workers(workers, scheduler))
-        fair = _fair_scores(dataset, plan, Workers(workers, scheduler)) if with_fair else None
-        _present(Report([dataset], scores, _named(actor), dataset, plan, fair), as_json, report)
+        compare(asked, plan, "mslnr,wmmse,actor", Workers(workers, scheduler))
 
 
 @command.subcommand(app, "run", "ddcbf-sim run uma.h5 --actor actor.onnx")
@@ -200,6 +201,8 @@ def run(
     ] = False,
     as_json: command.AsJson = False,
     report: ReportFile = None,
+    traffic: Traffic = "full",
+    load_mbps: LoadMbps = None,
     skip: Skip = None,
     every: Every = 1,
     with_fair: WithFair = False,
@@ -213,26 +216,28 @@ def run(
     """Play a dataset against real daemons, in closed loop over sockets."""
     from ddcbf_agent.actors.actor import actor_path
     from ddcbf_agent.protocol.network import load_network
-    from ddcbf_simulator.evaluation.runner import Plan, score_methods
+    from ddcbf_simulator.comparison import Asked, absolute, compare
+    from ddcbf_simulator.evaluation.plan import Plan
+    from ddcbf_simulator.evaluation.scores import Scores
     from ddcbf_simulator.live.socket_run import score_daemons
-    from ddcbf_simulator.reports.report import Report
     from ddcbf_simulator.workers import Workers
 
-    baselines = [name for name in _methods(method, "mslnr", dataset, conditions) if name != "actor"]
-    plan = Plan(conditions, _absolute(actor), every=every, seed=seed, neighbours=neighbours)
-    width_mhz = _subband_mhz(dataset, link_level, subband_mhz)
-    plan = replace(plan, subband_mhz=width_mhz)
+    asked = Asked(
+        dataset, method, skip, traffic, load_mbps, subband_mhz, with_fair, as_json, report
+    )
+    plan = Plan(conditions, absolute(actor), every=every, seed=seed, neighbours=neighbours)
+    plan = replace(plan, link_level=link_level)
     budget_ms = number_in(budget_ms, "--budget-ms", 1e-6, 1e9)
     require(not (lockstep and in_turn), "--in-turn runs on the clock; leave out --lockstep")
     timing = f"on the clock, where a reply counts if it comes within {budget_ms:g} ms"
     if in_turn or conditions.message_loss or conditions.message_delay:
-        timing += "; one daemon at a time, with its neighbours' messages from a recording"
+        timing += "; one daemon at a time, beside its neighbours as a first play recorded them"
     plan = replace(
         plan, timing="the radio waits for every reply and message" if lockstep else timing
     )
     keys = [key, *(site.secret_key_file for site in load_network(network).sites.values())]
-    with claimed(report, REPORT_FILE, force, [dataset, actor_path(actor), network, *keys]):
-        plan = _skipping(skip, plan, dataset, ["actor"])
+
+    def daemons(plan: Plan) -> Scores:
         served = score_daemons(
             dataset,
             plan,
@@ -242,10 +247,10 @@ def run(
             lockstep=lockstep,
             in_turn=in_turn,
         )
-        scores = score_methods(dataset, baselines, plan, Workers()) | {"actor": served}
-        fair = _fair_scores(dataset, plan, Workers()) if with_fair else None
-        named = "those that the running daemons serve" if network else _named(actor)
-        _present(Report([dataset], scores, named, dataset, plan, fair), as_json, report)
+        return {"actor": served}
+
+    with claimed(report, REPORT_FILE, force, [dataset, actor_path(actor), network, *keys]):
+        compare(asked, plan, "mslnr", Workers(), daemons, running=bool(network))
 
 
 @command.subcommand(app, "assess", "ddcbf-sim assess logs --report report.html")
@@ -269,24 +274,25 @@ def assess(
     workers: options.Workers = None,
     force: command.Force = False,
 ) -> None:
-    """Would it help on your channels? Sets the agents beside stock RZF, with nothing on air."""
-    from ddcbf_agent.actors.actor import actor_path
+    """Would it help on your channels? Sets the agents beside two rivals, with nothing on air."""
+    from ddcbf_agent.actors.actor import Actor, actor_path
     from ddcbf_agent.protocol.network import checked_calibration
-    from ddcbf_simulator.evaluation import assessment
+    from ddcbf_simulator.assessment import verdict
+    from ddcbf_simulator.comparison import absolute, present
     from ddcbf_simulator.reports.report import Report
     from ddcbf_simulator.workers import Workers
 
-    told = assessment.Told(
+    told = verdict.Told(
         gain_db or None, scs_khz, cell, checked_calibration(calibration_error_db), slot_ms
     )
     with claimed(report, REPORT_FILE, force, [source, actor_path(actor), *source.rglob("*")]):
-        found = assessment.assess(source, told, _absolute(actor), Workers(workers))
+        found = verdict.assess(source, told, absolute(actor), Workers(workers))
         for line in found.assumed:
             note(line)
         played = source if found.plan else None
-        result = Report(found.files, found.scores, _named(actor), played, found.plan)
+        result = Report(found.files, found.scores, Actor(actor), played, found.plan)
         result = replace(result, assumed=found.assumed, alternatives=found.alternatives)
-        _present(result, as_json, report)
+        present(result, as_json, report, [])
 
 
 @command.subcommand(app, "network", "ddcbf-sim network uma.h5 network.toml")
@@ -307,85 +313,6 @@ def network(
         chosen = network_for(opened, neighbours)
         write_whole(out, chosen.to_toml())
     print(f"wrote {out}: {len(chosen.sites)} stations on loopback")
-
-
-def _methods(text: str | None, usual: str, path: Path, conditions: "Conditions") -> list[str]:
-    from ddcbf_datasets.dataset import Dataset
-    from ddcbf_simulator.evaluation.methods import methods_for
-    from ddcbf_simulator.radio.playback import say_if_static
-
-    with Dataset(path) as dataset:
-        say_if_static(dataset)
-        return methods_for(text, usual, max(drop.ports for drop in dataset), conditions)
-
-
-def _subband_mhz(path: Path, link_level: bool, given: float | None) -> float | None:
-    from ddcbf_datasets.dataset import Dataset
-
-    require(link_level or given is None, "--subband-mhz needs --link-level")
-    if given is not None:
-        return number_in(given, "--subband-mhz", 0.03, 400)
-    with Dataset(path) as dataset:
-        scenario = dataset.header.source.get("scenario")
-    require(
-        scenario or not link_level,
-        f"{path} does not say how wide a subband is, which sets the Mbit/s; give --subband-mhz",
-    )
-    return scenario["bandwidth_mhz"] / scenario["subbands"] if scenario and link_level else None
-
-
-def _skipping(skip: int | None, plan: "Plan", path: Path, methods: list[str]) -> "Plan":
-    from ddcbf_datasets.dataset import Dataset
-    from ddcbf_simulator.evaluation.methods import TRACKING
-
-    if skip is not None or set(methods).isdisjoint(TRACKING):
-        return replace(plan, skip=skip or 0)
-    with Dataset(path) as dataset:
-        plan.check(dataset)
-        plan = plan.after_warm_up(dataset, "record for longer, or score the warm-up with --skip 0")
-    if plan.skip:
-        note(f"the first {plan.skip} slots of each drop are the trackers' warm-up, and not scored")
-    return plan
-
-
-def _absolute(actor: Path | None) -> Path | None:
-    """Workers on other machines have other working folders."""
-    if actor is None or str(actor) == "default":
-        return None
-    return actor if str(actor) == "none" else actor.absolute()
-
-
-def _named(actor: Path | None) -> str:
-    from ddcbf_agent import Actor
-
-    return f"{actor.name if actor else 'the shipped one'} ({Actor(actor).checksum})"
-
-
-def _fair_scores(dataset: Path, plan: "Plan", workers: "Workers") -> "Scores":
-    from ddcbf_simulator.evaluation.runner import score_methods
-
-    fair = replace(plan.conditions, fair=True, random_weights=False)
-    plan = replace(plan, conditions=fair, every=1, subband_mhz=None)
-    return score_methods(dataset, ["rzf", "actor"], plan, workers)
-
-
-def _present(result: "Report", as_json: bool, page: Path | None) -> None:
-    from ddcbf_simulator.reports import table
-
-    if page:  # first, since whoever reads the table may close the pipe
-        from ddcbf_simulator.reports.page import write_report
-
-        # A page is passed on, so it names files without their folders.
-        words = [re.sub(r"^(--[\w-]+=)?.*[/\\](?=.)", r"\1", word) for word in sys.argv[1:]]
-        write_report(page, result, shlex.join(["ddcbf-sim", *words]))
-    scores, fair, others = result.scores, result.fair_scores, result.alternatives
-    if as_json:
-        more = {f"{name}-fair": each for name, each in (fair or {}).items()}
-        print(json.dumps(table.summaries_of(scores, others) | table.summaries_of(more), indent=2))
-    else:
-        lines = [command.table(table.comparison_rows(scores, others)), *table.notes(scores)]
-        lines += [table.fair_headline(fair) if fair else "", table.headline(scores, others)]
-        print(*filter(None, lines), sep="\n")
 
 
 def main() -> None:

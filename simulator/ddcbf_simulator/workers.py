@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ddcbf_agent.support.errors import UserError, first_line
-from ddcbf_agent.support.system import cores
+from ddcbf_agent.support.system import cores, keep_freed_memory
 
 Result = TypeVar("Result")
 
@@ -49,6 +49,7 @@ def _on_one_thread(function: Callable[..., Result], *arguments: Any) -> Result:
     """Sums then run in one order, so a result does not depend on where it was computed."""
     if torch := sys.modules.get("torch"):
         torch.set_num_threads(1)
+    keep_freed_memory()
     with threadpool_limits(1):
         return function(*arguments)
 

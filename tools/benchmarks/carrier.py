@@ -22,8 +22,8 @@ from ddcbf_agent.planning import allocation, coupling, outcome, precoder
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.sounding import parse_sounding
 from ddcbf_agent.tracking import compiled
-from ddcbf_simulator.evaluation.runner import Plan
-from ddcbf_simulator.evaluation.scores import summarise
+from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.summary import summarise
 from ddcbf_simulator.live.socket_run import score_daemons
 from ddcbf_simulator.radio.conditions import Conditions
 

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from ddcbf_agent.support.command import table
-from ddcbf_simulator.evaluation.runner import Plan, score_methods
-from ddcbf_simulator.evaluation.scores import summarise
+from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.runner import score_methods
+from ddcbf_simulator.evaluation.summary import summarise
 from ddcbf_simulator.workers import Workers
 
 SEED = 1  # the shipped actor's data has seeds from 101

@@ -8,9 +8,9 @@ import numpy as np
 
 from ddcbf_agent import Actor
 from ddcbf_datasets import Dataset
+from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.evaluation.players import StationsInProcess
-from ddcbf_simulator.evaluation.runner import Plan
-from ddcbf_simulator.evaluation.scores import summarise
+from ddcbf_simulator.evaluation.summary import summarise
 from ddcbf_simulator.live.socket_run import score_daemons
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import Playback

@@ -6,7 +6,7 @@ from pathlib import Path
 import common
 from matplotlib.figure import Figure
 
-from ddcbf_simulator.evaluation.runner import Plan
+from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_trainer.experiments.tables import write_csv
 

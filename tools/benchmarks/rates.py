@@ -2,7 +2,7 @@
 
 import common
 
-from ddcbf_simulator.evaluation.runner import Plan
+from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.radio.conditions import Conditions
 
 IDEAL = {"fresh CSI": Conditions()}

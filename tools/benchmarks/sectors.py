@@ -14,12 +14,13 @@ import common
 from ddcbf_agent import Actor
 from ddcbf_agent.planning.planner import EFFORTS
 from ddcbf_datasets import Dataset
+from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.evaluation.players import StationsInProcess
-from ddcbf_simulator.evaluation.runner import Plan, score_drop, score_methods
+from ddcbf_simulator.evaluation.runner import play, score_methods
 from ddcbf_simulator.radio.conditions import RADIOS, Conditions
 from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.topology import network_for
-from ddcbf_simulator.reports.table import fair_headline, headline
+from ddcbf_simulator.reports.sentences import fair_headline, headline
 from ddcbf_simulator.workers import Workers
 
 FAULTS = {
@@ -50,12 +51,12 @@ def second_half(slots: int = 240, radio: str = "ideal", **options) -> Plan:
 
 def gain() -> None:
     for radio in RADIOS:
-        methods = ["rzf", "rzf-predicted", "rzf-perfect", "actor"]
+        methods = ["rzf", "rzf-predicted", "rzf-perfect", "scheduled", "actor"]
         print(
             radio, headline(score_methods(preset(8), methods, second_half(radio=radio), Workers()))
         )
     fair = Plan(Conditions.of_radio("field", fair=True), skip=120)
-    print(fair_headline(score_methods(preset(2), ["rzf", "actor"], fair, Workers())))
+    print(fair_headline(score_methods(preset(2), ["scheduled", "actor"], fair, Workers())))
 
 
 def faults() -> None:
@@ -84,7 +85,7 @@ def rate_at(path, drop: int, effort: int) -> float:
         for planner in (station.planner for station in player.stations.values()):
             planner.take = functools.partial(planner.take, effort=EFFORTS[effort])
             planner.plan = functools.partial(planner.plan, effort=EFFORTS[effort])
-        return sum(score_drop(playback, [player], plan).sum_rates)
+        return sum(play(playback, [player], plan)[0].sum_rates)
 
 
 def efforts() -> None:

@@ -13,19 +13,18 @@ from ddcbf_agent.protocol import log_format
 from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_agent.protocol.sounding import feedback_fields, sounding_fields
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation import recordings
-from ddcbf_simulator.evaluation.methods import Effort
+from ddcbf_simulator.assessment import recordings
+from ddcbf_simulator.assessment.replay import replayed
+from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.evaluation.players import StationsInProcess
-from ddcbf_simulator.evaluation.replay import replayed
-from ddcbf_simulator.evaluation.rivals import players_of
-from ddcbf_simulator.evaluation.runner import Plan, score_drop
+from ddcbf_simulator.evaluation.runner import play, score_baseline
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.measuring import Measuring, Turn
 from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.topology import network_for
 from ddcbf_simulator.workers import Workers
 
-SLOTS = 640
+SLOTS, RIVAL = 640, "scheduled"
 # The speed in km/h, the radio, its options, and who sounds in a slot if not all take turns.
 CASES = {
     "20 ms": (3, "ideal", {}, None),
@@ -59,7 +58,7 @@ def write_logs(folder, network, tape):
     for bs in network.sites:
         records = [log_format.header(network, bs, 0.0)]
         for period in tape:
-            soundings, request = period.traffic[bs]
+            soundings, request = period.told[bs]
             sent = [feedback_fields(slot, **each) for slot, each in period.feedback.get(bs, [])]
             sent += [sounding_fields(slot, **each) for slot, each in soundings]
             sent.append(slot_fields(period.index, **request))
@@ -72,18 +71,18 @@ def write_logs(folder, network, tape):
 
 
 def rates(path, drop, radio, options, kind):
-    """The agents' and stock RZF's, in truth and as assessed."""
+    """The agents' and the rival's, in truth and as assessed."""
     conditions, tape = Conditions.of_radio(radio, **options), []
     with Dataset(path) as dataset, tempfile.TemporaryDirectory() as folder:
         playback, network = Playback(dataset, drop, conditions, 0), network_for(dataset)
         if kind:
             playback.measuring = Uneven(**dataclasses.asdict(playback.measuring), kind=kind)
         plan = Plan(conditions, skip=SLOTS // 2, every=7)
-        ours = score_drop(playback, [StationsInProcess(playback, network, Actor(), tape)], plan)
-        stock = score_drop(playback, players_of("rzf", playback, Effort()), plan)
+        ours = play(playback, [StationsInProcess(playback, network, Actor(), tape)], plan)[0]
+        stock = score_baseline(RIVAL, playback, plan)
         recording = recordings.of_logs(write_logs(Path(folder), network, tape))
         scores = replayed(recording, Actor(), conditions.calibration_error_db or -100).scores
-    assessed = [[r for each in scores[name] for r in each.sum_rates] for name in ("actor", "rzf")]
+    assessed = [[r for each in scores[name] for r in each.sum_rates] for name in ("actor", RIVAL)]
     return [np.mean(each) for each in (ours.sum_rates, stock.sum_rates, *assessed)]
 
 

@@ -109,8 +109,12 @@ class Actor:
                 f"{self.path} is truncated or not an actor ({first_line(error)}); {foreign}"
             ) from None
 
+    @property
+    def trained(self) -> bool:
+        return self.checksum != NONE
+
     def __str__(self) -> str:
-        return NONE if self.checksum == NONE else f"{self.path} ({self.checksum})"
+        return f"{self.path} ({self.checksum})" if self.trained else NONE
 
     def policy(self, bs: int) -> Policy:
         if self.design:

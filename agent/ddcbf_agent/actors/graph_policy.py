@@ -1,6 +1,7 @@
 """Serves the graph actor: one inverse, one run of the network and one solve for each subband."""
 
 import functools
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -13,11 +14,14 @@ from ddcbf_agent.beams import algebra
 from ddcbf_agent.beams.steering import Steering
 from ddcbf_agent.neighbours.context import Context, add_request
 from ddcbf_agent.neighbours.digest import Digest
-from ddcbf_agent.protocol.request import Request
+from ddcbf_agent.protocol.request import Request, Roster
 
 Network: TypeAlias = np.ndarray | onnxruntime.InferenceSession  # the first is from `flat_weights`
 
 _OUTPUTS = ("leakage_weight", "power_share")
+# The network's work grows with the cube of its users. This many are two rings of cells around a
+# station; the weaker ones of 61 cells add nothing to the sum rate.
+_MOST_OVERHEARD = 72
 _KEPT_SIZES = 16
 _KEPT_BYTES = 1 << 19  # a larger workspace is not kept beside others
 
@@ -57,6 +61,11 @@ class _Workspace:
         self.graph = (CompiledGraph if compiled else _OnnxGraph)(network, tensors)
 
 
+def _tokens(request: Request) -> int:
+    """Returns how many users the network sees."""
+    return min(len(request.roster.users), len(request.serve) + _MOST_OVERHEARD)
+
+
 class GraphPolicy:
     def __init__(self, network: Network) -> None:
         # Under a scheduler the number of users keeps returning to the same few values.
@@ -76,6 +85,8 @@ class GraphPolicy:
 
     def prepare(self, request: Request, digest: Digest) -> None:
         assert request.csi is not None
+        if _tokens(request) < len(request.roster.users):
+            return  # who is among them depends on the CSI
         roster, shape = request.roster, request.csi.shape
         key = (roster, shape, request.weights, request.antenna_limit)
         if digest is self._digest and key == self._filled_for:
@@ -90,6 +101,8 @@ class GraphPolicy:
         self._digest, self._filled_for = digest, key
 
     def act(self, request: Request, csi: Csi, digest: Digest) -> Action:
+        if _tokens(request) < len(request.roster.users):
+            return self._act_on_strongest(request, csi, digest)
         self.prepare(request, digest)
         space, roster = self._space, request.roster
         space.steering.describe(csi.h, csi.scale)
@@ -99,4 +112,20 @@ class GraphPolicy:
             return Action(space.steering.steer(), weight)
         share = space.power_share[:, roster.rows].astype(float)
         w = algebra.structured_beams(csi.scaled, roster.select, weight, share, limit)
+        return Action(w, weight)
+
+    def _act_on_strongest(self, request: Request, csi: Csi, digest: Digest) -> Action:
+        """The network sees its own users and the strongest others. The rest get a plain weight."""
+        roster, gain = request.roster, algebra.power(csi.h).sum((0, 2))
+        gain[roster.rows] = np.inf
+        rows = np.sort(np.argsort(-gain, kind="stable")[: _tokens(request)])
+        some = Roster(roster.ids[rows].tolist(), roster.serve)
+        h = np.ascontiguousarray(csi.h[:, rows])
+        seen = self.act(replace(request, roster=some, csi=h), Csi(h, csi.scale), digest)
+        weight = np.full(csi.h.shape[:2], 1 / len(roster.serve))
+        weight[:, rows] = seen.leakage_weight
+        share = self._space.power_share[:, some.rows].astype(float)
+        w = algebra.structured_beams(
+            csi.scaled, roster.select, weight, share, request.antenna_limit
+        )
         return Action(w, weight)

@@ -143,6 +143,7 @@ class Dispatcher:
             "slot": decision.request.slot,
             "w": decision.packed or wire.pack_array(decision.w),
             "source": decision.source,
+            "decided_by": decision.decided_by,
             "neighbours": decision.neighbours,
             "compute_us": compute_s * 1e6,
             "late": (late := compute_s > self.budget.budget_s),

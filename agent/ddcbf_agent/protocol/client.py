@@ -40,13 +40,16 @@ class Beams:
     sinr_db: list[float | None] | None = None
     packed: wire.Fields | None = field(default=None, repr=False)
     plan_age_slots: int | None = None
+    decided_by: str | None = None
 
     @classmethod
     def of(cls, reply: wire.Fields) -> "Beams":
         packed = reply["w"] if reply["w"]["dtype"] == "bfp" else None
         w = unpacked(packed) if packed else wire.unpack_array(reply["w"], "w").copy()
         told = {key: reply[key] for key in ("source", "neighbours", "compute_us", "late")}
-        told |= {key: reply.get(key) for key in ("layers", "sinr_db", "plan_age_slots")}
+        told |= {
+            key: reply.get(key) for key in ("layers", "sinr_db", "plan_age_slots", "decided_by")
+        }
         return cls(w, packed=packed, **told)
 
 

@@ -50,6 +50,7 @@ class Decision:
     sinr_db: list[float | None] | None = None
     packed: Fields | None = field(default=None, repr=False)
     plan_age_slots: int | None = None
+    decided_by: str = "pricing"
 
 
 def _as_asked(request: Request, w: np.ndarray) -> np.ndarray:
@@ -65,7 +66,9 @@ def steered(
     failure: str = "",
 ) -> Decision:
     w = _as_asked(request, action.w * math.sqrt(watts(request.power_dbm)))
-    return Decision(w, source, neighbours, request, Steered(csi, action), failure)
+    return Decision(
+        w, source, neighbours, request, Steered(csi, action), failure, decided_by="max-slnr"
+    )
 
 
 def _with_layers(decision: Decision, work: Structure, picked: list[int]) -> Decision:

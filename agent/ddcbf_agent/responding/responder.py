@@ -155,7 +155,8 @@ class Responder:
         ):
             if set(offered).issubset(usual.own.ids):
                 return usual
-            offered = list({*offered, *usual.own.ids})
+            # Those whose turn has run out with this very request are left behind.
+            offered = list({*offered, *self._after(request).keys() & usual.own.ids})
         return self._problem_for(request, width, sorted(offered))
 
     def expected_problem(self, time: int) -> Problem | None:
@@ -257,7 +258,9 @@ class Responder:
             csi = self.request_csi.csi(request)
             digest = self.exchange.digest(request.time, subbands)
             action = checked_action(self.policy, request, csi, digest)
-            return steered(request, csi, action, "actor", digest.neighbours)
+            decision = steered(request, csi, action, "actor", digest.neighbours)
+            decision.decided_by = "actor" if self.actor.trained and request.serve else "max-slnr"
+            return decision
         own = request.roster.rows.tolist()
         rows = own + sorted(set(range(users)).difference(own))
         problem = self._problem_for(request, (antennas, subbands), request.serve)

@@ -5,6 +5,7 @@ import torch
 
 from ddcbf_agent.beams.algebra import max_slnr, max_slnr_action, structured_beams
 from ddcbf_simulator.baselines.quadratic import in_user_space
+from ddcbf_simulator.baselines.wmmse import best_of, wmmse
 from ddcbf_simulator.radio.rates import user_rates
 
 _STARTS, _ROUNDS = 4, 3
@@ -18,6 +19,7 @@ def gradient_ascent(
 
     The local optima differ in who is switched off. So there are several rounds of several starts,
     each of which switches a few more users off or on, from max-SLNR and then from the best so far.
+    Where WMMSE does better, its beams stand.
     """
     best_w, rng = max_slnr(h, select), np.random.default_rng(0)
     rates: np.ndarray = user_rates(h, select, best_w)
@@ -33,7 +35,7 @@ def gradient_ascent(
             best_w = np.where(better[..., None, None, None], w, best_w)
             rates = rates + better[..., None] * (reached - rates)
             best, off = (weights * rates).sum(-1), np.less(rates, 0.05)
-    return best_w
+    return best_of([best_w, wmmse(h, select, weights, iterations)], h, select, weights)
 
 
 def _ascend(

@@ -1,83 +1,44 @@
-"""Beamformers for users with several ports.
-
-Here `h` is [subband, bs, user, port, antenna] and `select` [bs, beam, user]. Beams are
-[subband, bs, beam, layer, antenna], and an unused layer is zero.
-"""
-
-from dataclasses import dataclass
+"""WMMSE for users with several ports. The shapes are those of `zero_forcing.py`."""
 
 import numpy as np
 
-from ddcbf_agent.beams.algebra import Tensor, power, with_power
+from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.protocol.rate_models import SHANNON
 from ddcbf_simulator.baselines.quadratic import power_price
-from ddcbf_simulator.radio.rates import receivers
+from ddcbf_simulator.baselines.wmmse import ITERATIONS
+from ddcbf_simulator.baselines.zero_forcing import Eigenmodes, RzfSettings, of_own_users
+from ddcbf_simulator.radio.rates import receivers, throughput
 
 _SETTLED = 1e-5  # change in the sum of log v, in nats
 
 
-def of_own_users(rows: Tensor, select: Tensor) -> Tensor:
-    """[subband, bs, beam, ...] from [subband, bs, user, ...]."""
-    return (select @ rows.reshape(*rows.shape[:3], -1)).reshape(
-        len(rows), *select.shape[:2], *rows.shape[3:]
-    )
-
-
-@dataclass(frozen=True)
-class RzfSettings:
-    layers: int | np.ndarray  # a station at most, for all or [bs]
-    loading: float  # over the noise
-    protect: bool  # whether other cells' users are nulled too
-
-
-def layer_counts(modes: int, most: int) -> list[int]:
-    """Those that a stack might be set to: a quarter of its users' modes, up to all it may use."""
-    return [*(min(most, max(1, modes * quarters // 4)) for quarters in (1, 2, 3)), most]
-
-
-class Eigenmodes:
-    """Each station's own users' modes, which all settings of zero-forcing share.
-
-    `allowed` [bs, beam] is the most layers of each user.
-    """
-
-    def __init__(
-        self,
-        h: np.ndarray,
-        select: np.ndarray,
-        weights: np.ndarray,
-        allowed: np.ndarray | None = None,
-    ) -> None:
-        own = of_own_users(h, select)
-        values, self.ports = (part[..., ::-1] for part in np.linalg.eigh(own @ own.conj().mT))
-        self._shape = own.shape
-        self._rows = (self.ports.conj().mT @ own).reshape(*h.shape[:2], -1, h.shape[-1])
-        strength = values.mean(0) * (values.mean(0) > 1e-12 * values.mean(0)[..., :1])
-        if allowed is not None:
-            strength = strength * (np.arange(h.shape[3]) < allowed[..., None])
-        # As a scheduler ranks them: by priority times the rate at an equal share of the power.
-        rate = np.log1p(strength / strength[0].size)
-        self._strength = (rate * (select.real @ weights)[..., None]).reshape(len(select), -1)
-        foreign = (h * (select.real.sum(1) == 0)[..., None, None]).reshape(
-            *h.shape[:2], -1, h.shape[-1]
-        )
-        self._foreign = foreign.conj().mT @ foreign
-
-    def rzf(self, settings: RzfSettings) -> np.ndarray:
-        """Equal-power regularised zero-forcing on each station's strongest modes."""
-        rank = np.argsort(np.argsort(-self._strength, kind="stable"))
-        used = (self._strength > 0) & (rank < np.reshape(settings.layers, (-1, 1)))
-        rows, count = self._rows * used[..., None], np.maximum(used.sum(-1), 1)
-        leakage = rows.conj().mT @ rows + settings.protect * self._foreign
-        leakage += settings.loading * count[:, None, None] * np.eye(rows.shape[-1])
-        directions = np.linalg.solve(leakage, rows.conj().mT).mT
-        return with_power(directions, used / count[:, None]).reshape(self._shape)
+def wmmse_starts(
+    h: np.ndarray, select: np.ndarray, weights: np.ndarray, layers: int
+) -> list[np.ndarray]:
+    """Returns max-SLNR, matched filters and zero-forcing, on at most `layers` a station."""
+    modes, strongest = Eigenmodes(h, select), 1 + power(h).sum(-1).max()
+    settings = [(1, True), (1e3 * strongest, False), (1e-3, False)]
+    return [modes.rzf(RzfSettings(layers, *each), weights) for each in settings]
 
 
 def wmmse(
-    h: np.ndarray, select: np.ndarray, weights: np.ndarray, layers: int, iterations: int = 100
+    h: np.ndarray,
+    select: np.ndarray,
+    weights: np.ndarray,
+    layers: int,
+    iterations: int = ITERATIONS,
 ) -> np.ndarray:
-    """With global CSI, for the Shannon rate, from zero-forcing on at most `layers` a station."""
-    w = Eigenmodes(h, select, weights).rzf(RzfSettings(layers, 1, True))
+    """Returns, for each subband, the best result of `wmmse_starts` by Shannon's rate."""
+    starts = wmmse_starts(h, select, weights, layers)
+    ends = np.stack([wmmse_from(w, h, select, weights, iterations) for w in starts])
+    best = np.argmax([throughput(h, select, w, SHANNON) @ weights for w in ends], 0)
+    return ends[best, np.arange(len(h))]
+
+
+def wmmse_from(
+    w: np.ndarray, h: np.ndarray, select: np.ndarray, weights: np.ndarray, iterations: int
+) -> np.ndarray:
+    """It uses global CSI, and maximises Shannon's rate."""
     flat, previous = (*h.shape[:2], -1, h.shape[-1]), -np.inf
     for _ in range(iterations):
         filters, v = receivers(h, select, w)

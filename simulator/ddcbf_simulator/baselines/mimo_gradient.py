@@ -5,7 +5,8 @@ import torch
 
 from ddcbf_agent.beams.algebra import power, with_power
 from ddcbf_agent.protocol.rate_models import RateModel
-from ddcbf_simulator.baselines.mimo import of_own_users, wmmse
+from ddcbf_simulator.baselines.mimo import wmmse
+from ddcbf_simulator.baselines.zero_forcing import of_own_users
 from ddcbf_simulator.radio.rates import receivers, throughput
 
 

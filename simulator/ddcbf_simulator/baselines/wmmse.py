@@ -3,6 +3,7 @@
 import numpy as np
 
 from ddcbf_agent.beams.algebra import max_slnr, power
+from ddcbf_simulator.baselines.local import mrt, zero_forcing
 from ddcbf_simulator.baselines.quadratic import amplitudes, best_response, in_user_space
 from ddcbf_simulator.radio.rates import user_rates
 
@@ -28,11 +29,33 @@ def wmmse_from(
 
 
 @in_user_space
+def warm_wmmse(
+    h: np.ndarray, select: np.ndarray, weights: np.ndarray, iterations: int = ITERATIONS
+) -> np.ndarray:
+    """Returns the result of one start, from max-SLNR."""
+    return wmmse_from(max_slnr(h, select), h, select, weights, iterations)
+
+
+@in_user_space
 def wmmse(
     h: np.ndarray, select: np.ndarray, weights: np.ndarray, iterations: int = ITERATIONS
 ) -> np.ndarray:
-    """Started from max-SLNR: the yardstick."""
-    return wmmse_from(max_slnr(h, select), h, select, weights, iterations)
+    """Returns the best result of three starts: max-SLNR, matched filters and zero-forcing.
+
+    This is the yardstick. In a loaded cell, any one start can end some percent below another.
+    """
+    starts = (start(h, select) for start in (max_slnr, mrt, zero_forcing))
+    return best_of(
+        [wmmse_from(w, h, select, weights, iterations) for w in starts], h, select, weights
+    )
+
+
+def best_of(
+    candidates: list[np.ndarray], h: np.ndarray, select: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Returns, for each network, the beams with the highest weighted sum rate."""
+    rates = [(weights * user_rates(h, select, w)).sum(-1) for w in candidates]
+    return np.choose(np.argmax(rates, 0)[..., None, None, None], candidates)
 
 
 def random_start(h: np.ndarray, select: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -11,20 +11,27 @@ from ddcbf_simulator.baselines import fractional, local, wmmse
 from ddcbf_simulator.radio.conditions import Conditions
 
 LOCAL = ["mrt", "zf", "mslnr", "mslnr-predicted", "zg"]
-CENTRAL = ["wmmse", "wmmse-random", "fp", "direct-fp", "gradient"]
-RZF = ["rzf", "rzf-predicted", "rzf-perfect"]
+CENTRAL = ["wmmse", "wmmse-warm", "wmmse-random", "fp", "direct-fp", "gradient"]
+RZF = ["rzf", "rzf-predicted", "rzf-perfect", "scheduled"]
 AGENTS = ["untrained", "actor"]  # the first is `--actor none`
 METHODS = [*LOCAL, *RZF, *CENTRAL, *AGENTS]
-TRACKING = ["mslnr-predicted", "rzf-predicted", *AGENTS]  # they learn from earlier CSI
+TRACKING = ["mslnr-predicted", "rzf-predicted", "scheduled", *AGENTS]  # they learn from earlier CSI
 WITH_LAYERS = ["mslnr", "mslnr-predicted", *RZF, "wmmse", "gradient", *AGENTS]
 
 
-def methods_for(text: str | None, usual: str, ports: int, conditions: Conditions) -> list[str]:
-    """Those named. By default `usual`, with the rivals that a lab has today on impaired CSI."""
-    if text is None and conditions.exact_csi:
+def methods_for(
+    text: str | None, usual: str, ports: int, conditions: Conditions, files: bool
+) -> list[str]:
+    """Those named. By default `usual`, with the rivals that a lab has today on impaired CSI.
+
+    Where the traffic is `files`, the default is the agents and those rivals alone.
+    """
+    if text is None and files:
+        text = "rzf,scheduled,actor"
+    elif text is None and conditions.exact_csi:
         text = usual if ports == 1 else usual.replace("mslnr", "rzf")
     elif text is None:
-        text = f"{usual},rzf,mslnr-predicted" if ports == 1 else ",".join([*RZF, *AGENTS])
+        text = f"{usual},rzf,scheduled,mslnr-predicted" if ports == 1 else ",".join([*RZF, *AGENTS])
     names = parse_methods(text)
     for name in [name for name in names if name not in WITH_LAYERS]:
         require(
@@ -72,6 +79,7 @@ def solve(
         return gradient_ascent(h, select, weights, **limit)
     central = {
         "wmmse": wmmse.wmmse,
+        "wmmse-warm": wmmse.warm_wmmse,
         "fp": fractional.closed_form_fp,
         "direct-fp": fractional.direct_fp,
     }

@@ -1,7 +1,7 @@
 """A network of actors in closed loop: the in-process way to run it."""
 
+import itertools
 import time
-from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,36 +9,28 @@ import numpy as np
 from ddcbf_agent import Actor, Message, Station
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import require
+from ddcbf_simulator.evaluation.scores import Timings
 from ddcbf_simulator.radio.backhaul import Backhaul
-from ddcbf_simulator.radio.playback import Playback, Slot
-from ddcbf_simulator.radio.traffic import (
+from ddcbf_simulator.radio.messages import (
     Keywords,
-    Traffic,
+    Told,
     feedback,
     forecasts_db,
+    messages,
     stacked,
-    traffic,
 )
-
-
-@dataclass
-class Timings:
-    """One item for each decision."""
-
-    decision_s: list[float] = field(default_factory=list)
-    round_trip_s: list[float] = field(default_factory=list)
-    fallback: list[bool] = field(default_factory=list)
-    late: list[bool] = field(default_factory=list)
-    plan_age_slots: list[int] = field(default_factory=list)
+from ddcbf_simulator.radio.playback import Playback, Slot
 
 
 class Period(NamedTuple):
     """All that the stations were sent in one slot. The dictionaries are by station."""
 
     index: int  # type: ignore[assignment]
-    traffic: dict[int, Traffic]
+    told: dict[int, Told]
     feedback: dict[int, list[tuple[int, Keywords]]]  # each with the slot that it is about
     messages: list[tuple[int, int, Message]]  # receiver, sender and message, after the requests
+    serves: np.ndarray  # [bs, user]
+    w: np.ndarray | None = None  # the stations' beams, if they are kept
 
 
 class Player(Protocol):
@@ -47,8 +39,8 @@ class Player(Protocol):
     timings: Timings
     forecasts_db: dict[int, np.ndarray]  # by slot: each user's SINR, where the method foretells it
 
-    def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
-        """Beams [subband, bs, beam, layer, antenna], for unit power, of each scored slot."""
+    def play(self, slots: list[Slot], weights: np.ndarray, wanted: list[bool]) -> list[np.ndarray]:
+        """Returns each wanted slot's beams [subband, bs, beam, layer, antenna], for unit power."""
 
 
 def check_stations(playback: Playback, network: Network) -> list[int]:
@@ -66,9 +58,14 @@ class StationsInProcess:
     """The objects that daemons wrap, called directly. It adds each slot to any `tape`."""
 
     def __init__(
-        self, playback: Playback, network: Network, actor: Actor, tape: list[Period] | None = None
+        self,
+        playback: Playback,
+        network: Network,
+        actor: Actor,
+        tape: list[Period] | None = None,
+        keeps_beams: bool = False,
     ) -> None:
-        self._playback, self.timings = playback, Timings()
+        self._playback, self.timings, self._keeps_beams = playback, Timings(), keeps_beams
         self.forecasts_db: dict[int, np.ndarray] = {}
         ids = check_stations(playback, network)
         actor.require_stations(ids)
@@ -76,13 +73,12 @@ class StationsInProcess:
         self._backhaul = Backhaul[Message](network, playback.conditions, playback.random(3))
         self._tape, self._reported = tape, dict[int, list[tuple[int, Keywords]]]()
 
-    def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
-        beams = [self._step(slot, weights) for slot in slots]
-        return [w for w, wanted in zip(beams, scored) if wanted]
+    def play(self, slots: list[Slot], weights: np.ndarray, wanted: list[bool]) -> list[np.ndarray]:
+        return list(itertools.compress([self._step(slot, weights) for slot in slots], wanted))
 
     def _step(self, slot: Slot, weights: np.ndarray) -> np.ndarray:
         playback, decisions, sent = self._playback, [], {}
-        asked = dict(zip(self.stations, traffic(playback, slot, weights)))
+        asked = dict(zip(self.stations, messages(playback, slot, weights)))
         for bs, station in self.stations.items():
             for then, report in self._reported.get(bs, []):
                 station.feedback(then, **report)
@@ -92,14 +88,16 @@ class StationsInProcess:
             decision, sent[bs] = station.decide(slot.index, **asked[bs].request)
             self.timings.decision_s.append(time.perf_counter() - start_s)
             self.timings.fallback.append(decision.source == "fallback")
+            self.timings.decided_by += [decision.decided_by] * bool(decision.w.size)
             decisions.append(decision)
         arrived = [each for each in self._backhaul.carry(sent) if each[0] in self.stations]
         for receiver, _, message in arrived:
             self.stations[receiver].receive(message)
-        if self._tape is not None:
-            self._tape.append(Period(slot.index, asked, self._reported, arrived))
         self.forecasts_db[slot.index] = forecasts_db(decisions, slot.serves)
         w = stacked(decisions, slot.serves, slot.truth.shape, playback.header.power_dbm)
+        if self._tape is not None:
+            kept = w.astype(np.complex64) if self._keeps_beams else None
+            self._tape.append(Period(slot.index, asked, self._reported, arrived, slot.serves, kept))
         reports = zip(self.stations, feedback(playback, slot, w))
         self._reported = {bs: [(slot.index, report)] for bs, report in reports if report}
         return w

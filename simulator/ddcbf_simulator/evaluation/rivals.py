@@ -1,115 +1,219 @@
-"""Plays a baseline over a drop, on the CSI that the actor gets."""
+"""The rivals, which a lab has today: stock RZF and the scheduled one, each at its best settings.
 
-import itertools
-import time
+`evaluate`, `run` and `assess` all put what a rival may know in a `Scene`, and search its settings
+with `best_of`.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from ddcbf_agent.beams.algebra import scale_to_antenna_limit
-from ddcbf_agent.protocol.rate_models import SHANNON
-from ddcbf_simulator.baselines import mimo
-from ddcbf_simulator.evaluation.forecaster import LinearForecaster
-from ddcbf_simulator.evaluation.methods import CENTRAL, RZF, WITH_LAYERS, Effort, solve
-from ddcbf_simulator.evaluation.players import Timings
-from ddcbf_simulator.radio.playback import Playback, Slot
+from ddcbf_agent.beams.algebra import power, scale_to_antenna_limit
+from ddcbf_agent.protocol.rate_models import RateModel
+from ddcbf_simulator.baselines.denoising import Estimate
+from ddcbf_simulator.baselines.scheduled import Known, ScheduledSettings, scheduled_beams
+from ddcbf_simulator.baselines.zero_forcing import Eigenmodes, RzfSettings
 from ddcbf_simulator.radio.rates import selection
 
+Point = tuple[int, ...]  # a rival's settings, as whole steps along each axis
+Result = TypeVar("Result")
 
-class _Views:
-    """What a method knows in each slot, worked out once for all its settings."""
-
-    def __init__(self, name: str, playback: Playback) -> None:
-        self._name = name
-        self._forecaster = LinearForecaster(playback) if "predicted" in name else None
-        self._kept: tuple[list[Slot], list[tuple[Slot, np.ndarray]]] | None = None
-        self._modes: dict[int, tuple[np.ndarray, mimo.Eigenmodes]] = {}
-
-    def of(self, slots: list[Slot], scored: list[bool]) -> list[tuple[Slot, np.ndarray]]:
-        """The scored slots with their channels. A central method hears every stored link."""
-        if self._kept is None or self._kept[0] is not slots:
-            self._kept, self._modes = (slots, []), {}
-            for slot, wanted in zip(slots, scored):
-                if self._forecaster:
-                    self._forecaster.observe(slot)
-                if wanted:
-                    h = self._forecaster.predict(slot) if self._forecaster else slot.csi
-                    h = slot.truth if self._name == "rzf-perfect" else h
-                    heard = slot.scheduled if self._name in CENTRAL else slot.hears
-                    self._kept[1].append((slot, h * heard[..., None, None]))
-        return self._kept[1]
-
-    def modes(self, slot: Slot, h: np.ndarray, weights: np.ndarray) -> mimo.Eigenmodes:
-        kept = self._modes.get(slot.index)
-        if kept is None or kept[0] is not weights:
-            kept = self._modes[slot.index] = weights, mimo.Eigenmodes(h, slot.select, weights)
-        return kept[1]
+_WORTH_A_STEP = 1e-4  # of the merit, so that a search ends where a setting no longer matters
+_FAR_BEHIND = 0.25  # of the highest merit
+_CQI_STEP = 0.2  # for each slot, of the interference that a user has lately met
 
 
-class Baseline:
-    def __init__(
-        self,
-        name: str,
-        playback: Playback,
-        effort: Effort,
-        views: _Views,
-        settings: mimo.RzfSettings | None = None,
-    ) -> None:
-        self._name, self._playback, self._effort = name, playback, effort
-        self._views, self._settings = views, settings
-        self._rng, self.timings = playback.random(4), Timings()
-        self.forecasts_db: dict[int, np.ndarray] = {}
+@dataclass
+class Scene:
+    """One slot, with only the users that are offered. Shapes are as in `zero_forcing.py`."""
 
-    def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
-        start_s, playback = time.perf_counter(), self._playback
-        if not (seen := self._views.of(slots, scored)):
-            return []
-        one_each = playback.drop.ports == 1 and not playback.conditions.max_layers
-        capped = self._name == "gradient" and playback.rate_model is not SHANNON
-        if self._name not in WITH_LAYERS or (one_each and not capped and not self._settings):
-            beams = self._one_layer_each(seen, weights)
-        else:
-            beams = [self._layered(slot, h, weights) for slot, h in seen]
-        if limit := playback.conditions.antenna_limit(playback.drop.antennas):
-            flat = [w.reshape(*w.shape[:2], -1, w.shape[-1]) for w in beams]
-            beams = [scale_to_antenna_limit(x, limit).reshape(w.shape) for x, w in zip(flat, beams)]
-        decisions = len(seen) * (1 if self._name in CENTRAL else playback.drop.stations)
-        self.timings.decision_s += [(time.perf_counter() - start_s) / decisions] * len(seen)
-        return beams
+    users: list[int]
+    serves: np.ndarray  # [bs, user]
+    csi: np.ndarray  # what is not heard is zero
+    truth: np.ndarray  # of which a rival sees only what CQI would tell
+    estimates: Callable[[], Mapping[tuple[int, int], Estimate]]  # by station and place in `users`
+    model: RateModel
+    most_layers: np.ndarray  # [bs]
+    antenna_limits: Sequence[float | None]  # for each station
+    fixed_layers: Sequence[list[int] | None] = ()  # for each station, if its scheduler has chosen
 
-    def _one_layer_each(
-        self, seen: list[tuple[Slot, np.ndarray]], weights: np.ndarray
-    ) -> list[np.ndarray]:
-        h = np.stack([view[..., 0, :] for _, view in seen])
-        select = selection(np.stack([slot.serves for slot, _ in seen]))[:, None]
-        select = np.broadcast_to(select, (*h.shape[:2], *select.shape[2:]))
-        w = solve(self._name, h, select, weights, self._effort, self._rng)
-        return [beams[:, :, : slot.select.shape[1], None] for beams, (slot, _) in zip(w, seen)]
+    @functools.cached_property
+    def select(self) -> np.ndarray:
+        return selection(self.serves)
 
-    def _layered(self, slot: Slot, h: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        layers = self._playback.conditions.max_layers or h.shape[-1]
-        limit = {"iterations": self._effort.iterations} if self._effort.iterations else {}
-        if self._name == "wmmse":
-            return mimo.wmmse(h, slot.select, weights, layers, **limit)
-        if self._name == "gradient":
-            from ddcbf_simulator.baselines.mimo_gradient import gradient_ascent  # loads torch
+    @functools.cached_property
+    def allowed(self) -> np.ndarray:
+        """[bs, beam]: the most layers of each user."""
+        allowed = np.full(self.select.shape[:2], self.csi.shape[3])
+        for row, layers in zip(allowed, self.fixed_layers):
+            row[: len(layers or ())] = layers or ()
+        return allowed
 
-            return gradient_ascent(
-                h, slot.select, weights, layers, self._playback.rate_model, **limit
-            )
-        settings = self._settings or mimo.RzfSettings(layers, 1, True)
-        return self._views.modes(slot, h, weights).rzf(settings)
+    @functools.cached_property
+    def modes(self) -> Eigenmodes:
+        return Eigenmodes(self.csi, self.select, self.allowed)
+
+    @functools.cached_property
+    def denoised(self) -> Known:
+        modes, (level, unknown) = (
+            np.zeros(self.csi.shape, complex),
+            np.zeros((2, *self.serves.shape)),
+        )
+        for (bs, row), estimate in self.estimates().items():
+            _, ports, antennas = estimate.modes.shape
+            modes[:, bs, row, :ports, :antennas], level[bs, row], unknown[bs, row] = estimate
+        return Known(modes, level, unknown)
+
+    @functools.cached_property
+    def gains(self) -> np.ndarray:
+        """[user, 2]: the power of each own link in truth, and as its soundings have it."""
+        both = np.array([power(self.truth).mean((0, 3, 4)), self.denoised.level])
+        return np.asarray((both * self.serves).sum(1).T)
+
+    def limited(self, w: np.ndarray) -> np.ndarray:
+        """Returns beams that are scaled down to any limit on the antennas."""
+        for bs, limit in enumerate(self.antenna_limits):
+            if limit:
+                flat = w[:, bs].reshape(len(w), -1, w.shape[-1])
+                w[:, bs] = scale_to_antenna_limit(flat, limit).reshape(w[:, bs].shape)
+        return w
 
 
-def players_of(name: str, playback: Playback, effort: Effort) -> list[Baseline]:
-    """Zero-forcing is played at all its settings, so that each drop can count the best."""
-    views, drop, measuring = _Views(name, playback), playback.drop, playback.measuring
-    if name not in RZF:
-        return [Baseline(name, playback, effort, views)]
-    serving = drop.serving(slice(0, 1))[0]
-    modes = drop.ports * int(np.bincount(serving[serving >= 0], minlength=1).max())
-    most = playback.conditions.max_layers or drop.antennas
-    counts = set(mimo.layer_counts(modes, most))
-    error = 0 if name == "rzf-perfect" or measuring.exact else max(1, measuring.error_variance)
-    loadings = {1 + error * factor for factor in (0, 1, 3, 10, 30, 100)}
-    grid = itertools.product(sorted(counts), sorted(loadings), (False, True))
-    return [Baseline(name, playback, effort, views, mimo.RzfSettings(*each)) for each in grid]
+@dataclass(frozen=True)
+class Network:
+    """What bounds a rival's settings, and where their search starts."""
+
+    stations: int
+    layers: int  # the most that a station could send
+    error: float  # the variance of the CSI's error, over the noise; 0 for the true channel
+
+
+class StockRzf:
+    """Its axes are the layers, the loading, whether it nulls other cells, and the correlation."""
+
+    def __init__(self, point: Point) -> None:
+        layers, loading, protect, correlation = point
+        self.settings = RzfSettings(layers, 10 ** (loading / 2), bool(protect), correlation / 10)
+
+    @staticmethod
+    def starts(network: Network) -> list[list[Point]]:
+        """Pairing by correlation, by count, and one user alone each have a peak of their own."""
+        most, protections = network.layers, range(min(network.stations, 2))
+        loading = round(2 * math.log10(1 + 10 * network.error))
+        counted = [(max(min(2, most), most // 4), 6), (-(-3 * most // 4), 10)]
+        return [
+            [
+                (layers, loading, protect, alike)
+                for layers, alike in group
+                for protect in protections
+            ]
+            for group in ([(most, 6), (most, 4)], counted, [(1, 10)])
+        ]
+
+    @staticmethod
+    def exists(point: Point, network: Network) -> bool:
+        layers, _, protect, correlation = point
+        nulls = 0 <= protect < min(network.stations, 2)
+        return 1 <= layers <= network.layers and nulls and 0 <= correlation <= 10
+
+    def beams(self, scene: Scene, weights: np.ndarray) -> np.ndarray:
+        layers = np.minimum(self.settings.layers, scene.most_layers)
+        correlation = np.full(len(layers), self.settings.correlation)
+        for bs in (bs for bs, fixed in enumerate(scene.fixed_layers) if fixed):
+            layers[bs], correlation[bs] = scene.most_layers[bs], 1
+        settings = self.settings._replace(layers=layers, correlation=correlation)
+        return scene.limited(scene.modes.rzf(settings, weights))
+
+
+class ScheduledRzf:
+    """Its axes are its caution and its protection of other cells, both in steps of three."""
+
+    def __init__(self, point: Point) -> None:
+        self.settings = ScheduledSettings(3.0 ** point[0], point[1] and 3.0 ** (point[1] - 4))
+        self._interference: dict[int, float] = {}
+        self._gains: dict[int, np.ndarray] = {}  # the sums of `Scene.gains`
+
+    @staticmethod
+    def starts(network: Network) -> list[list[Point]]:
+        return [[(-1, 0), *[(-1, 2), (-1, 3)] * (network.stations > 1)]]
+
+    @staticmethod
+    def exists(point: Point, network: Network) -> bool:
+        return point[1] == 0 or (point[1] > 0 and network.stations > 1)
+
+    def beams(self, scene: Scene, weights: np.ndarray) -> np.ndarray:
+        if not self._interference:  # users report their CQI long before they are first served
+            self._decide(scene, weights, 1)
+        return self._decide(scene, weights, _CQI_STEP)
+
+    def _decide(self, scene: Scene, weights: np.ndarray, step: float) -> np.ndarray:
+        lately = np.array([self._interference.get(user, 0.0) for user in scene.users])
+        # Over time, CQI shows a user's true gain, whatever its soundings' gain says.
+        for user, gains in zip(scene.users, scene.gains):
+            self._gains[user] = self._gains.get(user, 0) + gains * (gains[1] > 0)
+        true, believed = np.array([self._gains[user] for user in scene.users]).T
+        known = scene.denoised.scaled(true / (believed + 1e-300) / (1 + lately))
+        limits = scene.allowed, scene.most_layers
+        w = scheduled_beams(known, scene.select, weights, *limits, scene.model, self.settings)
+        w = scene.limited(w)
+        subbands, stations, users, ports, antennas = scene.truth.shape
+        rows, beams = (x.reshape(subbands, stations, -1, antennas) for x in (scene.truth, w))
+        arriving = power(rows @ beams.mT).sum(-1).reshape(subbands, stations, users, ports)
+        met = (arriving.mean((0, 3)) * ~scene.serves).sum(0)
+        for user, before, now in zip(scene.users, lately.tolist(), met.tolist()):
+            known_before = user in self._interference
+            self._interference[user] = before + step * (now - before) if known_before else now
+        return w
+
+
+Rival = StockRzf | ScheduledRzf
+RIVALS: dict[str, type[Rival]] = {
+    "rzf": StockRzf,
+    "rzf-predicted": StockRzf,
+    "rzf-perfect": StockRzf,
+    "scheduled": ScheduledRzf,
+}
+
+
+def best_of(
+    kind: type[Rival],
+    network: Network,
+    play: Callable[[list[Rival]], list[Result]],
+    merit: Callable[[Result], float],
+) -> tuple[Result, dict[str, float]]:
+    """Returns the result of a rival's best settings, and those settings.
+
+    `play` gives the results of several settings at once. From the best of each group of starts, a
+    search moves on until no step along any axis does better. So it has no grid whose edge could
+    stop it. A search that is far behind another is given up.
+    """
+    results: dict[Point, Result] = {}
+    merits: dict[Point, float] = {}
+    searches = [(group, group[0]) for group in kind.starts(network)]  # with where each came from
+    while searches:
+        wanted = [point for group, _ in searches for point in group if point not in results]
+        if wanted := list(dict.fromkeys(wanted)):
+            results |= zip(wanted, play([kind(point) for point in wanted]), strict=True)
+        first, merits = not merits, {point: merit(result) for point, result in results.items()}
+        highest, going_on = max(merits.values()), []
+        for group, before in searches:
+            best = max(group, key=merits.__getitem__)
+            rises = first or merits[best] - merits[before] > _WORTH_A_STEP * abs(merits[before])
+            if rises and merits[best] >= highest - _FAR_BEHIND * abs(highest):
+                near = _near(best, best if first else before)
+                going_on.append(([best, *(it for it in near if kind.exists(it, network))], best))
+        searches = going_on
+    best = max(merits, key=merits.__getitem__)
+    return results[best], {name: float(it) for name, it in kind(best).settings._asdict().items()}
+
+
+def _near(point: Point, before: Point) -> list[Point]:
+    """Returns a step either way along each axis, and twice as far again as from `before`."""
+    steps = np.eye(len(point), dtype=int)
+    return list(
+        map(tuple, (point + np.vstack([steps, -steps, 2 * np.subtract(point, before)])).tolist())
+    )

@@ -1,120 +1,80 @@
 """Plays a dataset with several methods."""
 
 import itertools
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ddcbf_agent import Actor
 from ddcbf_agent.protocol.network import Network
-from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.methods import AGENTS, Effort
+from ddcbf_simulator.evaluation.baseline_players import (
+    Baseline,
+    Knowledge,
+    RivalPlayer,
+    rival_network,
+)
+from ddcbf_simulator.evaluation.explanation import Explanation
+from ddcbf_simulator.evaluation.methods import AGENTS
+from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.evaluation.players import Player, StationsInProcess
-from ddcbf_simulator.evaluation.rivals import players_of
-from ddcbf_simulator.evaluation.scores import Score, Scorer
-from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_simulator.radio.playback import Playback
-from ddcbf_simulator.radio.topology import NEIGHBOURS, network_for
+from ddcbf_simulator.evaluation.rivals import RIVALS, Rival, best_of
+from ddcbf_simulator.evaluation.scores import Score, Scorer, Scores
+from ddcbf_simulator.radio.playback import Playback, Slot
+from ddcbf_simulator.radio.topology import network_for
 from ddcbf_simulator.workers import Workers
 
-# On the 5G preset the agents are within 2% of their settled rate after this many soundings.
-LEAST_SOUNDINGS = 10
-_MOST_SKIPPED = 0.75  # of a drop
-_ADAPTING_SLOTS = 60  # played before the first scored one, so that the outer loops settle
 
-Scores = dict[str, list[Score]]  # by method, then by drop
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What to play. Slots `skip`, `skip + every` and so on are scored; actors play all slots."""
-
-    conditions: Conditions = field(default_factory=Conditions)
-    actor: Path | None = None
-    effort: Effort = field(default_factory=Effort)
-    skip: int = 0
-    every: int = 1
-    seed: int = 0
-    neighbours: int = NEIGHBOURS
-    subband_mhz: float | None = None  # for the link level
-    timing: str = ""  # of a run over sockets, in words
-
-    def scores(self, slot: int) -> bool:
-        return slot >= self.skip and (slot - self.skip) % self.every == 0
-
-    def after_warm_up(self, dataset: Dataset, remedy: str) -> "Plan":
-        """Returns it with the slots skipped in which trackers are still learning the channels."""
-        measuring = self.conditions.measuring(dataset.header.slot_ms)
-        if measuring.exact or dataset[0].is_static():
-            return self
-        slots = max(drop.slots for drop in dataset)
-        skip = min(measuring.warm_up_slots, int(slots * _MOST_SKIPPED))
-        least = measuring.delay + LEAST_SOUNDINGS * measuring.period
-        slot_ms = self.conditions.slot_ms or dataset.header.slot_ms
-        require(
-            skip >= least,
-            f"a drop of {slots} slots ({slots * slot_ms:.4g} ms) is too short: a tracker needs "
-            f"{LEAST_SOUNDINGS} soundings to settle, so drops need "
-            f"{math.ceil(least / _MOST_SKIPPED):,} slots; {remedy}",
-        )
-        return replace(self, skip=skip)
-
-    def check(self, dataset: Dataset) -> None:
-        self.conditions.check(dataset, timed=bool(self.timing))
-        require(
-            self.conditions.exact_csi or not dataset.header.is_measured,
-            f"{dataset.path} holds a radio's soundings, and not how the channels moved between "
-            "them; use `ddcbf-sim assess`, or leave out the options for old or noisy CSI",
-        )
-        delay = self.conditions.measuring(dataset.header.slot_ms).delay * (
-            not dataset[0].is_static()
-        )
-        slots = max(drop.slots for drop in dataset)
-        require(
-            any(t >= delay for t in range(self.skip, slots, self.every)),
-            f"none of the {slots} slots of a drop would be scored; lower --skip or the CSI's age",
-        )
-
-
-def score_drop(playback: Playback, players: Sequence[Player], plan: Plan) -> Score:
-    """The score of the best of `players`, which are one method at different settings."""
-    scorers, fair = [Scorer(playback, player.timings) for player in players], plan.conditions.fair
-
-    def adapts(slot: int) -> bool:
-        return (
-            bool(plan.subband_mhz) and 0 < plan.skip + playback.settling - slot <= _ADAPTING_SLOTS
-        )
-
-    for block in playback.blocks():
-        # Under fairness a slot's priorities follow from the rates so far, so nothing is batched.
-        for slots in ([slot] for slot in block) if fair else [block]:
-            counted = {slot.index: plan.scores(slot.index - playback.settling) for slot in slots}
-            wanted = [fair or adapts(slot.index) or counted[slot.index] for slot in slots]
-            for player, scorer in zip(players, scorers):
+def play(
+    playback: Playback,
+    players: Sequence[Player],
+    plan: Plan,
+    explain: bool = False,
+    blocks: Iterable[list[Slot]] | None = None,
+) -> list[Score]:
+    """Returns each player's score on the drop, or on those `blocks` of it."""
+    scorers = [Scorer(playback, plan, player.timings) for player in players]
+    users, model = playback.drop.users, playback.rate_model
+    explanations = [Explanation(users, model) if explain else None for _ in players]
+    for block in playback.blocks() if blocks is None else blocks:
+        batched = len(players) == 1 and not plan.closed_loop
+        for given in [block] if batched else ([slot] for slot in block):
+            for player, scorer, explanation in zip(players, scorers, explanations):
+                slots = list(map(scorer.offered, given))
+                wanted = list(map(scorer.wants, slots))
                 beams = player.play(slots, scorer.weights, wanted)
                 for slot, w in zip(itertools.compress(slots, wanted), beams, strict=True):
-                    scorer.add(slot, w, counted[slot.index])
-                    if plan.subband_mhz:
-                        forecast_db = player.forecasts_db.get(slot.index)
-                        scorer.receive(slot, w, counted[slot.index], forecast_db)
-    if plan.subband_mhz and scorers[0].score.sum_rates:
-        from ddcbf_simulator.evaluation.link_level import deliver  # loads Sionna
+                    scorer.add(slot, w, player.forecasts_db.get(slot.index))
+                    if explanation and scorer.is_scored(slot):
+                        explanation.add(slot, w)
+    scores = [scorer.score() for scorer in scorers]
+    for score, explanation in zip(scores, explanations):
+        score.explanation = explanation
+    return scores
 
-        receptions = [scorer.receptions for scorer in scorers]
-        for scorer, delivery in zip(scorers, deliver(playback, receptions, plan.subband_mhz)):
-            scorer.score.delivery = delivery
-    return max((scorer.score for scorer in scorers), key=lambda score: score.merit(fair))
+
+def score_baseline(name: str, playback: Playback, plan: Plan, explain: bool = False) -> Score:
+    """A rival is played at many settings, and counts at those that did best on this drop."""
+    if name not in RIVALS:
+        return play(playback, [Baseline(name, playback, plan.effort)], plan, explain)[0]
+
+    def scores_of(rivals: list[Rival]) -> list[Score]:
+        knowledge = Knowledge(name, playback)
+        return play(playback, [RivalPlayer(rival, knowledge) for rival in rivals], plan, explain)
+
+    network, fair = rival_network(name, playback), plan.conditions.fair
+    score, settings = best_of(RIVALS[name], network, scores_of, lambda score: score.merit(fair))
+    score.settings = settings
+    return score
 
 
 def _score_job(path: Path, index: int, method: str, plan: Plan, network: Network) -> Score:
+    explain = index == 0 and method == plan.explained
     with Dataset(path) as dataset:
         playback = Playback(dataset, index, plan.conditions, plan.seed, settle=True)
-        if method in AGENTS:
-            actor = Actor(plan.actor if method == "actor" else "none")
-            return score_drop(playback, [StationsInProcess(playback, network, actor)], plan)
-        return score_drop(playback, players_of(method, playback, plan.effort), plan)
+        if method not in AGENTS:
+            return score_baseline(method, playback, plan, explain)
+        actor = Actor(plan.actor if method == "actor" else "none")
+        return play(playback, [StationsInProcess(playback, network, actor)], plan, explain)[0]
 
 
 def score_methods(path: Path, methods: Sequence[str], plan: Plan, workers: Workers) -> Scores:

@@ -1,37 +1,47 @@
-"""Scores a method's beams on the true channels, and sums the scores up over drops."""
+"""Scores a method's beams on the true channels, and schedules by what they deliver."""
 
-from dataclasses import dataclass, field
+import math
+import operator
+from dataclasses import dataclass, field, fields
+from functools import reduce
 
 import numpy as np
-import scipy.special
 
-from ddcbf_agent.beams.algebra import power
-from ddcbf_simulator.evaluation.players import Timings
+from ddcbf_agent import Beams
+from ddcbf_simulator.evaluation import link_level
+from ddcbf_simulator.evaluation.explanation import Explanation
+from ddcbf_simulator.evaluation.link_level import FORECAST, Delivery, LinkAdaptation
+from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.radio.playback import Playback, Slot
-from ddcbf_simulator.radio.rates import receivers, throughput
+from ddcbf_simulator.radio.queues import Perceived, Queues, draw_files
 
 _FAIRNESS_MEMORY_SLOTS = 20
-STARVED_RATE = 0.2  # bit/s/Hz; the lowest MCS of NR's 256QAM table carries 0.23
+_ADAPTING_SLOTS = 60  # played before the first scored one, so that the outer loops settle
 
 
-@dataclass(frozen=True)
-class Reception:
-    """One slot, for the link level."""
+@dataclass
+class Timings:
+    """One item for each decision."""
 
-    slot: int
-    scored: bool
-    sinr: np.ndarray  # [subband, user, layer]
-    alone: np.ndarray  # the same as its station sees it: on its CSI, with no other station
-    used: np.ndarray  # [user, layer]
-    forecast_db: np.ndarray  # [user]; NaN for none
+    decision_s: list[float] = field(default_factory=list)
+    round_trip_s: list[float] = field(default_factory=list)
+    fallback: list[bool] = field(default_factory=list)
+    late: list[bool] = field(default_factory=list)
+    plan_age_slots: list[int] = field(default_factory=list)
+    decided_by: list[str] = field(default_factory=list)  # of those that served anybody
 
+    def add_reply(self, reply: Beams, round_trip_s: float, deadline_s: float = math.inf) -> None:
+        self.round_trip_s.append(round_trip_s)
+        self.decision_s.append(reply.compute_us / 1e6)
+        self.fallback.append(reply.source == "fallback")
+        self.late.append(reply.late or round_trip_s > deadline_s)
+        if reply.plan_age_slots is not None:
+            self.plan_age_slots.append(reply.plan_age_slots)
+        if reply.decided_by and reply.w.size:
+            self.decided_by.append(reply.decided_by)
 
-@dataclass(frozen=True)
-class Delivery:
-    throughput_mbps: float
-    lost_blocks: int
-    blocks: int
-    without_forecast_mbps: float | None
+    def __add__(self, other: "Timings") -> "Timings":
+        return Timings(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
 
 @dataclass
@@ -43,8 +53,26 @@ class Score:
     user_slots: np.ndarray
     sum_rates: list[float] = field(default_factory=list)
     weighted_sum_rates: list[float] = field(default_factory=list)
-    last_beams: np.ndarray | None = None  # [bs, beam, antenna], on the first subband
     delivery: Delivery | None = None
+    perceived: Perceived | None = None
+    explanation: Explanation | None = None
+    settings: dict[str, float] = field(default_factory=dict)  # of a rival, as they did best
+
+    @classmethod
+    def of_cells(cls, parts: list["Score"]) -> "Score":
+        """Returns a network's score from those of its cells, over the same slots."""
+
+        def total(name: str) -> object:
+            values = [getattr(part, name) for part in parts]
+            return None if values[0] is None else reduce(operator.add, values)
+
+        def by_slot(name: str) -> list[float]:
+            return list(map(sum, zip(*(getattr(part, name) for part in parts), strict=True)))
+
+        added = ["timings", "user_total", "user_slots", "delivery", "perceived"]
+        found = {name: total(name) for name in added}
+        found |= {name: by_slot(name) for name in ("sum_rates", "weighted_sum_rates")}
+        return cls(**found)  # type: ignore[arg-type]
 
     @property
     def user_rates(self) -> np.ndarray:
@@ -53,92 +81,109 @@ class Score:
         return self.user_total[served] / self.user_slots[served]
 
     def merit(self, fair: bool) -> float:
-        """What the method was asked to maximise; at the link level, what is reported."""
+        """Returns what is reported, or else what the method was asked to maximise."""
+        if self.perceived:
+            return float(np.nansum(self.perceived.user_mbps))
         if self.delivery and not fair and np.allclose(self.sum_rates, self.weighted_sum_rates):
             return self.delivery.throughput_mbps
         return float(np.log(self.user_rates + 1e-3).sum() if fair else sum(self.weighted_sum_rates))
 
 
-class Scorer:
-    """Keeps a `Score`, and under proportional fairness the priorities that follow from it."""
+Scores = dict[str, list[Score]]  # by method, then by drop
 
-    def __init__(self, playback: Playback, timings: Timings) -> None:
-        self._playback, users = playback, playback.drop.users
-        self.score = Score(timings, np.zeros(users), np.zeros(users))
-        self._average, self.receptions = np.ones(users), list[Reception]()
+
+class Scorer:
+    """Keeps one player's `Score`, and in closed loop its queues and priorities."""
+
+    def __init__(self, playback: Playback, plan: Plan, timings: Timings) -> None:
+        self._playback, self._plan, drop = playback, plan, playback.drop
+        self._score = Score(timings, np.zeros(drop.users), np.zeros(drop.users))
+        self._average = np.ones(drop.users)
+        self._first_scored = playback.settling + plan.skip
+        self._queues, self._link = None, None
+        if plan.load_mbps:
+            slots, slot_ms = playback.settling + drop.slots, playback.header.slot_ms
+            cell = drop.serving(slice(0, 1))[0]
+            files = draw_files(cell, slots, slot_ms, plan.load_mbps, playback.random(8))
+            bandwidth_mhz = plan.subband_mhz * drop.subbands
+            self._queues = Queues(files, self._first_scored, slot_ms, bandwidth_mhz)
+        if plan.link_level:
+            size, period = (drop.users, drop.ports, drop.subbands), playback.measuring.period
+            self._link = LinkAdaptation(*size, plan.subband_mhz, period)
+        # For each of the link level's estimates, and under traffic for the one in use alone:
+        self._blocks = np.zeros((3, 3))  # the bits, the blocks sent and the blocks lost
+        self._linked_slots, self._has_forecast = 0, False
+        self._bits_so_far = np.zeros(FORECAST)
+
+    def is_scored(self, slot: Slot) -> bool:
+        return self._plan.scores(slot.index - self._playback.settling)
+
+    def wants(self, slot: Slot) -> bool:
+        """Whether `add` needs the beams of that slot."""
+        adapting = self._plan.link_level and 0 < self._first_scored - slot.index <= _ADAPTING_SLOTS
+        return self._plan.closed_loop or adapting or self.is_scored(slot)
+
+    def offered(self, slot: Slot) -> Slot:
+        """Returns a new slot with the users that have data."""
+        return slot.offering(self._queues.waiting(slot.index)) if self._queues else slot
 
     @property
     def weights(self) -> np.ndarray:
-        return (
-            1 / (self._average + 1e-3) if self._playback.conditions.fair else self._playback.weights
-        )
+        if self._queues:
+            return self._queues.priorities
+        return 1 / (self._average + 1e-3) if self._plan.conditions.fair else self._playback.weights
 
-    def add(self, slot: Slot, w: np.ndarray, scored: bool) -> None:
-        playback = self._playback
-        rates = throughput(
-            slot.truth, slot.select, w, playback.rate_model, playback.unheard_gain
-        ).mean(0)
-        served = slot.serves.any(0)
-        if scored:
-            self.score.sum_rates.append(float(rates.sum()))
-            self.score.weighted_sum_rates.append(float(self.weights @ rates))
-            self.score.user_total += rates
-            self.score.user_slots += served
-            self.score.last_beams = w[0, :, :, 0]
-        self._average += (
-            served * (rates - self._average) / min(slot.index + 2, _FAIRNESS_MEMORY_SLOTS)
-        )
+    def add(self, slot: Slot, w: np.ndarray, forecast_db: np.ndarray | None = None) -> None:
+        """Takes the beams [subband, bs, beam, layer, antenna] for a slot from `offered`."""
+        sinr, served, score = slot.sinr(w), slot.serves.any(0), self._score
+        rates = self._playback.rate_model.rate(sinr).sum(-1).mean(0)
+        if self.is_scored(slot):
+            score.sum_rates.append(float(rates.sum()))
+            score.weighted_sum_rates.append(float(self.weights @ rates))
+            score.user_total += rates
+            score.user_slots += served
+        step = 1 / min(slot.index + 2, _FAIRNESS_MEMORY_SLOTS)
+        self._average += step * served * (rates - self._average)
+        if self._link:
+            self._send_blocks(self._link, slot, w, sinr, forecast_db)
+        elif self._queues:
+            self._queues.send(rates * self._queues.bits_a_rate, slot.serves)
 
-    def receive(
-        self, slot: Slot, w: np.ndarray, scored: bool, forecast_db: np.ndarray | None
+    def _send_blocks(
+        self,
+        link: LinkAdaptation,
+        slot: Slot,
+        w: np.ndarray,
+        sinr: np.ndarray,
+        forecast_db: np.ndarray | None,
     ) -> None:
-        sinr = receivers(slot.truth, slot.select, w, self._playback.unheard_gain)[1] - 1
-        alone = receivers(slot.csi * slot.serves[..., None, None], slot.select, w)[1] - 1
-        used = np.einsum("nku,nkl->ul", slot.select.real, power(w).sum((0, -1))) > 1e-9
-        forecast_db = np.full(len(used), np.nan) if forecast_db is None else forecast_db
-        self.receptions.append(Reception(slot.index, scored, sinr, alone, used, forecast_db))
+        luck = self._playback.random(9, slot.index).random((sinr.shape[1],))
+        forecast_db = np.full(len(luck), np.nan) if forecast_db is None else forecast_db
+        self._has_forecast |= bool(np.isfinite(forecast_db).any())
+        own_view, used = slot.sinr(w, alone=True), slot.used_layers(w)
+        blocks = np.array(link.send(slot.index, sinr, own_view, used, forecast_db, luck), float)
+        if self._queues:
+            # A queue can follow only one loop, so a rival uses the one that has done best so far.
+            blocks_a_slot = self._playback.header.slot_ms / link_level.SLOT_MS
+            chosen = blocks[
+                :, FORECAST if self._has_forecast else self._bits_so_far.argmax()
+            ].copy()
+            self._bits_so_far += blocks[0, :FORECAST].sum(-1)
+            chosen[0] = self._queues.send(blocks_a_slot * chosen[0], slot.serves) / blocks_a_slot
+            blocks[:] = chosen[:, None]
+        if self.is_scored(slot):
+            self._blocks += blocks.sum(-1)
+            self._linked_slots += 1
 
-
-def interval(values: np.ndarray) -> list[float] | None:
-    """Student's 95% interval for the mean."""
-    if len(values) < 2:
-        return None
-    half = scipy.special.stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5
-    return [float(values.mean() - half), float(values.mean() + half)]
-
-
-def summarise(scores: list[Score]) -> dict[str, object]:
-    """A method's figures over drops; docs/simulation.md defines each."""
-    scores = [score for score in scores if score.sum_rates]
-    means = np.array([np.mean(score.sum_rates) for score in scores])
-    users = np.concatenate([score.user_rates for score in scores])
-
-    def every(name: str) -> list[float]:
-        return [value for score in scores for value in getattr(score.timings, name)]
-
-    summary: dict[str, object] = {
-        "sum_rate": float(means.mean()),
-        "sum_rate_ci95": interval(means),
-        "weighted_sum_rate": float(np.mean([np.mean(s.weighted_sum_rates) for s in scores])),
-        "user_rate_p5": float(np.percentile(users, 5)) if users.size else 0.0,
-        "starved_users": float(np.mean(users < STARVED_RATE)) if users.size else 0.0,
-        "geometric_mean_rate": float(np.exp(np.log(users + 1e-3).mean())) if users.size else 0.0,
-        "decision_ms": 1e3 * float(np.median(every("decision_s"))),
-        "drops": len(scores),
-        "slots": sum(len(score.sum_rates) for score in scores),
-    }
-    if deliveries := [score.delivery for score in scores if score.delivery]:
-        summary["throughput_mbps"] = float(np.mean([each.throughput_mbps for each in deliveries]))
-        lost, sent = np.sum([(each.lost_blocks, each.blocks) for each in deliveries], 0)
-        summary["block_error_rate"] = float(lost / max(1, sent))
-        if unaided := [d.without_forecast_mbps for d in deliveries if d.without_forecast_mbps]:
-            summary["without_forecast_mbps"] = float(np.mean(unaided))
-    if fallback := every("fallback"):
-        summary |= {"decisions": len(fallback), "fallbacks": int(sum(fallback))}
-    if trips := every("round_trip_s"):
-        median, p99 = 1e3 * np.percentile(trips, [50, 99])
-        summary |= {"round_trip_ms": float(median), "round_trip_p99_ms": float(p99)}
-        summary["missed_budgets"] = int(sum(every("late")))
-    if ages := every("plan_age_slots"):
-        summary["plan_age_slots"] = float(np.mean(np.abs(ages)))
-    return summary
+    def score(self) -> Score:
+        """Returns the score of all slots so far."""
+        self._score.perceived = self._queues.perceived if self._queues else None
+        if self._linked_slots:
+            bits, sent, lost = self._blocks
+            mbps = bits / self._linked_slots / link_level.SLOT_MS / 1e3
+            unaided = int(mbps[:FORECAST].argmax())
+            kind = FORECAST if self._has_forecast else unaided
+            self._score.delivery = Delivery(float(mbps[kind]), int(lost[kind]), int(sent[kind]))
+            if self._has_forecast and not self._queues:
+                self._score.delivery.without_forecast_mbps = float(mbps[unaided])
+        return self._score

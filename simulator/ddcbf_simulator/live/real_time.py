@@ -1,18 +1,13 @@
-"""Plays a drop to daemons on a clock that does not wait, and scores what came in time.
-
-The traffic is made beforehand, so that the radio itself keeps time. What depends on the beams
-(feedback, fair priorities, and with `in_turn` the neighbours' messages) comes from a first play in
-this process.
-"""
+"""A radio whose clock does not wait. It sends to daemons, and notes what came back in time."""
 
 import gc
 import math
 import select
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import msgpack
 import numpy as np
@@ -22,10 +17,11 @@ from ddcbf_agent import Beams, RequestError
 from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_agent.protocol.sounding import feedback_fields, sounding_fields
 from ddcbf_agent.support.errors import require
-from ddcbf_simulator.evaluation.players import Period, Timings
+from ddcbf_simulator.evaluation.players import Period
+from ddcbf_simulator.evaluation.scores import Timings
 from ddcbf_simulator.live.daemons import Deployment
-from ddcbf_simulator.radio.playback import Playback, Slot
-from ddcbf_simulator.radio.traffic import forecasts_db, stacked
+from ddcbf_simulator.radio.messages import Keywords
+from ddcbf_simulator.radio.playback import Playback
 
 # Within a slot: soundings come at its start, the stations' requests are spread from the first of
 # these to the second, and recorded messages come at that.
@@ -33,170 +29,170 @@ _REQUESTS_AT, _MESSAGES_AT = 0.4, 0.85
 _LAST_REPLY_S = 30.0
 
 
-class _Reply(NamedTuple):
-    asked_s: float
-    came_s: float
-    beams: Beams
+class Asked(NamedTuple):
+    at_s: float
+    number: int  # the slot on the wire
     serve: list[int]
 
 
-class _Wire:
+class Wire:
     """One station's socket, and when each of its requests left and its replies came."""
 
     def __init__(self, socket: zmq.Socket) -> None:
-        self.socket, self.asked_s, self.owed = socket, list[float](), 0
-        self.received: list[tuple[float, bytes]] = []
+        self.socket, self.asked, self.owed = socket, list[Asked](), 0
+        self.replies: dict[int, tuple[float, Beams]] = {}  # by the request's place in `asked`
+        self._unread: deque[tuple[float, bytes]] = deque()
+        self._open: dict[int, deque[int]] = defaultdict(deque)  # a number comes again after a wrap
 
-    def send(self, payload: bytes, is_request: bool) -> None:
-        self.asked_s += [time.perf_counter()] * is_request
+    def send(self, payload: bytes) -> None:
         self.owed += 1
         self.socket.send(payload, copy=False)
 
+    def ask(self, number: int, request: Keywords) -> None:
+        payload = msgpack.packb(slot_fields(number, **request))
+        self._open[number].append(len(self.asked))
+        self.asked.append(Asked(time.perf_counter(), number, request["serve"].tolist()))
+        self.send(payload)
+
     def take(self) -> None:
         while self.socket.poll(0):
-            self.received.append((time.perf_counter(), self.socket.recv()))
+            self._unread.append((time.perf_counter(), self.socket.recv()))
             self.owed -= 1
 
+    def read(self) -> None:
+        """Unpacks what has come, which is left until it is needed."""
+        while self._unread:
+            came_s, payload = self._unread.popleft()
+            if (reply := msgpack.unpackb(payload))["type"] == "error":
+                raise RequestError(reply["field"], reply["message"])
+            if reply["type"] == "beams":
+                self.replies[self._open[reply["slot"]].popleft()] = came_s, Beams.of(reply)
 
-def _listen(wires: list[_Wire], until_s: float, done: Callable[[], bool] = lambda: False) -> None:
-    descriptors = [int(wire.socket.get(zmq.FD)) for wire in wires]
-    while True:
-        for wire in wires:
-            wire.take()
-        if (left_s := until_s - time.perf_counter()) <= 0 or done():
-            return
-        select.select(descriptors, [], [], left_s)  # a poll counts whole milliseconds
 
+class ClockedRadio:
+    """Serves the stations of `group`, with the soundings of a first play's `tape`.
 
-class RealTimePlayer:
-    """`number` gives the wire's number of a slot. With `in_turn`, one daemon runs at a time."""
+    `number` gives the wire's number of a slot. If the deployment has a relay, the neighbours'
+    messages come from the tape too. As a context, it waits at its end for the last replies.
+    """
 
     def __init__(
         self,
         playback: Playback,
         deployment: Deployment,
+        group: list[int],
         tape: list[Period],
         number: Callable[[int], int],
         deadline_s: float,
-        in_turn: bool,
     ) -> None:
-        self._playback, self._deployment, self._tape = playback, deployment, tape
-        self._number, self._deadline_s = number, deadline_s
-        self._place = {period.index: place for place, period in enumerate(tape)}
-        self.timings, self.forecasts_db = Timings(), dict[int, np.ndarray]()
-        self._replies: dict[int, list[_Reply]] = {}
-        ids = playback.drop.station_ids()
-        for group in [[bs] for bs in ids] if in_turn else [ids]:
-            self._run(group, in_turn)
-
-    def _events(
-        self, group: list[int], wires: list[_Wire], relayed: bool
-    ) -> list[tuple[float, Callable[..., None], tuple]]:
-        """Times in slots, each with what to call then."""
-        events: list[tuple[float, Callable[..., None], tuple]] = []
-        number, relay = self._number, self._deployment.relay
-        for place, period in enumerate(self._tape):
-            for order, (bs, wire) in enumerate(zip(group, wires)):
-                told = [
-                    *(
-                        feedback_fields(number(slot), **each)
-                        for slot, each in period.feedback.get(bs, [])
-                    ),
-                    *(
-                        sounding_fields(number(slot), **each)
-                        for slot, each in period.traffic[bs].soundings
-                    ),
+        self._playback, self._tape, self._number = playback, tape, number
+        self._relay, self._deadline_s = deployment.relay, deadline_s
+        self.wires = {bs: Wire(deployment.clients[bs].connect()) for bs in group}
+        # All that can be is packed beforehand, so that the radio itself keeps time.
+        self._soundings = [
+            {
+                bs: [
+                    msgpack.packb(sounding_fields(number(slot), **each))
+                    for slot, each in period.told[bs].soundings
                 ]
-                events += [(place, wire.send, (msgpack.packb(fields), False)) for fields in told]
-                request = msgpack.packb(
-                    slot_fields(number(period.index), **period.traffic[bs].request)
-                )
-                at = _REQUESTS_AT + (_MESSAGES_AT - _REQUESTS_AT) * order / len(group)
-                events.append((place + at, wire.send, (request, True)))
-            for receiver, sender, message in period.messages:
-                if relay and relayed and receiver in group:
-                    payload = replace(message, slot=number(message.slot)).to_bytes()
-                    events.append(
-                        (place + _MESSAGES_AT, relay.forward, (receiver, sender, payload))
-                    )
-        return sorted(events, key=lambda event: event[0])
+                for bs in group
+            }
+            for period in tape
+        ]
+        self._messages = [
+            [
+                (receiver, sender, replace(message, slot=number(message.slot)).to_bytes())
+                for receiver, sender, message in period.messages
+                if self._relay and receiver in group
+            ]
+            for period in tape
+        ]
+        self._start_s = math.inf
 
-    def _run(self, group: list[int], relayed: bool) -> None:
-        wires = [_Wire(self._deployment.clients[bs].connect()) for bs in group]
-        try:
-            events = self._events(group, wires, relayed)
-            slot_s = self._playback.header.slot_ms / 1e3
-            time.sleep(0.1)  # for the connections
-            gc.disable()
-            start_s = time.perf_counter()
-            for at, action, arguments in events:
-                _listen(wires, start_s + at * slot_s)
-                action(*arguments)
-            _listen(
-                wires,
-                time.perf_counter() + _LAST_REPLY_S,
-                lambda: not any(wire.owed for wire in wires),
-            )
-        finally:
-            gc.enable()
-            for wire in wires:
-                wire.socket.close()
-        for bs, wire in zip(group, wires):
+    def __enter__(self) -> Self:
+        time.sleep(0.1)  # for the connections
+        gc.disable()
+        self._start_s = time.perf_counter()
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        gc.enable()
+        if failure is None:
+            self._listen(time.perf_counter() + _LAST_REPLY_S, until_answered=True)
+        for wire in self.wires.values():
+            wire.socket.close()
+        for bs, wire in self.wires.items():
             require(
-                not wire.owed,
+                failure or not wire.owed,
                 f"station {bs} left {wire.owed} messages unanswered; see `ddcbf-agent status`",
             )
-            self._replies[bs] = self._read(bs, wire)
 
-    def _read(self, bs: int, wire: _Wire) -> list[_Reply]:
-        by_slot = defaultdict(list)  # a number comes again after a wrap
-        for came_s, payload in wire.received:
-            if (reply := msgpack.unpackb(payload))["type"] == "error":
-                raise RequestError(reply["field"], reply["message"])
-            if reply["type"] == "beams":
-                by_slot[reply["slot"]].append((came_s, Beams.of(reply)))
-        return [
-            _Reply(
-                asked_s,
-                *by_slot[self._number(period.index)].pop(0),
-                period.traffic[bs].request["serve"].tolist(),
-            )
-            for asked_s, period in zip(wire.asked_s, self._tape)
-        ]
+    def _listen(self, until_s: float, until_answered: bool = False) -> None:
+        wires = self.wires.values()
+        descriptors = [int(wire.socket.get(zmq.FD)) for wire in wires]
+        while True:
+            for wire in wires:
+                wire.take()
+            left_s = until_s - time.perf_counter()
+            if left_s <= 0 or (until_answered and not any(wire.owed for wire in wires)):
+                return
+            select.select(descriptors, [], [], left_s)  # a poll counts whole milliseconds
 
-    def _on_air(self, replies: list[_Reply], place: int) -> Beams:
-        """The last weights that had come by the deadline, for the users that are served now."""
-        own = replies[place]
-        (subbands, antennas) = (self._playback.drop.subbands, self._playback.drop.antennas)
-        took_s = own.came_s - own.asked_s
-        self.timings.round_trip_s.append(took_s)
-        self.timings.decision_s.append(own.beams.compute_us / 1e6)
-        self.timings.fallback.append(own.beams.source == "fallback")
-        self.timings.late.append(own.beams.late or took_s > self._deadline_s)
-        if own.beams.plan_age_slots is not None:
-            self.timings.plan_age_slots.append(own.beams.plan_age_slots)
-        due_s = own.asked_s + self._deadline_s
-        last = next((each for each in replies[place::-1] if each.came_s <= due_s), None)
-        if last is own:
-            return own.beams
-        w, owners = np.zeros((subbands, 0, antennas)), np.zeros(0, int)
-        if last and last.beams.w.size:
-            owners = np.repeat(last.serve, last.beams.layers or 1)
-            w = last.beams.w.reshape(subbands, -1, antennas)
-        kept = [np.flatnonzero(owners == user) for user in own.serve]
+    def _wait_for(self, slots: float) -> None:
+        self._listen(self._start_s + slots * self._playback.header.slot_ms / 1e3)
+
+    def send_slot(
+        self,
+        place: int,
+        requests: dict[int, Keywords],
+        feedback: dict[int, list[tuple[int, Keywords]]],
+    ) -> None:
+        """Sends one period of the tape, each message at its time. Both maps are by station."""
+        if place and self._relay:
+            self._wait_for(place - 1 + _MESSAGES_AT)
+            for message in self._messages[place - 1]:
+                self._relay.forward(*message)
+        self._wait_for(place)
+        for bs, wire in self.wires.items():
+            for slot, report in feedback.get(bs, []):
+                wire.send(msgpack.packb(feedback_fields(self._number(slot), **report)))
+            for payload in self._soundings[place][bs]:
+                wire.send(payload)
+        for order, (bs, wire) in enumerate(self.wires.items()):
+            spread = (_MESSAGES_AT - _REQUESTS_AT) * order / len(self.wires)
+            self._wait_for(place + _REQUESTS_AT + spread)
+            wire.ask(self._number(self._tape[place].index), requests[bs])
+
+    def await_replies(self) -> None:
+        """Returns when all have come, or the last request's deadline has passed."""
+        asked_s = max(wire.asked[-1].at_s for wire in self.wires.values())
+        self._listen(asked_s + self._deadline_s, until_answered=True)
+
+    def on_air(self, bs: int, place: int) -> Beams:
+        """Returns the last weights that had come by the deadline, for the users offered now."""
+        (wire := self.wires[bs]).read()
+        asked, drop = wire.asked[place], self._playback.drop
+        came = ((i, wire.replies[i]) for i in range(place, -1, -1) if i in wire.replies)
+        in_time = (each for each in came if each[1][0] <= asked.at_s + self._deadline_s)
+        w, owners = np.zeros((drop.subbands, 0, drop.antennas)), np.zeros(0, int)
+        if last := next(in_time, None):
+            then, (_, beams) = last
+            if then == place:
+                return beams
+            if beams.w.size:
+                owners = np.repeat(wire.asked[then].serve, beams.layers or 1)
+                w = beams.w.reshape(drop.subbands, -1, drop.antennas)
+        kept = [np.flatnonzero(owners == user) for user in asked.serve]
         rows = np.concatenate([*kept, np.zeros(0, int)])
-        return replace(
-            own.beams, w=w[:, rows], layers=list(map(len, kept)), sinr_db=[math.nan] * len(kept)
-        )
+        layers = list(map(len, kept))
+        return Beams(w[:, rows], "fallback", 0, math.nan, True, layers, [None] * len(kept))
 
-    def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
-        beams = []
-        for slot in (slot for slot, wanted in zip(slots, scored) if wanted):
-            sent = [
-                self._on_air(replies, self._place[slot.index]) for replies in self._replies.values()
-            ]
-            self.forecasts_db[slot.index] = forecasts_db(sent, slot.serves)
-            beams.append(
-                stacked(sent, slot.serves, slot.truth.shape, self._playback.header.power_dbm)
-            )
-        return beams
+    def timings(self, places: list[int]) -> Timings:
+        """Returns those of these periods' replies, once the run is over."""
+        timings = Timings()
+        for wire in self.wires.values():
+            wire.read()
+            for place in places:
+                came_s, beams = wire.replies[place]
+                timings.add_reply(beams, came_s - wire.asked[place].at_s, self._deadline_s)
+        return timings

@@ -1,5 +1,6 @@
 """Plays a dataset as a radio would: against real daemons, over sockets."""
 
+import itertools
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -14,21 +15,16 @@ from ddcbf_agent import Actor, Client
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_agent.support.errors import require, warn
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.players import (
-    Period,
-    Player,
-    StationsInProcess,
-    Timings,
-    check_stations,
-)
-from ddcbf_simulator.evaluation.runner import Plan, score_drop
-from ddcbf_simulator.evaluation.scores import Score
+from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.players import check_stations
+from ddcbf_simulator.evaluation.runner import play
+from ddcbf_simulator.evaluation.scores import Score, Timings
+from ddcbf_simulator.live.clocked_play import score_on_the_clock
 from ddcbf_simulator.live.daemons import Deployment, own_daemons
-from ddcbf_simulator.live.real_time import RealTimePlayer
 from ddcbf_simulator.radio.backhaul import Backhaul
+from ddcbf_simulator.radio.messages import feedback, forecasts_db, messages, stacked
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
-from ddcbf_simulator.radio.traffic import feedback, forecasts_db, stacked, traffic
 
 _GAP_SLOTS = 100_000  # a jump after which no earlier CSI counts
 _LEAD_SLOTS = 2
@@ -72,23 +68,19 @@ class StationsInLockstep:
         self.timings = Timings()
         self.forecasts_db: dict[int, np.ndarray] = {}
 
-    def play(self, slots: list[Slot], weights: np.ndarray, scored: list[bool]) -> list[np.ndarray]:
-        beams = [self._step(slot, weights) for slot in slots]
-        return [w for w, wanted in zip(beams, scored) if wanted]
+    def play(self, slots: list[Slot], weights: np.ndarray, wanted: list[bool]) -> list[np.ndarray]:
+        return list(itertools.compress([self._step(slot, weights) for slot in slots], wanted))
 
     def _step(self, slot: Slot, weights: np.ndarray) -> np.ndarray:
         playback, replies, number = self._playback, [], self._number(slot.index)
-        asked = list(zip(self._clients.values(), traffic(playback, slot, weights)))
+        asked = list(zip(self._clients.values(), messages(playback, slot, weights)))
         for client, (soundings, _) in asked:
             for then, sounding in soundings:
                 client.sound(self._number(then), **sounding)
         for client, (_, request) in asked:
             start_s = time.perf_counter()
             reply = client.beams(number, **request)
-            self.timings.round_trip_s.append(time.perf_counter() - start_s)
-            self.timings.decision_s.append(reply.compute_us / 1e6)
-            self.timings.fallback.append(reply.source == "fallback")
-            self.timings.late.append(reply.late)
+            self.timings.add_reply(reply, time.perf_counter() - start_s)
             replies.append(reply)
         self._pass_messages()
         self.forecasts_db[slot.index] = forecasts_db(replies, slot.serves)
@@ -129,21 +121,6 @@ def _running_daemons(path: Path, key_file: Path | None) -> Iterator[Deployment]:
         yield Deployment(network, clients)
 
 
-def _tape(
-    playback: Playback, deployment: Deployment, plan: Plan, with_messages: bool
-) -> list[Period]:
-    ids, tape = check_stations(playback, deployment.network), list[Period]()
-    if with_messages or plan.conditions.feedback or plan.conditions.fair:
-        player = StationsInProcess(playback, deployment.network, Actor(plan.actor), tape)
-        score_drop(playback, [player], replace(plan, subband_mhz=None))
-        return tape
-    return [
-        Period(slot.index, dict(zip(ids, traffic(playback, slot, playback.weights))), {}, [])
-        for block in playback.blocks()
-        for slot in block
-    ]
-
-
 def score_daemons(
     path: Path,
     plan: Plan,
@@ -182,14 +159,13 @@ def score_daemons(
             scores = []
             for index in tqdm(range(len(dataset)), "run", leave=False, disable=None):
                 playback = Playback(dataset, index, plan.conditions, plan.seed, settle=True)
-                player: Player
+                explain = index == 0 and plan.explained == "actor"
                 if lockstep:
                     player = StationsInLockstep(playback, deployment)
-                else:
-                    tape = _tape(playback, deployment, plan, relayed)
-                    number = SlotNumbers(deployment)
-                    player = RealTimePlayer(
-                        playback, deployment, tape, number, budget_ms / 1e3, relayed
-                    )
-                scores.append(score_drop(playback, [player], plan))
+                    scores += play(playback, [player], plan, explain)
+                    continue
+                number, deadline_s = SlotNumbers(deployment), budget_ms / 1e3
+                scores.append(
+                    score_on_the_clock(playback, deployment, plan, number, deadline_s, explain)
+                )
             return scores

@@ -1,7 +1,7 @@
 """A drop, slot by slot, as a radio under some conditions would see it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ddcbf_datasets import layout
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.radio.conditions import Conditions, draw_schedule, draw_weights, listening
 from ddcbf_simulator.radio.measuring import Measured, Turn
-from ddcbf_simulator.radio.rates import selection, serves_of
+from ddcbf_simulator.radio.rates import receivers, selection, serves_of
 
 SETTLING_SLOTS = 20  # for which a static drop is held before its own slots
 _OUTSIDE_SPREAD_DB = 6
@@ -30,10 +30,36 @@ class Slot:
     scheduled: np.ndarray  # [user]
     serves: np.ndarray  # [bs, user]
     audible: np.ndarray  # [bs, user]: the links that are measured
+    unheard_gain: np.ndarray  # [bs, user]: the mean gain of the links that `truth` lacks
 
     @property
     def select(self) -> np.ndarray:
         return selection(self.serves)
+
+    def offering(self, waiting: np.ndarray) -> "Slot":
+        """Returns it with only those of its stations' users scheduled that are `waiting` [user]."""
+        scheduled = self.scheduled & (waiting | ~self.serves.any(0))
+        return replace(self, scheduled=scheduled, serves=self.serves & scheduled)
+
+    def sinr(self, w: np.ndarray, alone: bool = False) -> np.ndarray:
+        """Returns [subband, user, layer] for beams [subband, bs, beam, layer, antenna].
+
+        With `alone` it is what each station can work out: on its CSI, with no other on the air.
+        """
+        sinr = np.zeros((len(w), self.serves.shape[1], w.shape[3]))
+        if (served := self.serves.any(0)).any():
+            serves, unheard_gain = self.serves[:, served], self.unheard_gain[:, served]
+            h = (
+                self.csi[:, :, served] * serves[..., None, None]
+                if alone
+                else self.truth[:, :, served]
+            )
+            sinr[:, served] = receivers(h, selection(serves), w, unheard_gain * (not alone))[1] - 1
+        return sinr
+
+    def used_layers(self, w: np.ndarray) -> np.ndarray:
+        """Returns [user, layer]: which layers of those beams are sent."""
+        return np.einsum("nku,nkl->ul", self.select.real, w.any((0, -1))) > 0
 
     @property
     def hears(self) -> np.ndarray:
@@ -82,7 +108,7 @@ class Playback:
 
     def _channels(self, slots: slice) -> np.ndarray:
         stored, order = self._stored(slots)
-        return (self.drop.channels(stored, ports=True).astype(complex) * self.scale)[order]
+        return np.multiply(self.drop.channels(stored, ports=True)[order], self.scale, dtype=complex)
 
     def serving(self, slots: slice) -> np.ndarray:
         stored, order = self._stored(slots)
@@ -105,10 +131,12 @@ class Playback:
         shape = (drop.subbands, drop.stations, drop.users, drop.ports, drop.antennas)
         csi = np.zeros(shape, complex)
         gain = np.zeros(shape[1:3])
-        measured = np.zeros(drop.users, int)
+        measured, before = np.zeros(drop.users, int), np.zeros(0)
         for block in layout.blocks(span.stop, shape, span.start):
             slots = []
             truths, servings = self._channels(block), self.serving(block)
+            at_hand = dict(zip(range(block.start - len(before), block.stop), [*before, *truths]))
+            before = truths
             for index, truth, serving in zip(range(block.start, block.stop), truths, servings):
                 scheduled = draw_schedule(conditions, serving.shape, schedule_rng)
                 if (then := index - measuring.delay) < span.start:
@@ -117,7 +145,9 @@ class Playback:
                 if turns := list(
                     measuring.turns(then - span.start, cell, drop.ports, drop.subbands)
                 ):
-                    past = truth if then == index else self._channels(slice(then, then + 1))[0]
+                    if then not in at_hand:
+                        at_hand[then] = self._channels(slice(then, then + 1))[0]
+                    past = at_hand.pop(then)
                     csi = csi.copy()
                 for turn in turns:
                     users, ports, subbands = turn
@@ -140,6 +170,7 @@ class Playback:
                         scheduled=scheduled,
                         serves=serves & scheduled,
                         audible=(audible | serves) & (gain > 0),
+                        unheard_gain=self.unheard_gain,
                     )
                 )
             if slots:

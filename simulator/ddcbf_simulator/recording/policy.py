@@ -12,11 +12,11 @@ from ddcbf_agent.protocol.sounding import EXACT_SNR_DB
 from ddcbf_agent.responding.decision import Steered
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets.layout import Header
-from ddcbf_simulator.baselines.mimo import Eigenmodes, RzfSettings
+from ddcbf_simulator.baselines.zero_forcing import Eigenmodes, RzfSettings
 from ddcbf_simulator.game.paper_game import rewards
 from ddcbf_simulator.radio import topology
+from ddcbf_simulator.radio.messages import stacked
 from ddcbf_simulator.radio.rates import selection, serves_of, throughput
-from ddcbf_simulator.radio.traffic import stacked
 
 Arrays = dict[str, np.ndarray]
 
@@ -95,7 +95,7 @@ class RecordingPolicy:
             self._exchange([message for _, message in decided], algebra.power(h).mean((0, 3, 4)))
             w = stacked([decision for decision, _ in decided], serves, dense.shape, 30)
         else:
-            w = Eigenmodes(dense, select, np.ones(users)).rzf(RzfSettings(h.shape[-1], 1, True))
+            w = Eigenmodes(dense, select).rzf(RzfSettings(h.shape[-1]), np.ones(users))
         return {
             "power_share": (algebra.power(w).sum((3, 4))[..., None] * self._select.real).sum(-2),
             "rate": throughput(dense, select, w, self._rate_model, self._unheard_gain),

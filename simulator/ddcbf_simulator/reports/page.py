@@ -1,38 +1,31 @@
-"""One self-contained HTML page: the comparison, the network, rate CDFs and a beam pattern."""
+"""One self-contained HTML page: what the users got, and why."""
 
 import base64
 import html
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from matplotlib.figure import Figure
-
-from ddcbf_agent.beams.algebra import power
+from ddcbf_agent.actors.actor import SHIPPED
 from ddcbf_agent.support.command import version
 from ddcbf_agent.support.files import sha256_of, write_whole
-from ddcbf_datasets.dataset import Dataset, Drop
-from ddcbf_datasets.summary_plot import draw_link_gains
-from ddcbf_simulator.evaluation.runner import Plan, Scores
+from ddcbf_datasets.dataset import Dataset
+from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.scores import Scores
+from ddcbf_simulator.reports import figures, sentences, table
 from ddcbf_simulator.reports.report import Report
-from ddcbf_simulator.reports.table import (
-    as_csv,
-    comparison_rows,
-    difference_rows,
-    fair_headline,
-    headline,
-    notes,
-)
-from ddcbf_simulator.reports.words import METHODS, conditions_in_words, name_of
+from ddcbf_simulator.reports.words import conditions_in_words, description_of, name_of
 
 _MOST_FILES = 12
 _FAIRNESS = (
-    "Each user's priority is one over its recent rate, for the agents and for the scheduler of "
-    "zero-forcing alike. This part was played in one process."
+    "Each user's priority is one over its recent rate, for the agents and their rivals alike. "
+    "This part was played in one process."
 )
-_MARKS = "Triangles show whence it hears each user best; filled ones are its own users."
+_USERS = (
+    "The first drop. The SINR, the layers and the share of the station's power are means over the "
+    "slots in which a user had layers, with {}. An interferer is the user whose beams disturb it, "
+    "with their power over the noise."
+)
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
@@ -44,44 +37,73 @@ div { overflow-x: auto } dt { font-weight: 600 }
 
 
 def write_report(out: Path, report: Report, command: str) -> None:
-    scores, files = report.scores, report.files
-    facts = {"Files": "; ".join(_described(path) for path in files[:_MOST_FILES])}
-    facts["Files"] += f"; and {len(files) - _MOST_FILES} more" * (len(files) > _MOST_FILES)
-    figures = [_section("Rates", _rate_cdfs(scores), "A user's rate is its mean over time.")]
-    if report.dataset and report.plan:
-        with Dataset(report.dataset) as dataset:
-            facts |= _facts(dataset, report.plan)
-            figures.append(_section("Network", *_network_map(dataset[0])))
-            figures.append(_section("Beam pattern", *_beam_pattern(dataset[0], scores)))
-    facts |= {"Actor": report.actor, "Release": f"ddcbf {version()}", "Command": command}
+    scores, files, plan = report.scores, report.files, report.plan
+    load_mbps = plan.load_mbps if plan else None
     title = html.escape(f"Beamforming on {files[0].name}" + " and others" * (len(files) > 1))
-    numbers = base64.b64encode(as_csv(scores).encode()).decode()
-    unit = "drop" if report.dataset else "batch"
+    lead = sentences.headline(scores, report.alternatives, load_mbps)
     page = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-        f"<p><strong>{html.escape(headline(scores, report.alternatives))}</strong></p>",
-        _comparison(scores, report.alternatives),
-        *(f"<p>{html.escape(line)}</p>" for line in notes(scores)),
+        f"<p><strong>{html.escape(lead)}</strong></p>",
     ]
+    if report.by_load:
+        page.append(_section("Throughput against load", figures.against_load(report.by_load)))
+        page.append(f"<h2>At {load_mbps:g} Mbit/s a cell</h2>")
+    page += [_comparison(scores, report.alternatives), *map(_paragraph, sentences.notes(scores))]
     if report.assumed:
         items = "".join(f"<li>{html.escape(line)}</li>" for line in report.assumed)
         page.append(f"<h2>What was assumed</h2><ul>{items}</ul>")
-    if report.fair_scores:
-        page.append(f"<h2>Under proportional fairness</h2><p>{_FAIRNESS}</p>")
-        page.append(_comparison(report.fair_scores))
-        page.append(f"<p>{html.escape(fair_headline(report.fair_scores))}</p>")
+    if fair := report.fair_scores:
+        page += ["<h2>Under proportional fairness</h2>", _paragraph(_FAIRNESS), _comparison(fair)]
+        page.append(_paragraph(sentences.fair_headline(fair)))
+    unit = "drop" if report.dataset else "batch"
     if len(scores) > 1:
-        page.append(f"<h2>Paired differences</h2>{_table(difference_rows(scores, unit))}")
+        page.append(f"<h2>Paired differences</h2>{_table(table.difference_rows(scores, unit))}")
+    numbers = base64.b64encode(table.as_csv(report.by_load or {None: scores}).encode()).decode()
     page += [
         f'<p><a download="results.csv" href="data:text/csv;base64,{numbers}">',
         f"Each {unit}'s numbers, as CSV</a></p>",
-        _definitions("The methods", dict(METHODS[name] for name in scores)),
-        _definitions("How it was made", facts),
-        f"{''.join(figures)}</html>\n",
+        _section("Rates", figures.rate_distributions(scores)),
     ]
-    write_whole(out, "".join(page).encode(errors="replace"))
+    facts = {"Files": "; ".join(_described(path) for path in files[:_MOST_FILES])}
+    facts["Files"] += f"; and {len(files) - _MOST_FILES} more" * (len(files) > _MOST_FILES)
+    if report.dataset and plan:
+        with Dataset(report.dataset) as dataset:
+            facts |= _facts(dataset, plan)
+            page += _users(dataset, scores, plan.explained)
+    facts |= {"Actor": _actor(report), "Release": f"ddcbf {version()}", "Command": command}
+    page += [_definitions("The methods", _methods(report)), _definitions("How it was made", facts)]
+    write_whole(out, ("".join(page) + "</html>\n").encode(errors="replace"))
+
+
+def _users(dataset: Dataset, scores: Scores, method: str) -> list[str]:
+    drop, score = dataset[0], scores[method][0]
+    ids = drop.read("user_id").tolist() if "user_id" in drop else list(range(drop.users))
+    parts = [_section("Network", figures.network_map(drop, score, method, ids))]
+    if (found := score.explanation) and found.slots.any():
+        parts += ["<h2>Users</h2>", _table(table.user_rows(scores, found, ids, drop.station_ids()))]
+        parts.append(_paragraph(_USERS.format(name_of(method))))
+        parts.append(_section("Who hears whom", figures.who_hears_whom(found, method, ids)))
+    return parts
+
+
+def _actor(report: Report) -> str:
+    if (actor := report.actor) is None:
+        return "those that the running daemons serve"
+    name = "the shipped one" if actor.path == SHIPPED else actor.path.name
+    return f"{name} ({actor.method}, {actor.checksum})" if actor.trained else "none"
+
+
+def _methods(report: Report) -> dict[str, str]:
+    tracked = not (report.plan and report.plan.conditions.exact_csi)
+    predicts = bool(tracked and report.actor and report.actor.predictor)
+    rows = table.summaries_of(report.scores)
+    return {name_of(name): description_of(name, row, predicts) for name, row in rows.items()}
+
+
+def _paragraph(text: str) -> str:
+    return f"<p>{html.escape(text)}</p>"
 
 
 def _described(path: Path) -> str:
@@ -89,7 +111,7 @@ def _described(path: Path) -> str:
 
 
 def _comparison(scores: Scores, alternatives: Sequence[Scores] = ()) -> str:
-    head, *rows = comparison_rows(scores, alternatives)
+    head, *rows = table.comparison_rows(scores, alternatives)
     return _table([head, *([name_of(name), *cells] for name, *cells in rows)])
 
 
@@ -109,6 +131,9 @@ def _facts(dataset: Dataset, plan: Plan) -> dict[str, str]:
         "Conditions": f"With {conditions_in_words(conditions, slot_ms)}. "
         f"Power {header.power_dbm:.4g} dBm, noise {header.noise_dbm:.4g} dBm, "
         f"{conditions.rate_model or header.rate_model} rates.",
+        "Traffic": f"3GPP's FTP model 3, on {drop.subbands * plan.subband_mhz:.4g} MHz of downlink"
+        if plan.load_mbps
+        else "full buffers",
         "Timing": plan.timing or "in one process, with no budget for a reply",
         "Scored": f"from slot {plan.skip} in steps of {plan.every}, with seed {plan.seed}",
     }
@@ -123,82 +148,8 @@ def _row(tag: str, cells: list[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
-def _section(title: str, figure: Figure, caption: str) -> str:
-    buffer = io.BytesIO()
+def _section(title: str, picture: figures.Picture) -> str:
+    (figure, caption), buffer = picture, io.BytesIO()
     figure.savefig(buffer, format="svg", metadata={"Date": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
     return f'<h2>{title}</h2><img alt="{title}" src="{source}"><p>{html.escape(caption)}</p>'
-
-
-def _rate_cdfs(scores: Scores) -> Figure:
-    figure = Figure((10, 3.6), layout="constrained")
-    network, users = figure.subplots(1, 2)
-    for name, drops in scores.items():
-        network.ecdf(np.concatenate([score.sum_rates for score in drops]), label=name_of(name))
-        if (rates := np.concatenate([score.user_rates for score in drops])).size:
-            users.ecdf(rates)
-    network.set(
-        title="The network's sum rate", xlabel="sum rate (bit/s/Hz)", ylabel="share of slots"
-    )
-    users.set(title="Users' rates", xlabel="user rate (bit/s/Hz)", ylabel="share of users")
-    network.legend()
-    return figure
-
-
-def _network_map(drop: Drop) -> tuple[Figure, str]:
-    figure = Figure((6.5, 5), layout="constrained")
-    axes = figure.subplots()
-    if "bs_position_m" not in drop or "user_position_m" not in drop:
-        draw_link_gains(axes, drop)
-        return figure, "The dataset has no positions, so this shows the first slot's link gains."
-    sites, serving = drop.read("bs_position_m"), drop.serving(slice(0, 1))[0]
-    tracks = drop.read("user_position_m", slice(0, None, max(1, drop.slots // 100)))
-    for user, bs in enumerate(serving):
-        track, colour = tracks[:, user, :2], f"C{bs % 10}"
-        axes.plot(*np.stack([sites[bs, :2], track[0]]).T, color=colour, linewidth=0.4)
-        axes.plot(*track.T, color=colour, marker="o", markevery=[0], markersize=4)
-    axes.plot(*sites[:, :2].T, "k^")
-    for bs, site in zip(drop.station_ids(), sites):
-        axes.annotate(str(bs), site[:2], xytext=(5, 4), textcoords="offset points")
-    axes.set(title="Stations and users", xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    return figure, "The first drop: stations (triangles), and the users that each serves."
-
-
-def _beam_pattern(drop: Drop, scores: Scores) -> tuple[Figure, str]:
-    rows, columns = drop.panel or (1, drop.antennas)
-    azimuth_deg = np.linspace(-90, 90, 721)
-    steering = np.exp(1j * np.pi * np.outer(np.sin(np.radians(azimuth_deg)), np.arange(columns)))
-    figure = Figure((10, 3.4), layout="constrained")
-    axes = figure.subplots()
-    sent = {
-        name: w[0] for name, (first, *_) in scores.items() if (w := first.last_beams) is not None
-    }
-    for name, beams in sent.items():
-        chosen = np.min([power(each).sum(-1) for each in sent.values()], 0).argmax()
-        beam = beams[chosen].reshape(-1, columns, rows)
-        gain = power(steering @ beam).sum((0, -1)) / max(power(beam).sum(), 1e-300)
-        axes.plot(azimuth_deg, 10 * np.log10(np.maximum(gain, 1e-3)), label=name_of(name))
-    own = np.flatnonzero(drop.serving(slice(-1, None))[0] == 0)
-    h = drop.channels(slice(-1, None), ports=True)[0, 0, 0]
-    for user in np.flatnonzero(h.any((1, 2))):
-        heard = power(steering @ h[user].conj().reshape(-1, columns, rows)).sum((0, -1))
-        style: dict[str, Any] = {
-            "marker": "v",
-            "color": "black",
-            "fillstyle": "full" if user in own else "none",
-        }
-        axes.plot(azimuth_deg[heard.argmax()], 0.96, transform=axes.get_xaxis_transform(), **style)
-    axes.margins(y=0.15)
-    axes.set(
-        title="One user's beam, by method",
-        xlabel="azimuth from broadside (degrees)",
-        ylabel="gain (dB)",
-        xlim=(-90, 90),
-    )
-    if axes.get_legend_handles_labels()[0]:
-        figure.legend(loc="outside right upper")
-    shape = "averaged over elevation" if drop.panel else "drawn as if the array were a uniform line"
-    return (
-        figure,
-        f"At the first station in the first drop's last slot, {shape}. {_MARKS}",
-    )

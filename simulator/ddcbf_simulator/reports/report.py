@@ -1,10 +1,12 @@
 """What a comparison found, and how. It is shown in the terminal and on a page."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from ddcbf_simulator.evaluation.runner import Plan, Scores
+from ddcbf_agent import Actor
+from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.scores import Scores
 
 
 @dataclass(frozen=True)
@@ -13,9 +15,10 @@ class Report:
 
     files: list[Path]
     scores: Scores
-    actor: str
+    actor: Actor | None  # None for daemons that were already running
     dataset: Path | None = None
     plan: Plan | None = None
     fair_scores: Scores | None = None
     assumed: Sequence[str] = ()
     alternatives: Sequence[Scores] = ()  # under other values of what is not known
+    by_load: dict[float, Scores] = field(default_factory=dict)  # `scores` are those of the plan's

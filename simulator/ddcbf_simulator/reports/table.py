@@ -7,182 +7,141 @@ from typing import Any
 
 import numpy as np
 
-from ddcbf_simulator.evaluation.runner import Scores
-from ddcbf_simulator.evaluation.scores import STARVED_RATE, Score, interval, summarise
+from ddcbf_simulator.evaluation import summary
+from ddcbf_simulator.evaluation.explanation import Explanation
+from ddcbf_simulator.evaluation.scores import Score, Scores
+from ddcbf_simulator.evaluation.summary import Bounds, estimated, result, scored, summarise
 from ddcbf_simulator.reports.words import name_of
 
-_STARVED_SHARE = 0.05  # of the users, from which that is pointed out
+_INTERFERERS = 2  # that are named for each user
+_FAINTEST_DB = -10.0  # over the noise, of interference that is worth naming
 
 
-def _spanning(intervals: list[Any]) -> list[float] | None:
-    known = list(filter(None, intervals))
+def spanning(intervals: Sequence[Bounds]) -> Bounds:
+    known = [each for each in intervals if each]
     return [min(low for low, _ in known), max(high for _, high in known)] if known else None
 
 
 def summaries_of(scores: Scores, alternatives: Sequence[Scores] = ()) -> dict[str, dict[str, Any]]:
-    """Each interval spans those of the `alternatives` too."""
-    summaries = {name: summarise(drops) for name, drops in scores.items()}
-    for name, summary in summaries.items():
+    """Returns each method's row. Its sum rate's interval spans those of the `alternatives` too."""
+    rows = {name: summarise(drops) for name, drops in scores.items()}
+    for name, row in rows.items():
         others = [summarise(each[name])["sum_rate_ci95"] for each in alternatives]
-        summary["sum_rate_ci95"] = _spanning([summary["sum_rate_ci95"], *others])
-    return summaries
+        row["sum_rate_ci95"] = spanning([row["sum_rate_ci95"], *others])
+    return rows
+
+
+def _range(bounds: Bounds, form: str = ".1f") -> str:
+    return f"{bounds[0]:{form}} to {bounds[1]:{form}}" if bounds else "one drop"
+
+
+def _cells(row: dict[str, Any], weighted: bool) -> dict[str, str]:
+    """Returns a method's cells by their headings."""
+    if "user_mbps_mean" in row:
+        cells = {
+            "users' mean": f"{row['user_mbps_mean']:.1f}",
+            "95% interval": _range(row["user_mbps_mean_ci95"]),
+            "5th percentile": f"{row['user_mbps_p5']:.1f}",
+            "its interval": _range(row["user_mbps_p5_ci95"]),
+            "cells busy": f"{row['busy_share']:.0%}",
+        }
+    else:
+        cells = {
+            "sum rate": f"{row['sum_rate']:.2f}",
+            "95% interval": _range(row["sum_rate_ci95"]),
+            "5% user rate": f"{row['user_rate_p5']:.2f}",
+            "starved": f"{row['starved_users']:.0%}",
+        }
+        cells |= {"weighted sum": f"{row['weighted_sum_rate']:.2f}"} if weighted else {}
+    if "throughput_mbps" in row:
+        cells["Mbit/s"] = f"{row['throughput_mbps']:.1f}"
+        cells["block errors"] = f"{row['block_error_rate']:.1%}"
+    return cells | {"ms/decision": f"{row['decision_ms']:.3f}"}
 
 
 def comparison_rows(scores: Scores, alternatives: Sequence[Scores] = ()) -> list[list[str]]:
-    summaries = summaries_of(scores, alternatives)
-    weighted = any(abs(s["weighted_sum_rate"] - s["sum_rate"]) > 1e-6 for s in summaries.values())
-    rows = [["method", "sum rate", "95% interval", "5% user rate", "ms/decision"]]
-    linked = all("throughput_mbps" in summary for summary in summaries.values())
-    rows[0] += ["weighted sum"] * weighted + ["Mbit/s", "block errors"] * linked + ["starved"]
-    for name, summary in summaries.items():
-        bounds = summary["sum_rate_ci95"]
-        row = [name, f"{summary['sum_rate']:.2f}"]
-        row.append("{:.1f} to {:.1f}".format(*bounds) if bounds else "one drop")
-        row += [f"{summary['user_rate_p5']:.2f}", f"{summary['decision_ms']:.3f}"]
-        row += [f"{summary['weighted_sum_rate']:.2f}"] * weighted
-        if linked:
-            row += [f"{summary['throughput_mbps']:.1f}", f"{summary['block_error_rate']:.1%}"]
-        rows.append([*row, f"{summary['starved_users']:.0%}"])
-    return rows
+    rows = summaries_of(scores, alternatives)
+    weighted = any(abs(row["weighted_sum_rate"] - row["sum_rate"]) > 1e-6 for row in rows.values())
+    cells = {name: _cells(row, weighted) for name, row in rows.items()}
+    head = ["method", *next(iter(cells.values()))]
+    return [head, *([name, *each.values()] for name, each in cells.items())]
 
 
-def ratio_of(scores: Scores, name: str, reference: str) -> tuple[float, list[float] | None]:
-    """Returns a ratio of paired means, with Student's interval by the delta method."""
-    values, base = (
-        np.array([_result(s) for s in scores[key] if s.sum_rates]) for key in (name, reference)
-    )
-    ratio = values.sum() / base.sum()
-    return ratio, interval(ratio + (values - ratio * base) / base.mean())
-
-
-def _ratio(scores: Scores, name: str, reference: str, alternatives: Sequence[Scores] = ()) -> str:
-    ratio, _ = ratio_of(scores, name, reference)
-    bounds = _spanning([ratio_of(each, name, reference)[1] for each in (scores, *alternatives)])
-    return f"{ratio:.2f} times as much as {name_of(reference)}" + (
-        " (95% interval {:.2f} to {:.2f})".format(*bounds) if bounds else ""
-    )
-
-
-def _carries(scores: Scores, name: str) -> bool:
-    return any(sum(score.sum_rates) for score in scores.get(name, []))
-
-
-def headline(scores: Scores, alternatives: Sequence[Scores] = ()) -> str:
-    """The agents beside a stack's own beams, if both were played."""
-    if not (_carries(scores, "rzf") and "actor" in scores):
-        return ""
-    line = f"The agents carry {_ratio(scores, 'actor', 'rzf', alternatives)}"
-    if _carries(scores, "rzf-predicted"):
-        line += f", and {_ratio(scores, 'actor', 'rzf-predicted')}"
-    if "rzf-perfect" in scores:
-        times = _ratio(scores, "rzf-perfect", "rzf").partition(" as ")[0]
-        line += f"; RZF on perfect CSI would carry {times}"
-    return line + "."
-
-
-def fair_headline(scores: Scores) -> str:
-    """Proportional fairness maximises the geometric mean of the users' rates."""
-    ours, stock = (summaries_of(scores)[name]["geometric_mean_rate"] for name in ("actor", "rzf"))
-    return (
-        f"Under proportional fairness the users' geometric mean rate is {ours:.2f} bit/s/Hz with "
-        f"the agents and {stock:.2f} with stock RZF, which is {ours / stock:.2f} times."
-    )
-
-
-def notes(scores: Scores) -> list[str]:
-    lines = [
-        "Rates are in bit/s/Hz. A decision is one station's, or a central method's for all. "
-        f"A starved user gets under {STARVED_RATE:g} on average."
-    ]
-    for name, summary in summaries_of(scores).items():
-        who = name_of(name).capitalize()
-        if "round_trip_ms" in summary:
-            line = (
-                f"{who} over sockets: round trip {summary['round_trip_ms']:.2f} ms "
-                f"(p99 {summary['round_trip_p99_ms']:.2f}); {summary['missed_budgets']} of "
-                f"{summary['decisions']} replies missed the budget."
-            )
-            if (age := summary.get("plan_age_slots")) is not None:
-                line += f" A plan was {age:.1f} slots off, on average."
-            lines.append(line)
-        if summary.get("fallbacks"):
-            count, total = summary["fallbacks"], summary["decisions"]
-            lines.append(f"{who}: {count} of {total} decisions were the fallback.")
-        if unaided := summary.get("without_forecast_mbps"):
-            lines.append(f"{who} would carry {unaided:.1f} Mbit/s without their SINR forecast.")
-        if name == "actor" and summary["starved_users"] >= _STARVED_SHARE:
-            lines.append(
-                f"The agents give {summary['starved_users']:.0%} of the users nearly nothing, "
-                "since "
-                "the sum rate favours strong ones. Priorities, as under proportional fairness, "
-                "change that."
-            )
-    return lines
-
-
-def _result(score: Score) -> float:
-    return (
-        score.delivery.throughput_mbps
-        if score.delivery
-        else float(np.mean(score.weighted_sum_rates))
-    )
+def strongest_rival(scores: Scores) -> str | None:
+    """Returns the better of the two rivals that a lab has today, if either was played."""
+    played = [name for name in ("scheduled", "rzf") if name in scores]
+    carrying = [name for name in played if result(scored(scores[name])) > 0]
+    return max(carrying, key=lambda name: result(scored(scores[name])), default=None)
 
 
 def difference_rows(scores: Scores, part: str) -> list[list[str]]:
-    """Each method less a reference, drop by drop, which takes the drops' own spread out."""
-    reference = next((name for name in ("rzf", "mslnr") if name in scores), next(iter(scores)))
-    results = {
-        name: np.array([_result(s) for s in drops if s.sum_rates]) for name, drops in scores.items()
-    }
-    unit = "Mbit/s" if any(score.delivery for score in scores[reference]) else "bit/s/Hz"
-    rows = [
-        ["method", f"less {name_of(reference)}, {unit}", "95% interval", "ratio", f"won, by {part}"]
-    ]
-    base = results.pop(reference)
-    for name, values in results.items():
-        bounds = interval(gains := values - base)
-        rows.append(
-            [
-                name_of(name),
-                f"{gains.mean():+.2f}",
-                "{:+.2f} to {:+.2f}".format(*bounds) if bounds else "one drop",
-            ]
-        )
-        rows[-1] += [
-            f"{values.mean() / base.mean():.3f}" if base.any() else "-",
-            f"{(gains > 0).sum()} of {len(gains)}",
-        ]
+    """Returns each method less a reference, drop by drop, which takes the drops' spread out."""
+    reference = strongest_rival(scores) or ("mslnr" if "mslnr" in scores else next(iter(scores)))
+    base = scored(scores[reference])
+    unit = "Mbit/s" if base[0].delivery or base[0].perceived else "bit/s/Hz"
+    less = f"less {name_of(reference)}, {unit}"
+    rows = [["method", less, "95% interval", "ratio", f"won, by {part}"]]
+    for name in (name for name in scores if name != reference):
+        drops = scored(scores[name])
+        gain, bounds = estimated(lambda ours, theirs: result(ours) - result(theirs), drops, base)
+        won = sum(result([ours]) > result([theirs]) for ours, theirs in zip(drops, base))
+        times, _ = summary.ratio(result, drops, base)
+        cells = [f"{gain:+.2f}", _range(bounds, "+.2f"), f"{times:.3f}" if times >= 0 else "-"]
+        rows.append([name_of(name), *cells, f"{won} of {len(drops)}"])
     return rows
 
 
-def as_csv(scores: Scores) -> str:
-    """A row for each method and drop."""
-    writer = csv.writer(text := io.StringIO())
-    writer.writerow(
-        [
-            "method",
-            "drop",
-            "slots",
-            "sum_rate",
-            "weighted_sum_rate",
-            "throughput_mbps",
-            "lost_blocks",
-            "blocks",
+def user_rates(score: Score) -> tuple[np.ndarray, str]:
+    """Returns each user's rate in one drop, which is NaN where it has none, and their unit."""
+    if score.perceived:
+        return score.perceived.user_mbps, "Mbit/s"
+    return score.user_total / np.where(score.user_slots > 0, score.user_slots, np.nan), "bit/s/Hz"
+
+
+def user_rows(
+    scores: Scores, found: Explanation, users: Sequence[int], stations: Sequence[int]
+) -> list[list[str]]:
+    """Returns a row for each user that was offered in the first drop. The lists are their ids."""
+    name = next(name for name, drops in scores.items() if drops[0].explanation is found)
+    shown = dict.fromkeys(filter(None, [name, strongest_rival(scores)]))
+    rates = {each: user_rates(scores[each][0]) for each in shown}
+    head = ["user", "station", *(f"{name_of(each)}, {unit}" for each, (_, unit) in rates.items())]
+    rows = [[*head, "SINR, dB", "layers", "power", "strongest interferers"]]
+    columns = found.sinr_db, found.layers, found.power_share
+    for user, received_db in enumerate(found.received_db):
+        if (bs := found.station[user]) < 0:
+            continue
+        row = [str(users[user]), str(stations[bs])]
+        row += [_number(values[user], ".1f") for values, _ in rates.values()]
+        row += map(_number, (values[user] for values in columns), (".1f", ".1f", ".0%"))
+        others = [other for other in np.argsort(-received_db) if other != user][:_INTERFERERS]
+        named = [
+            f"{users[other]} (station {stations[found.station[other]]}): "
+            f"{received_db[other]:.0f} dB"
+            for other in others
+            if received_db[other] > _FAINTEST_DB
         ]
-    )
-    for name, drops in scores.items():
-        for index, score in enumerate(drops):
-            if rates := score.sum_rates:
-                link = score.delivery
-                more = [link.throughput_mbps, link.lost_blocks, link.blocks] if link else [""] * 3
+        rows.append([*row, ", ".join(named) or "-"])
+    return rows
+
+
+def _number(value: float, form: str) -> str:
+    return "-" if np.isnan(value) else f"{value:{form}}"
+
+
+def as_csv(by_load: dict[Any, Scores]) -> str:
+    """Returns a row for each method and drop, at each load; that is None for full buffers."""
+    keys = ["slots", "sum_rate", "weighted_sum_rate", "throughput_mbps", "lost_blocks", "blocks"]
+    figures = [summary.user_mbps_mean, summary.user_mbps_p5, summary.busy_share]
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(["method", "drop", *keys, "load_mbps", *(each.__name__ for each in figures)])
+    for load_mbps, scores in by_load.items():
+        for name, drops in scores.items():
+            for index, drop in ((i, drop) for i, drop in enumerate(drops) if drop.sum_rates):
+                rates = np.mean(drop.sum_rates), np.mean(drop.weighted_sum_rates)
+                link = [getattr(drop.delivery, key, "") for key in keys[3:]]
+                files = [figure([drop]) if drop.perceived else "" for figure in figures]
                 writer.writerow(
-                    [
-                        name,
-                        index,
-                        len(rates),
-                        np.mean(rates),
-                        np.mean(score.weighted_sum_rates),
-                        *more,
-                    ]
+                    [name, index, len(drop.sum_rates), *rates, *link, load_mbps, *files]
                 )
     return text.getvalue()

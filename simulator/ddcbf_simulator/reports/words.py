@@ -1,34 +1,60 @@
 """Methods and conditions in a reader's words."""
 
 from dataclasses import asdict
+from typing import Any
 
 from ddcbf_simulator.radio.conditions import Conditions
 
+_STOCK = (
+    "A stack's regularised zero-forcing at equal power, on {}. It takes users in the order of "
+    "priority times rate, and leaves out those that are too like one that it has."
+)
 # By each method's option: its name, and what it is.
-METHODS = {
-    "actor": (
-        "agents",
-        "ddcbf: each station tracks and predicts its channels, and trades prices on interference "
-        "with its neighbours.",
+_METHODS = {
+    "actor": ("agents", "ddcbf's stations."),
+    "untrained": ("agents, untrained", "ddcbf's stations with no trained network."),
+    "rzf": ("stock RZF", _STOCK.format("the latest CSI")),
+    "rzf-predicted": ("RZF with prediction", _STOCK.format("a linear prediction from 20 samples")),
+    "rzf-perfect": ("RZF on perfect CSI", _STOCK.format("the true channel, which no radio has")),
+    "scheduled": (
+        "scheduled RZF",
+        "A good base station. It denoises its CSI with long-term covariances, knows each user's "
+        "CQI, adds layers greedily while the weighted rate rises, and sends them with RZF. It "
+        "does not predict.",
     ),
-    "untrained": ("agents, untrained", "The same with no trained network."),
-    "rzf": (
-        "stock RZF",
-        "A stack's regularised zero-forcing on the latest CSI, at the layer count and loading "
-        "that did best.",
-    ),
-    "rzf-predicted": ("RZF with prediction", "The same on a linear prediction from 20 samples."),
-    "rzf-perfect": ("RZF on perfect CSI", "The same on the true channel, which no radio has."),
     "mrt": ("matched filter", "Each beam points at its user, whatever it disturbs."),
-    "zf": ("zero-forcing", "Each beam has a null at every other user that its station hears."),
+    "zf": ("zero-forcing", "Each beam has nulls at the other users that its station hears."),
     "mslnr": ("max-SLNR", "Each beam has the best ratio of signal to leakage and noise."),
-    "mslnr-predicted": ("max-SLNR with prediction", "The same on a linear prediction."),
+    "mslnr-predicted": (
+        "max-SLNR with prediction",
+        "Each beam has the best ratio of signal to leakage and noise, on a linear prediction.",
+    ),
     "zg": ("zero-gradient", "Each station iterates to a stationary point of its local rate."),
-    "wmmse": ("WMMSE", "A central iteration on all stations' CSI, from max-SLNR."),
-    "wmmse-random": ("WMMSE from random starts", "The same from random beams."),
-    "fp": ("closed-form FP", "Central fractional programming, which equals WMMSE."),
+    "wmmse": (
+        "WMMSE",
+        "A central iteration on all stations' CSI. It keeps the best of three starts: max-SLNR, "
+        "matched filters and zero-forcing.",
+    ),
+    "wmmse-warm": ("WMMSE from max-SLNR", "A central iteration on all stations' CSI."),
+    "wmmse-random": ("WMMSE from random starts", "A central iteration on all stations' CSI."),
+    "fp": ("closed-form FP", "Central fractional programming, from max-SLNR."),
     "direct-fp": ("direct FP", "Central fractional programming with a convex solve in each step."),
-    "gradient": ("gradient ascent", "A central search on the rate itself; the best known value."),
+    "gradient": ("gradient ascent", "A central search on the rate itself, never below WMMSE."),
+}
+
+_DECIDERS = {
+    "actor": "the trained network",
+    "pricing": "interference pricing, which is not trained",
+    "max-slnr": "plain max-SLNR",
+    "rzf": "plain RZF",
+}
+
+_SETTINGS = {
+    "layers": "at most {} layers",
+    "loading": "a loading of {} times the noise",
+    "correlation": "correlations of up to {}",
+    "caution": "{} times the error that it expects",
+    "protection": "a weight of {} on other cells' users",
 }
 
 _CONDITIONS = {
@@ -62,7 +88,33 @@ _CONDITIONS = {
 
 
 def name_of(method: str) -> str:
-    return METHODS[method][0]
+    return _METHODS[method][0]
+
+
+def description_of(method: str, row: dict[str, Any], predicts: bool) -> str:
+    """Returns what a method did, from its row. `predicts` is whether a trained predictor ran."""
+    text = _METHODS[method][1]
+    if counts := row.get("decided_by"):
+        total = sum(counts.values())
+        shares = [f"{_DECIDERS.get(by, by)} ({count / total:.0%})" for by, count in counts.items()]
+        text += f" Their beams were chosen by {' and '.join(shares)}."
+    if predicts and method == "actor":
+        text += " A trained network helped to predict the channels."
+    if settings := row.get("settings"):
+        text += f" It counts at the settings that did best, in hindsight: {_ranges(settings)}."
+    return text
+
+
+def _ranges(settings: list[dict[str, float]]) -> str:
+    phrases = []
+    for key in settings[0]:
+        values = [each[key] for each in settings]
+        if key == "protect":
+            phrases.append(f"nulls for other cells in {sum(values):.0f} of {len(values)} cases")
+        else:
+            ends = dict.fromkeys(f"{end:.3g}" for end in (min(values), max(values)))
+            phrases.append(_SETTINGS[key].format(" to ".join(ends)))
+    return ", ".join(phrases)
 
 
 def conditions_in_words(conditions: Conditions, slot_ms: float) -> str:

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from ddcbf_agent import Actor, Station, UserError
 from ddcbf_agent.actors.actor import SHIPPED
 from ddcbf_agent.actors.compiled_graph import CompiledGraph, flat_weights, stored_parameters
-from ddcbf_agent.actors.seal import sealed
+from ddcbf_agent.actors.seal import resealed, sealed
+from ddcbf_agent.beams.steering import Steering
 from ddcbf_agent.neighbours.context import Context
 from ddcbf_trainer.export import graph_weights
 from ddcbf_trainer.graph.network import OUTPUTS, GraphActor, actor_inputs
@@ -64,7 +65,7 @@ def test_it_gives_the_outputs_of_torch_at_any_size(subbands, users, seed):
 def test_an_edited_file_runs_in_onnxruntime_and_gives_the_same_beams(tmp_path):
     model = onnx.load(SHIPPED)
     model.doc_string = "edited"
-    onnx.save(model, tmp_path / "a.onnx")
+    (tmp_path / "a.onnx").write_bytes(resealed(model.SerializeToString()))
     actors = Actor(), Actor(tmp_path / "a.onnx")
     assert [actor.compiled for actor in actors] == [True, False]
     compiled, interpreted = (Station(0, actor) for actor in actors)
@@ -83,3 +84,18 @@ def test_sealed_weights_of_another_size_are_refused(tmp_path):
     (tmp_path / "a.onnx").write_bytes(sealed(model.SerializeToString()))
     with pytest.raises(UserError, match="sizes"):
         Actor(tmp_path / "a.onnx")
+
+
+def test_in_a_large_network_the_actor_sees_the_strongest_users_and_still_spares_the_rest(
+    monkeypatch,
+):
+    h = 1e-6 * gaussian(0, 200, 16) * np.logspace(0.5, -3, 200)[::-1, None]
+    sizes, describe = [], Steering.describe
+    monkeypatch.setattr(
+        Steering, "describe", lambda it, *given: (sizes.append(it.shape[1]), describe(it, *given))
+    )
+    found = Station(0).decide(0, h, range(200), [199, 150])[0]
+    assert (sizes[-1], found.decided_by) == (74, "actor")
+    monkeypatch.setattr("ddcbf_agent.actors.graph_policy._MOST_OVERHEARD", 999)
+    whole = Station(0).decide(0, h, range(200), [199, 150])[0].w
+    assert abs(np.vdot(found.w, whole)) > 0.98 * np.linalg.norm(found.w) * np.linalg.norm(whole)

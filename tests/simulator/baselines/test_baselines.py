@@ -5,9 +5,10 @@ from helpers import gaussian, looped_rates
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ddcbf_simulator.baselines import fractional, linear_prediction, wmmse
+from ddcbf_agent.protocol.rate_models import SHANNON
+from ddcbf_simulator.baselines import fractional, linear_prediction, mimo, wmmse
 from ddcbf_simulator.evaluation.methods import CENTRAL, LOCAL, Effort, solve
-from ddcbf_simulator.radio.rates import selection, serves_of, user_rates
+from ddcbf_simulator.radio.rates import selection, serves_of, throughput, user_rates
 
 
 def network(seed, cells=3, users=2, antennas=3, snr=30.0):
@@ -74,9 +75,23 @@ def test_ascent_is_monotone(name, seed):
 
 def test_closed_form_fp_equals_wmmse_and_batches_change_nothing():
     cases = [network(seed, antennas=8) for seed in range(3)]
-    batched = beams("wmmse", *map(np.stack, zip(*cases)), 25)
+    batched = beams("wmmse-warm", *map(np.stack, zip(*cases)), 25)
     for case, w in zip(cases, batched):
         np.testing.assert_allclose(beams("fp", *case, 25), w, atol=1e-6)
+
+
+@pytest.mark.parametrize("ports", [1, 2])
+def test_wmmse_keeps_the_best_of_its_starts_in_a_loaded_cell(ports):
+    users, weights = 16 // ports, np.ones(16 // ports)
+    h, (_, select) = 30 * gaussian(0, 8, 1, users, ports, 16), network(0, 1, users)
+    starts = mimo.wmmse_starts(h, select, weights, 16)
+    ends = [mimo.wmmse_from(w, h, select, weights, 200) for w in starts]
+    each = np.array([throughput(h, select, w, SHANNON).sum(-1) for w in ends])
+    found = mimo.wmmse(h, select, weights, 16)
+    if ports == 1:
+        found = beams("wmmse", h[..., 0, :], np.tile(select, (8, 1, 1, 1)))[..., None, :]
+    best = throughput(h, select, found, SHANNON).sum(-1)
+    assert (best > 0.995 * each.max(0)).all() and best.mean() > 1.005 * each[0].mean()
 
 
 def test_more_random_starts_never_do_worse():

@@ -68,7 +68,9 @@ def test_the_json_matches_independent_statistics(recorded, age):
 
 @pytest.mark.parametrize("options", [[], ["--churn", 0.3], ["--random-weights"]])
 def test_the_shipped_actor_matches_warm_wmmse(crowded, options):
-    result = evaluate(crowded, "--skip", 9, "--every", 5, *options)
+    result = evaluate(
+        crowded, "--method", "mslnr,wmmse-warm,actor", "--skip", 9, "--every", 5, *options
+    )
     mslnr, wmmse, actor = (summary["weighted_sum_rate"] for summary in result.values())
     assert wmmse > 1.01 * mslnr
     assert actor > 0.99 * wmmse
@@ -115,7 +117,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(recorded, tmp_path
         assert f"<td>{result['wmmse']['sum_rate']:.2f}</td>" in page
         pictures = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
         assert len(pictures) == page.count("<img") == 3
-        assert b"azimuth" in base64.b64decode(pictures[2])
+        assert b"from the beams for user" in base64.b64decode(pictures[2])
 
 
 def test_the_network_file_lists_nearby_stations(tmp_path):
@@ -160,10 +162,11 @@ def test_mistakes_get_one_line(recorded, tmp_path):
 def test_on_soundings_the_agents_carry_far_more_than_a_stacks_zero_forcing(sectors, tmp_path):
     options = ["--soundings", "--skip", 70, "--every", 3, "--report", tmp_path / "r.html"]
     rate = rates(sectors, *options)
-    assert list(rate) == ["rzf", "rzf-predicted", "rzf-perfect", "untrained", "actor"]
+    assert list(rate) == ["rzf", "rzf-predicted", "rzf-perfect", "scheduled", "untrained", "actor"]
     assert (
         rate["rzf-perfect"] > rate["actor"] > max(1.3 * rate["rzf"], 1.15 * rate["rzf-predicted"])
     )
+    assert rate["actor"] > rate["scheduled"] > rate["rzf"]
     assert f"{rate['actor'] / rate['rzf']:.2f} times" in (tmp_path / "r.html").read_text()
 
 
@@ -187,4 +190,4 @@ def test_on_exact_csi_the_methods_for_several_ports_rank_as_they_should(sectors)
 def test_rivals_join_the_default_methods_on_impaired_csi(recorded):
     few = ["--skip", 23, "--iterations", 1]
     assert list(rates(recorded, *few)) == ["mslnr", "wmmse", "actor"]
-    assert list(rates(recorded, *few, "--soundings"))[3:] == ["rzf", "mslnr-predicted"]
+    assert list(rates(recorded, *few, "--soundings"))[3:] == ["rzf", "scheduled", "mslnr-predicted"]

@@ -9,11 +9,12 @@ from helpers import cli, program, wait_until
 
 from ddcbf_agent import Actor
 from ddcbf_datasets import Dataset
+from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.evaluation.players import StationsInProcess
-from ddcbf_simulator.evaluation.runner import Plan
+from ddcbf_simulator.live.clocked_play import OnTheAir, first_play
 from ddcbf_simulator.live.daemons import own_daemons
-from ddcbf_simulator.live.real_time import RealTimePlayer
-from ddcbf_simulator.live.socket_run import SlotNumbers, StationsInLockstep, _running_daemons, _tape
+from ddcbf_simulator.live.real_time import ClockedRadio
+from ddcbf_simulator.live.socket_run import SlotNumbers, StationsInLockstep, _running_daemons
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.topology import network_for
@@ -95,14 +96,16 @@ def test_a_late_reply_leaves_the_last_weights_on_the_air(agents, recorded):
     network.start(0, 1, 2, options=["--budget-ms", 0.001])
     with Dataset(recorded) as dataset, _running_daemons(network.file, None) as daemons:
         playback = Playback(dataset, 0, Conditions(), 0)
-        (slots,), tape = playback.blocks(), _tape(playback, daemons, Plan(), False)
-        player = RealTimePlayer(playback, daemons, tape, SlotNumbers(daemons), 1, False)
-        for replies in player._replies.values():
-            replies[:] = [
-                r._replace(asked_s=10 * t, came_s=10 * t + 2 * (t in (0, 5)))
-                for t, r in enumerate(replies)
-            ]
-        w = player.play(slots, playback.weights, [True] * len(slots))
+        (slots,), tape = playback.blocks(), first_play(playback, daemons, Plan(), [])
+        with ClockedRadio(playback, daemons, [0, 1, 2], tape, SlotNumbers(daemons), 1) as radio:
+            for place, period in enumerate(tape):
+                radio.send_slot(place, {bs: told.request for bs, told in period.told.items()}, {})
+        for wire in radio.wires.values():
+            wire.read()
+            for t, (_, beams) in wire.replies.items():
+                wire.asked[t] = wire.asked[t]._replace(at_s=10 * t)
+                wire.replies[t] = 10 * t + 2 * (t in (0, 5)), beams
+        w = OnTheAir(playback, [radio], 0).play(slots, playback.weights, [True] * len(slots))
     assert not w[0].any() and not np.array_equal(w[5], w[6])
     np.testing.assert_array_equal(w[5], w[4])
 

@@ -8,9 +8,9 @@ from ddcbf_simulator.baselines import mimo
 from ddcbf_simulator.baselines.wmmse import wmmse
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.measuring import Measuring
+from ddcbf_simulator.radio.messages import soundings
 from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.rates import selection, serves_of, throughput, user_rates
-from ddcbf_simulator.radio.traffic import traffic
 
 SELECT = selection(serves_of(np.array([0, 0, 1, 1]), 2))
 
@@ -54,7 +54,7 @@ def played(path, **conditions):
     with Dataset(path) as dataset:
         playback = Playback(dataset, 0, Conditions.of_radio("ideal", **conditions), 0)
         slots = [slot for block in playback.blocks() for slot in block]
-        return slots, [next(traffic(playback, slot, playback.weights)).soundings for slot in slots]
+        return slots, [soundings(playback, slot, 0) for slot in slots]
 
 
 def test_the_downlink_has_a_fixed_calibration_error_and_interference_from_outside(sectors):

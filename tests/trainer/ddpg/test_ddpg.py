@@ -8,7 +8,7 @@ from helpers import assert_one_line_error, cell_channels, cli, evaluate, shell
 from ddcbf_agent import Actor, RequestError, Station, UserError
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_datasets import Dataset, write_dataset
-from ddcbf_simulator.evaluation.runner import Plan
+from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.game.paper_game import PaperGame, replayed_terms, rest_without
 from ddcbf_simulator.live.socket_run import score_daemons
 from ddcbf_trainer.ddpg.networks import Actors

@@ -53,6 +53,8 @@ def test_a_fit_resumes_and_says_when_it_gained_nothing(aliased, tmp_path, monkey
         "fit",
         aliased,
         *RADIO,
+        "--init",
+        "none",
         "--learning-rate",
         1e-9,
         "--out",

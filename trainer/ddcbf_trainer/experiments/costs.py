@@ -17,7 +17,7 @@ from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
 from ddcbf_trainer.experiments.jobs import Workshop
-from ddcbf_trainer.experiments.plan import Run
+from ddcbf_trainer.experiments.plan import Run, solver_of
 from ddcbf_trainer.experiments.tables import Row, write_csv
 
 _SLOTS = 30
@@ -64,7 +64,7 @@ def _baseline_row(name: str, dataset: Dataset, shop: Workshop) -> Row:
     for slot in slots if is_local else slots[:3]:
         h, select = (x[:1] if is_local else x for x in (slot.truth[0, :, :, 0], slot.select))
         start_s = time.perf_counter()
-        solve(name, h, select, playback.weights, effort, playback.random(0))
+        solve(solver_of(name), h, select, playback.weights, effort, playback.random(0))
         times_s.append(time.perf_counter() - start_s)
     drop, decision_s = playback.drop, float(np.median(times_s))
     if is_local:

@@ -14,14 +14,15 @@ from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.baselines.wmmse import wmmse_random_runs
 from ddcbf_simulator.channels.scenario import Scenario
 from ddcbf_simulator.evaluation.methods import Effort, solve
-from ddcbf_simulator.evaluation.runner import Plan, score_methods
+from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.runner import score_methods
 from ddcbf_simulator.game.paper_game import design_for
 from ddcbf_simulator.radio.rates import selection, serves_of, user_rates
 from ddcbf_simulator.recording.recorder import record
 from ddcbf_simulator.workers import Workers
 from ddcbf_trainer.ddpg.settings import DdpgSettings, settings_for
 from ddcbf_trainer.ddpg.training import DdpgTraining, channels_of
-from ddcbf_trainer.experiments.plan import COSTLY, LEARNERS, Case, Run, Size
+from ddcbf_trainer.experiments.plan import COSTLY, LEARNERS, Case, Run, Size, solver_of
 from ddcbf_trainer.export import export_actor
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
 from ddcbf_trainer.runs.windows import Span
@@ -147,7 +148,7 @@ class Workshop:
         select = selection(serves_of(serving, drop.stations))
         weights, rng = np.ones(drop.users), np.random.default_rng(run.seed)
         if not method.endswith("ri"):
-            w = solve(method, h, select, weights, Effort(self.iterations(method)), rng)
+            w = solve(solver_of(method), h, select, weights, Effort(self.iterations(method)), rng)
             return dict(zip(slots, user_rates(h, select, w).sum(-1).tolist()))
         starts = int(method.removeprefix("wmmse-").removesuffix("ri"))
         _, best = wmmse_random_runs(

@@ -112,3 +112,8 @@ def runs_of(name: str, size: Size) -> list[Run]:
     choices = [(), *((variant,) for variant in variants)]
     runs = [Run(case, "exact", choice, seed) for choice in choices for seed in seeds]
     return runs + [Run(case, method) for method in baselines]
+
+
+def solver_of(method: str) -> str:
+    """The paper's experiments set WMMSE from one good start beside WMMSE from random ones."""
+    return "wmmse-warm" if method == "wmmse" else method

@@ -14,8 +14,8 @@ from ddcbf_agent import Actor
 from ddcbf_agent.support.errors import note, require
 from ddcbf_agent.support.units import decibels
 from ddcbf_agent.tracking.predictor import WORTH_CORRECTING
-from ddcbf_simulator.evaluation.recordings import of_dataset
-from ddcbf_simulator.evaluation.replay import replayed
+from ddcbf_simulator.assessment.recordings import of_dataset
+from ddcbf_simulator.assessment.replay import replayed
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_trainer.prediction.examples import Examples, collected
 from ddcbf_trainer.prediction.network import PredictorNetwork, TorchPredictor

@@ -13,9 +13,12 @@ from ddcbf_datasets.assumptions import require_plausible
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_datasets.layout import CAPTURED_RATE_MODEL, Header
 from ddcbf_datasets.log_reader import is_log, logs_in
-from ddcbf_simulator.evaluation import recordings
-from ddcbf_simulator.evaluation.replay import USUAL_CALIBRATION_DB, Replayed, replayed
-from ddcbf_simulator.evaluation.runner import Plan, Scores, score_methods
+from ddcbf_simulator.assessment import recordings
+from ddcbf_simulator.assessment.judging import ASSESSED_RIVALS
+from ddcbf_simulator.assessment.replay import USUAL_CALIBRATION_DB, Replayed, replayed
+from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.runner import score_methods
+from ddcbf_simulator.evaluation.scores import Scores
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.workers import Workers
 
@@ -80,7 +83,7 @@ def _plan(dataset: Dataset, told: Told, actor: Path | None) -> Plan:
         slot_ms=told.slot_ms,
     )
     conditions.check(dataset)
-    plan = Plan(conditions, actor)
+    plan = Plan(conditions, actor, explained="actor")
     plan = plan.after_warm_up(dataset, "give channels that last longer")
     every = max(1, sum(max(0, drop.slots - plan.skip) for drop in dataset) // _SCORED_SLOTS)
     # A step that shares a factor with the period would score only some ages of the CSI.
@@ -90,7 +93,7 @@ def _plan(dataset: Dataset, told: Told, actor: Path | None) -> Plan:
 
 
 def _played(source: Path, plan: Plan, workers: Workers) -> Verdict:
-    scores = score_methods(source, ["rzf", "rzf-perfect", "actor"], plan, workers)
+    scores = score_methods(source, [*ASSESSED_RIVALS, "actor"], plan, workers)
     assumed = [
         "the channels count as the truth, and get a stack's soundings, as with --soundings",
         f"the reciprocity error is taken as {plan.conditions.calibration_error_db:g} dB "

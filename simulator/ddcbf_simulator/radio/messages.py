@@ -1,6 +1,6 @@
 """What each station's radio sends in a slot, and what the replies amount to."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from ddcbf_agent.support.units import watts
 from ddcbf_simulator.radio.measuring import Measured, Turn
 from ddcbf_simulator.radio.playback import Playback, Slot
-from ddcbf_simulator.radio.rates import throughput
 
 _FEEDBACK_MS, _FEEDBACK_ERROR_DB = 20, 1.5
 _LOWEST_FEEDBACK_DB = -10  # below the lowest MCS
@@ -16,32 +15,43 @@ _LOWEST_FEEDBACK_DB = -10  # below the lowest MCS
 Keywords = dict[str, Any]  # of `sound` or `decide`, and of the client's `sound` or `beams`
 
 
-class Traffic(NamedTuple):
+class Told(NamedTuple):
+    """What one station gets in a slot."""
+
     soundings: list[tuple[int, Keywords]]  # each with the slot in which it was measured
-    request: Keywords
+    request: Keywords  # which has no slot number yet
 
 
-def traffic(playback: Playback, slot: Slot, weights: np.ndarray) -> Iterator[Traffic]:
-    """For each station. A request has no slot number yet."""
+def messages(playback: Playback, slot: Slot, weights: np.ndarray) -> list[Told]:
+    """Returns what each station gets."""
+    return [
+        Told(soundings(playback, slot, bs), request(playback, slot, bs, weights))
+        for bs in range(len(slot.serves))
+    ]
+
+
+def soundings(playback: Playback, slot: Slot, bs: int) -> list[tuple[int, Keywords]]:
+    found = (_sounding(playback, slot, bs, *each) for each in slot.sounded * playback.by_soundings)
+    return [(slot.index - playback.measuring.delay, each) for each in found if each]
+
+
+def request(playback: Playback, slot: Slot, bs: int, weights: np.ndarray) -> Keywords:
     conditions, header, measuring = playback.conditions, playback.header, playback.measuring
-    shared: Keywords = {"power_dbm": header.power_dbm, "noise_dbm": header.noise_dbm}
+    keywords: Keywords = {"power_dbm": header.power_dbm, "noise_dbm": header.noise_dbm}
+    keywords["serve"] = np.flatnonzero(slot.serves[bs])
     if limit := conditions.antenna_limit(playback.drop.antennas):
-        shared["antenna_power_dbm"] = header.power_dbm + 10 * np.log10(limit)
-    for bs, (hears, serves) in enumerate(zip(slot.hears, slot.serves)):
-        request = shared | {"serve": np.flatnonzero(serves)}
-        if (weights != 1).any():
-            request["weights"] = weights[serves]
-        if playback.by_soundings:
-            soundings = (_sounding(playback, slot, bs, *each) for each in slot.sounded)
-            stamped = [(slot.index - measuring.delay, each) for each in soundings if each]
-            yield Traffic(stamped, request | {"max_layers": conditions.max_layers})
-            continue
-        csi = (slot.csi[:, bs, hears, 0] / playback.scale).astype(np.complex64)
-        request |= {"csi": csi if len(csi) > 1 else csi[0], "users": np.flatnonzero(hears)}
-        if not measuring.exact:
-            request["csi_age"] = slot.csi_age[0]
-            request["csi_error"] = measuring.error_variance / playback.scale**2
-        yield Traffic([], request)
+        keywords["antenna_power_dbm"] = header.power_dbm + 10 * np.log10(limit)
+    if (weights != 1).any():
+        keywords["weights"] = weights[slot.serves[bs]]
+    if playback.by_soundings:
+        return keywords | {"max_layers": conditions.max_layers}
+    heard = np.flatnonzero(slot.serves[bs] | (slot.audible[bs] & slot.scheduled))
+    csi = (slot.csi[:, bs, heard, 0] / playback.scale).astype(np.complex64)
+    keywords |= {"csi": csi if len(csi) > 1 else csi[0], "users": heard}
+    if not measuring.exact:
+        keywords["csi_age"] = slot.csi_age[0]
+        keywords["csi_error"] = measuring.error_variance / playback.scale**2
+    return keywords
 
 
 def _sounding(
@@ -70,8 +80,7 @@ def feedback(playback: Playback, slot: Slot, w: np.ndarray) -> list[Keywords | N
     if not playback.conditions.feedback:
         return [None] * len(slot.serves)
     model, users = playback.rate_model, np.arange(playback.drop.users)
-    layers = np.einsum("nku,nk->u", slot.select.real, w.any((0, -1)).sum(-1))
-    rates = throughput(slot.truth, slot.select, w, model, playback.unheard_gain).mean(0)
+    layers, rates = slot.used_layers(w).sum(1), model.rate(slot.sinr(w)).sum(-1).mean(0)
     sinr_db = 10 * np.log10(model.sinr(rates / layers.clip(1)).clip(1e-9))
     sinr_db += playback.random(7, slot.index).normal(0, _FEEDBACK_ERROR_DB, len(users))
     period = max(1, round(_FEEDBACK_MS / playback.header.slot_ms))

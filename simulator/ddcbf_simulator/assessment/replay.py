@@ -1,4 +1,4 @@
-"""Replays a recording to stations, and scores them beside stock RZF on the channel in hindsight."""
+"""Replays a recording to stations, and finds the channels that their beams would have met."""
 
 import itertools
 import math
@@ -12,29 +12,27 @@ from typing import NamedTuple
 import numpy as np
 
 from ddcbf_agent import Actor, Station
-from ddcbf_agent.beams.algebra import scale_to_antenna_limit
-from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.protocol.sounding import Feedback, Sounding
 from ddcbf_agent.responding.decision import Decision
 from ddcbf_agent.responding.request_csi import as_sounding
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.units import channel_scale
-from ddcbf_simulator.baselines import mimo
-from ddcbf_simulator.evaluation.hindsight import Hindsight
-from ddcbf_simulator.evaluation.players import Timings
-from ddcbf_simulator.evaluation.recordings import Recording, Run, Turn
-from ddcbf_simulator.evaluation.runner import LEAST_SOUNDINGS, Scores
-from ddcbf_simulator.evaluation.scores import Score
-from ddcbf_simulator.radio.rates import selection, throughput
-from ddcbf_simulator.radio.traffic import stacked
+from ddcbf_simulator.assessment.hindsight import Hindsight
+from ddcbf_simulator.assessment.judging import Judged, judge
+from ddcbf_simulator.assessment.recordings import Recording, Run, Turn
+from ddcbf_simulator.baselines.denoising import Denoiser, Estimate
+from ddcbf_simulator.evaluation.plan import LEAST_SOUNDINGS
+from ddcbf_simulator.evaluation.rivals import Scene
+from ddcbf_simulator.evaluation.scores import Scores, Timings
+from ddcbf_simulator.radio.messages import stacked
 
 USUAL_CALIBRATION_DB = -20.0  # the reciprocity error of a real array, where nothing shows it
 MOST_REQUESTS = 4000  # of all runs together; the rest of a recording is left out
 _WARM_UP_REQUESTS = 320  # or half of a run: 20 soundings at 80 ms
 _SCORED_REQUESTS = 100  # of a run, roughly
-_BATCHES = 8  # of a run's scored requests; the interval comes from their spread
+_KEPT_BYTES = 256 << 20  # of their channels, beyond which every second one is let go
 _LONGEST_WAIT = 200  # requests, for a user's next soundings
-_LOADINGS = (1, 3, 10, 30, 100, 300, 1000, 3000)
+_STALENESS = 0.6  # sounding periods: the age of a sounding when it is used, on average
 
 
 @dataclass
@@ -46,13 +44,8 @@ class _Moment:
     users: list[int]  # that are offered anywhere
     csi: np.ndarray  # each link's latest sounding
     truth: np.ndarray
+    estimates: dict[tuple[int, int], Estimate]  # the rival's, by station and user
     unknown: set[tuple[int, int]] = field(default_factory=set)  # links, as station and user
-
-
-class _Rates(NamedTuple):
-    users: list[int]
-    weights: np.ndarray
-    by_method: dict[tuple[object, ...], np.ndarray]  # by its name and settings; [user]
 
 
 class _Replay:
@@ -65,8 +58,10 @@ class _Replay:
         self._hindsight = [Hindsight(shipped, rng) for _ in run.stations]
         self._latest: list[dict[int, np.ndarray]] = [{} for _ in run.stations]
         self._waiting: list[_Moment] = []
-        self.rates: list[_Rates] = []
-        self.timings = {"actor": Timings(), "rzf": Timings(), "rzf-perfect": Timings()}
+        self._denoisers: dict[tuple[int, int], Denoiser] = {}  # by station and user
+        self._kept_share = 1.0  # of the requests that were to be scored
+        self.judged: list[Judged] = []
+        self.timings = Timings()
 
     def step(self, index: int, turns: list[Turn], scored: bool) -> None:
         decisions, messages = [], []
@@ -78,19 +73,20 @@ class _Replay:
                     self._note(bs, station.responder.add_sounding(item))
             start_s = time.perf_counter()
             decision, message = station.answer(turn.request)
-            self.timings["actor"].decision_s.append(time.perf_counter() - start_s)
+            self.timings.decision_s.append(time.perf_counter() - start_s)
+            self.timings.decided_by += [decision.decided_by] * bool(decision.w.size)
             decisions.append(decision)
             messages.append(message)
             if decision.request.csi is not None and decision.request.roster.users:
-                self._note(bs, as_sounding(decision.request))
+                self._note(bs, as_sounding(decision.request), min(1, decision.request.csi_age))
         for station in self.stations:
             for message in messages:
                 station.receive(message)
-        if scored:
+        if scored and self._rng.random() < self._kept_share:
             self._waiting += self._moment(index, decisions)
         self.settle(index - _LONGEST_WAIT)
 
-    def _note(self, bs: int, sounding: Sounding) -> None:
+    def _note(self, bs: int, sounding: Sounding, staleness: float = _STALENESS) -> None:
         self._hindsight[bs].add(sounding)
         shape = (sounding.shape.subbands, *sounding.shape[:2])
         for user, part in zip(sounding.users, sounding.csi):
@@ -98,6 +94,8 @@ class _Replay:
                 self._latest[bs][user] = np.zeros(shape, complex)
             sounding.place(part, self._latest[bs][user])
             self._sounded[bs, user] += 1
+            denoiser = self._denoisers.setdefault((bs, user), Denoiser(staleness))
+            denoiser.add(self._latest[bs][user], self._hindsight[bs].noise(user))
 
     def _moment(self, index: int, decisions: list[Decision]) -> list[_Moment]:
         """None, if there is nothing to compare."""
@@ -127,11 +125,12 @@ class _Replay:
         )
         subbands, ports, antennas = np.max([known.shape for known in links.values()], 0)
         csi = np.zeros((subbands, len(decisions), len(users), ports, antennas), complex)
+        estimates = {}
         for (bs, row), known in links.items():
-            csi[:, bs, row, : known.shape[1], : known.shape[2]] = known * _scale(
-                decisions, bs, users[row]
-            )
-        return [_Moment(index, decisions, users, csi, np.zeros_like(csi), set(links))]
+            scale = _scale(decisions, bs, users[row])
+            csi[:, bs, row, : known.shape[1], : known.shape[2]] = known * scale
+            estimates[bs, row] = self._denoisers[bs, users[row]].estimate().scaled(scale)
+        return [_Moment(index, decisions, users, csi, np.zeros_like(csi), estimates, set(links))]
 
     def settle(self, overdue: float) -> None:
         """Scores what hindsight allows. A moment before `overdue` waits no longer."""
@@ -148,7 +147,9 @@ class _Replay:
                         place[:] = h
                         moment.unknown.remove((bs, row))
             if not moment.unknown:
-                self._score(moment)
+                self.judged.append(self._judged(moment))
+                if len(self.judged) * moment.csi.nbytes > _KEPT_BYTES and len(self.judged) > 16:
+                    self.judged, self._kept_share = self.judged[::2], self._kept_share / 2
             if not moment.unknown or moment.index < overdue:
                 self._waiting = [each for each in self._waiting if each is not moment]
 
@@ -162,79 +163,30 @@ class _Replay:
             noise += map(learnt.noise, decision.request.serve)
         return h / np.sqrt(noise)[:, None, None]
 
-    def _score(self, moment: _Moment) -> None:
+    def _judged(self, moment: _Moment) -> Judged:
         requests = [each.request for each in moment.decisions]
         cell = np.repeat(range(len(requests)), [len(each.serve) for each in requests])
         serves = cell == np.arange(len(requests))[:, None]
-        select = selection(serves)
-        weights = np.array([weight for each in requests for weight in each.priorities])
-        h = self._downlink(moment)
-        _, stations, _, ports, antennas = h.shape
-        w = stacked(moment.decisions, serves, h.shape, [each.power_dbm for each in requests])
-        allowed = np.full(w.shape[1:3], ports)
-        for bs, request in enumerate(requests):
-            allowed[bs, : len(request.serve)] = request.layers or ports
-        rates: dict[tuple[object, ...], np.ndarray] = {
-            ("actor",): throughput(h, select, w, requests[0].rate_model).mean(0)
-        }
-        most = np.array(
-            [antennas if each.max_layers is None else each.max_layers for each in requests]
+        h, antennas = self._downlink(moment), moment.csi.shape[-1]
+        scene = Scene(
+            moment.users,
+            serves,
+            moment.csi,
+            h,
+            moment.estimates.copy,
+            requests[0].rate_model,
+            np.array([antennas if it.max_layers is None else it.max_layers for it in requests]),
+            [each.antenna_limit for each in requests],
+            [each.layers for each in requests],
         )
-        fixed = np.array([bool(each.layers) for each in requests])
-        counts = [
-            np.where(fixed, antennas, np.minimum(most, count))
-            for count in mimo.layer_counts(ports * select.shape[1], antennas)
-        ]
-        for name, known, loadings in [("rzf", moment.csi, _LOADINGS), ("rzf-perfect", h, [1])]:
-            modes = mimo.Eigenmodes(known, select, weights, allowed)
-            for share, count in enumerate(counts):
-                for loading in loadings:
-                    for protect in (False, True)[: 1 + (stations > 1)]:
-                        start_s = time.perf_counter()
-                        w = _limited(modes.rzf(mimo.RzfSettings(count, loading, protect)), requests)
-                        self.timings[name].decision_s.append(
-                            (time.perf_counter() - start_s) / stations
-                        )
-                        rates[name, share, loading, protect] = throughput(
-                            h, select, w, requests[0].rate_model
-                        ).mean(0)
-        self.rates.append(_Rates(moment.users, weights, rates))
-
-    def scores(self) -> Scores:
-        """In batches. Zero-forcing counts at its best settings for the whole run."""
-        if not self.rates:
-            return {}
-
-        def total(method: tuple[object, ...]) -> float:
-            return sum(each.weights @ each.by_method[method] for each in self.rates)
-
-        users = sorted({user for each in self.rates for user in each.users})
-        batches, found = np.array_split(range(len(self.rates)), min(_BATCHES, len(self.rates))), {}
-        for name in ("rzf", "rzf-perfect", "actor"):
-            best = max((key for key in self.rates[0].by_method if key[0] == name), key=total)
-            found[name] = [Score(self.timings[name], *np.zeros((2, len(users)))) for _ in batches]
-            for score, batch in zip(found[name], batches):
-                for each in map(self.rates.__getitem__, batch):
-                    rates, rows = each.by_method[best], np.searchsorted(users, each.users)
-                    score.sum_rates.append(float(rates.sum()))
-                    score.weighted_sum_rates.append(float(each.weights @ rates))
-                    score.user_total[rows] += rates
-                    score.user_slots[rows] += 1
-        return found
+        w = stacked(moment.decisions, serves, h.shape, [each.power_dbm for each in requests])
+        return Judged(scene, np.array([it for each in requests for it in each.priorities]), w)
 
 
 def _scale(decisions: list[Decision], bs: int, user: int) -> float:
     """A link has its station's power, and the noise that its user's own station states."""
     own = next(each.request for each in decisions if user in each.request.serve)
     return channel_scale(decisions[bs].request.power_dbm, own.noise_dbm)
-
-
-def _limited(w: np.ndarray, requests: list[Request]) -> np.ndarray:
-    for bs, request in enumerate(requests):
-        if request.antenna_limit:
-            flat = w[:, bs].reshape(len(w), -1, w.shape[-1])
-            w[:, bs] = scale_to_antenna_limit(flat, request.antenna_limit).reshape(w[:, bs].shape)
-    return w
 
 
 class Replayed(NamedTuple):
@@ -278,7 +230,7 @@ def replayed(
             _shift_gains(turns, shift_db)
             replay.step(index, turns, index >= skip and scored[index])
         replay.settle(np.inf)
-        for name, batches in replay.scores().items():
+        for name, batches in judge(replay.judged, replay.timings).items():
             scores.setdefault(name, []).extend(batches)
         learnt = replay.stations[0].responder.feedback
         if not (left := left - count):

@@ -5,6 +5,8 @@ is drawn at random from its error's covariance. The result is a channel that cou
 soundings. The smoother's estimate alone would flatter beams that were built on the same model.
 """
 
+import statistics
+
 import numpy as np
 
 from ddcbf_agent.planning.costs import hermitian
@@ -31,6 +33,11 @@ class Hindsight:
             sum(then >= time for then in link.times) >= wanted or link.is_exact_at(time)
             for link in tracked.links.values()
         )
+
+    def noise(self, user: int) -> float:
+        """Returns the variance of a user's soundings' error, as stated or as estimated."""
+        links = tracked.links.values() if (tracked := self._tracker.users.get(user)) else ()
+        return statistics.fmean([link.noise for link in links] or [0])
 
     def channel(self, user: int, time: int, scale: float) -> np.ndarray:
         """[subband, port, antenna], times `scale`."""

@@ -1,0 +1,1 @@
+"""Verdicts on a lab's own logs, captures and channels, with nothing on the air."""
