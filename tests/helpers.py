@@ -21,6 +21,7 @@ from ddcbf_agent import Client, NoReplyError
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 POWER_W, NOISE_W = 10**0.8, 10**-13.1
+LONG_BUDGET = ["--budget-ms", 60_000]  # with which no reply depends on timing
 PACKAGES = {
     "agent": "ddcbf_agent",
     "data": "ddcbf_datasets",
@@ -148,7 +149,7 @@ class Agents:
 
     def launch(self, bs, *options, **popen):
         command = [program("agent"), "serve", "--bs", bs, "--network", self.file]
-        command += ["--budget-ms", 60_000, *options]
+        command += options
         with (self.folder / f"{bs}.log").open("a") as log:
             self.processes[bs] = subprocess.Popen(list(map(str, command)), stderr=log, **popen)
 

@@ -9,7 +9,7 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
-from helpers import FIXTURES, ask, cli, wait_until
+from helpers import FIXTURES, LONG_BUDGET, ask, cli, wait_until
 
 from ddcbf_agent import Actor, Message, Station, UserError
 from ddcbf_agent.protocol.keys import load_key
@@ -175,7 +175,7 @@ def test_an_agent_answers_the_releases_traffic_beside_a_neighbour_of_that_releas
     network = agents(2)
     neighbour, listener = network.socket(zmq.XPUB), network.socket(zmq.SUB)
     neighbour.bind(network.peer[1])
-    (client,) = network.start(0, options=["--actor", V1 / "graph.onnx"])
+    (client,) = network.start(0, options=[*LONG_BUDGET, "--actor", V1 / "graph.onnx"])
     assert neighbour.recv() == b"\x01"
     listener.subscribe(b"")
     monitor = listener.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)

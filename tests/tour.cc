@@ -58,11 +58,11 @@ int main() {
         printf("%g\n", ahead.totals.at[0]);
     }
 
-    Precoding solve = {USERS, USERS, OWN, P, M, B, 2, 1, B, 3, 0, 0, 0, 0.6};
+    Precoding solve = {USERS, USERS, OWN, P, M, B, 2, 1, B, 3, 0, 0.6};
     zero(solve.h, solve.error, solve.own_price, solve.interference, solve.start, solve.white);
-    zero(solve.presence, solve.other_price, solve.outside, solve.power_price, solve.price_root);
+    zero(solve.other_price, solve.outside, solve.power_price, solve.price_root);
     zero(solve.receiver_root, solve.receiver, solve.error_price, solve.error_credit);
-    zero(solve.wideband_cost, solve.error_rows, solve.directions, solve.arrival);
+    zero(solve.wideband_cost, solve.error_vectors, solve.directions, solve.effective);
     zeroed(solve.uncertain, 1);
     zeroed(solve.priced_rows, USERS * P * 3 * M);
     for (Size i = 0; i < USERS * P * M * B; i++)
@@ -71,36 +71,35 @@ int main() {
     for (Size i = 0; i < 2 * M; i++) solve.start.at[i].re = uniform() - 0.5;
     for (Size row = 0; row < USERS * P; row++) {
         solve.own_price.at[row * P + row % P].re = solve.other_price.at[row] = 1;
-        solve.presence.at[row] = solve.outside.at[row] = 1;
+        solve.outside.at[row] = 1;
     }
     for (Size b = 0; b < B; b++) solve.power_price.at[b] = 2;
     solve.precise = set_costs(&solve);
-    find_error_rows(&solve);
+    find_error_vectors(&solve);
     Size turns = 0;
     precode(&solve, &turns);
 
     Coupling tables = {2, 0.56};
-    zero(tables.foreign_price, tables.diffuse, tables.sampled_arrival);
+    zero(tables.foreign_price, tables.error_leakage, tables.sampled_effective);
     zero(tables.gain, tables.floor, tables.coupling, tables.cost);
     spread_errors(&solve, &tables);
     require(couple(&solve, &tables));
-    Allocation shared = {OWN, P, B, 3, 0, 4, 1, 1e9, 1e3};
+    AllocationTuning tuning = {4, 8, 1e-2, 10, 0.05, 1e-15, 0.02, 0.05, 0.1};
+    Allocation shared = {&tuning, OWN, P, B, 3, 1, 1e9, 1e3};
+    zero(shared.given);
     shared.gain = tables.gain, shared.floor = tables.floor;
     shared.coupling = tables.coupling, shared.cost = tables.cost;
-    zero(shared.priority, shared.power, shared.bid, shared.power_price, shared.rate);
+    zero(shared.priority, shared.power, shared.marginal, shared.power_price, shared.rate);
     for (Size l = 0; l < L; l++) shared.priority.at[l] = 1;
     allocate(&shared);
     for (Size i = 0; i < L * B; i++) printf("%g %g\n", tables.gain.at[i], shared.power.at[i]);
 
-    Settlement settled = {USERS, USERS, OWN, P, B, tables.step, 4, 0.56, 0.35, 0.01, 1e18};
-    zero(settled.places, settled.standing, settled.power_price, settled.matrices);
-    zero(settled.entries, settled.price, settled.interference);
-    settled.old_power_price = solve.power_price, settled.old_price = solve.own_price;
-    settled.arrival = tables.sampled_arrival, settled.diffuse = tables.diffuse;
-    settled.sent = shared.power, settled.bid = shared.bid, settled.receiver = solve.receiver;
-    settled.asked_power_price = shared.power_price;
-    require(settle(&settled));
-    for (Size l = 0; l < L; l++) printf("%g\n", settled.price.at[l * P + l % P].re);
+    PriceUpdate update = {USERS, USERS, OWN, P, B, tables.step, 0.56};
+    zero(update.matrices, update.delivered);
+    update.effective = tables.sampled_effective, update.error_leakage = tables.error_leakage;
+    update.sent = shared.power, update.marginal = shared.marginal, update.receiver = solve.receiver;
+    require(update_prices(&update));
+    for (Size k = 0; k < OWN; k++) printf("%g\n", update.matrices.at[2 * k * P * P].re);
 
     Packing packing = {B, L, M, 9, solve.directions};
     packing.power = shared.power;

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ddcbf_agent.actors.actor import Actor
     from ddcbf_agent.neighbours.message import Message
     from ddcbf_agent.protocol.client import Beams, Client, NoReplyError
-    from ddcbf_agent.responding.decision import Decision
+    from ddcbf_agent.scheduling.decision import Decision
     from ddcbf_agent.station import Station
     from ddcbf_agent.support.errors import RequestError, UserError
 

@@ -97,7 +97,7 @@ def status(
     every_s: Annotated[float, Option(help="The time between views of --watch.")] = 1.0,
 ) -> None:
     """Ask agents how they are. The exit status is 1 if any does not answer."""
-    from ddcbf_agent.daemon.overview import ask_all, status_table, warning_lines, watch
+    from ddcbf_agent.daemon.watching.overview import ask_all, status_table, warning_lines, watch
     from ddcbf_agent.protocol.network import load_network
 
     ids = list(load_network(network).sites) if bs is None else [bs]

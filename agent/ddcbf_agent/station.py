@@ -1,5 +1,6 @@
 """One station with no sockets: the daemon's planner and responder, one after the other."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,9 @@ from numpy.typing import ArrayLike
 from ddcbf_agent.actors.actor import Actor
 from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.neighbours.message import Message
-from ddcbf_agent.planning.plan import Plan
-from ddcbf_agent.planning.planner import Planner
-from ddcbf_agent.protocol.clock import Clock
-from ddcbf_agent.protocol.network import checked_calibration
-from ddcbf_agent.protocol.rate_models import rate_model_named
-from ddcbf_agent.protocol.request import Request, Settings, check_options, slot_fields
+from ddcbf_agent.planner import PLANNING_ERRORS, Planner
+from ddcbf_agent.protocol.network import StationSettings
+from ddcbf_agent.protocol.request import check_options, slot_fields
 from ddcbf_agent.protocol.sounding import (
     feedback_fields,
     parse_feedback,
@@ -23,11 +21,36 @@ from ddcbf_agent.protocol.sounding import (
 )
 from ddcbf_agent.protocol.weights import unpacked
 from ddcbf_agent.protocol.wire import Fields
-from ddcbf_agent.responding.decision import Decision
-from ddcbf_agent.responding.responder import Responder
-from ddcbf_agent.support.errors import first_line
+from ddcbf_agent.responder import Responder
+from ddcbf_agent.scheduling.decision import Decision
+from ddcbf_agent.scheduling.plan import Plan, Problem
 from ddcbf_agent.support.toml_file import number_in
 from ddcbf_agent.support.units import NOISE_DBM, POWER_DBM
+
+
+class _PlansInTurn:
+    """A planner in the responder's own thread, for which every request waits."""
+
+    blocking = True
+
+    def __init__(self, responder: Responder, planner: Planner) -> None:
+        self._responder, self._planner = responder, planner
+
+    def track(self) -> None:
+        if updates := self._responder.updates:
+            self._responder.updates = []
+            with np.errstate(all="ignore"):
+                self._planner.take(updates)
+
+    def fresh(self, problem: Problem) -> Plan | None:
+        self.track()
+        try:
+            return self._planner.plan(problem)
+        except PLANNING_ERRORS:
+            return None
+
+    def nearest(self, time: int) -> None:
+        """It keeps no plan."""
 
 
 class Station:
@@ -48,15 +71,23 @@ class Station:
         slot_wrap: int | None = None,
         rate_model: str = "shannon",
         calibration_error_db: float | None = None,
+        fairness: str = "none",
         threads: int = 1,
     ) -> None:
         self.bs, self.actor = bs, actor if isinstance(actor, Actor) else Actor(actor)
-        settings = Settings(power_dbm, noise_dbm, rate_model_named(rate_model))
-        clock = Clock.checked(slot_ms, slot_wrap)
-        error_db = checked_calibration(calibration_error_db)
+        settings = StationSettings.checked(
+            power_dbm=power_dbm,
+            noise_dbm=noise_dbm,
+            slot_ms=slot_ms,
+            slot_wrap=slot_wrap,
+            rate_model=rate_model,
+            calibration_error_db=calibration_error_db,
+            fairness=fairness,
+        )
         pool = Threads(number_in(threads, "threads", 1, 256, whole=True))
-        self.responder = Responder(bs, self.actor, settings, clock, error_db, pool)
+        self.responder = Responder(bs, self.actor, settings, pool)
         self.planner = Planner(self.actor.predictor, pool)
+        self._plans = _PlansInTurn(self.responder, self.planner)
 
     def sound(
         self,
@@ -65,7 +96,8 @@ class Station:
         users: ArrayLike,
         *,
         gain_db: ArrayLike | None = None,
-        snr_db: ArrayLike | None = None,
+        snr_db: ArrayLike | Sequence[float | None] | None = None,
+        cqi_db: ArrayLike | Sequence[float | None] | None = None,
         first_port: int | None = None,
         ports: int | None = None,
         first_subband: int | None = None,
@@ -78,9 +110,11 @@ class Station:
             "first_subband": first_subband,
             "subbands": subbands,
         }
-        fields = sounding_fields(slot, csi, users, gain_db=gain_db, snr_db=snr_db, **part)
+        fields = sounding_fields(
+            slot, csi, users, gain_db=gain_db, snr_db=snr_db, cqi_db=cqi_db, **part
+        )
         self.responder.add_sounding(parse_sounding(fields))
-        self._track()
+        self._plans.track()
 
     def feedback(self, slot: int, users: ArrayLike, sinr_db: ArrayLike) -> None:
         """Says what SINR the beams of `slot` gave these users."""
@@ -98,37 +132,20 @@ class Station:
         serve: ArrayLike | None = None,
         **options: Any,
     ) -> tuple[Decision, Message]:
-        """One whole slot, from `csi` or else from the soundings. The message is for `receive`."""
+        """Decides one whole slot, from `csi` or else from the soundings. The message is for `receive`."""
         check_options(options, csi is not None)
         return self.answer(slot_fields(slot, csi, users, serve, **options))
 
     def answer(self, fields: Fields) -> tuple[Decision, Message]:
-        """As `decide`, for a `slot` message as it comes from the wire or a log."""
+        """Does the same as `decide`, for a `slot` message as it comes from the wire or a log."""
         responder = self.responder
         request = responder.parse(fields)
         with np.errstate(all="ignore"):  # beams that are not finite give way to the fallback
             responder.begin(request)
-            self._track()
-            if request.csi is None:
-                decision = responder.from_plan(request, *self._plan(request))
-            else:
-                decision = responder.with_csi(request)
+            decision = responder.decide(request, self._plans)
             message = responder.commit(decision)
-            responder.request_csi.after_reply(request.time)
+        self._plans.track()
         if decision.packed:
             decision.packed["data"] = bytes(decision.packed["data"])
             decision.w = unpacked(decision.packed)
         return decision, message
-
-    def _track(self) -> None:
-        with np.errstate(all="ignore"):
-            self.planner.take(self.responder.news)
-        self.responder.news.clear()
-
-    def _plan(self, request: Request) -> tuple[Plan | None, str]:
-        """And why there is none, if the planner failed."""
-        try:
-            problem = self.responder.problem(request)
-            return self.planner.plan(problem) if problem else None, ""
-        except (ArithmeticError, np.linalg.LinAlgError) as error:
-            return None, first_line(error)

@@ -56,7 +56,7 @@ def import_logs(
 
 
 def _users(slots: list[Slot]) -> set[int]:
-    return {user for slot in slots for entry in slot for user in entry.users}
+    return {user for slot in slots for it in slot for entry in it.groups for user in entry.users}
 
 
 def _split(numbers: list[int], slots: list[Slot]) -> list[list[Slot]]:
@@ -105,7 +105,7 @@ def _write_drop(writer: DatasetWriter, slots: list[Slot], scale: float) -> None:
         h = np.zeros((block.stop - block.start, *shape), np.complex64)
         serving = np.full((len(h), len(ids)), -1)
         for time, slot in enumerate(slots[block]):
-            for bs, entry in enumerate(slot):
+            for bs, entry in ((bs, it) for bs, last in enumerate(slot) for it in last.groups):
                 request, csi = entry.read()
                 users = ids.searchsorted(entry.users)
                 # Scaling keeps each request's own ratio of power to noise.
@@ -113,7 +113,7 @@ def _write_drop(writer: DatasetWriter, slots: list[Slot], scale: float) -> None:
                 h[time, :, bs][:, users, : csi.shape[2], : csi.shape[3]] = csi * gain
                 served = users[np.isin(entry.users, request.serve)]
                 require(
-                    (serving[time, served] < 0).all(),
+                    np.isin(serving[time, served], [-1, bs]).all(),
                     f"station {entry.file.bs} and another serve one user in slot {request.slot}; "
                     "user ids must be network-wide",
                 )

@@ -12,8 +12,8 @@ import numpy as np
 
 from ddcbf_agent.protocol import log_format, wire
 from ddcbf_agent.protocol.clock import Cadence, Clock
-from ddcbf_agent.protocol.network import checked_calibration
-from ddcbf_agent.protocol.request import Request, Settings, parse_request
+from ddcbf_agent.protocol.network import checked_calibration, checked_fairness
+from ddcbf_agent.protocol.request import Defaults, Request, parse_request
 from ddcbf_agent.protocol.sounding import Feedback, Shape, Sounding, parse_feedback, parse_sounding
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError, require
@@ -21,8 +21,9 @@ from ddcbf_datasets.hdf5 import reading
 from ddcbf_datasets.layout import Header
 
 _MAGIC = msgpack.packb("format") + msgpack.packb(log_format.FORMAT)
-_STALE_REQUESTS = 64  # after which a user that is no longer sounded has left
+_STALE_ROUNDS = 64  # after which a user that is no longer sounded has left
 _MOST_NEWS = 4096  # between two requests; older soundings have left every history
+_MOST_GROUPS = 128  # requests in one slot
 _RECORD_START = b"\x85" + msgpack.packb("time_s") + b"\xcb"
 
 Message = Request | Sounding | Feedback
@@ -38,11 +39,12 @@ class LogFile:
     clock: Clock
     rate_model: str
     calibration_error_db: float | None
+    fairness: str
 
     @property
     def settings(self) -> dict[str, Any]:
         """The keywords of a `Station` like the one that wrote it."""
-        named = ("power_dbm", "noise_dbm", "rate_model", "calibration_error_db")
+        named = ("power_dbm", "noise_dbm", "rate_model", "calibration_error_db", "fairness")
         return {name: getattr(self, name) for name in named} | asdict(self.clock)
 
     def header(self) -> Header:
@@ -56,7 +58,7 @@ class LogFile:
             return parse_feedback(fields)
         if fields.get("type") == "sounding":
             return parse_sounding(fields)
-        return parse_request(fields, Settings(self.power_dbm, self.noise_dbm), usual)
+        return parse_request(fields, Defaults(self.power_dbm, self.noise_dbm), usual)
 
 
 class Place(NamedTuple):
@@ -88,6 +90,7 @@ class _Sounded(NamedTuple):
     time: int
     shape: Shape
     request: int  # how many came before it
+    round: int  # the same, of rounds
 
 
 class Entry(NamedTuple):
@@ -100,6 +103,12 @@ class Entry(NamedTuple):
     shape: tuple[int, int, int]  # subbands, ports, antennas
     sounded: tuple[_Sounded, ...] = ()  # for a request without CSI, the latest of each part
     news: tuple[Place, ...] = ()  # the soundings and feedback since the request before
+    earlier: tuple["Entry", ...] = ()  # the requests for other groups of users in its slot
+
+    @property
+    def groups(self) -> tuple["Entry", ...]:
+        """All requests of its slot, in order."""
+        return *self.earlier, self
 
     @property
     def file(self) -> LogFile:
@@ -144,7 +153,7 @@ def _records(path: Path) -> Iterator[tuple[int, int, Any]]:
         start, summed = 0, False
         for record in unpacker:
             size = unpacker.tell() - start
-            summed = summed or (start == 0 and ("crc32" in record or record["version"] in (2, 3)))
+            summed = summed or (start == 0 and ("crc32" in record or record["version"] != 1))
             if summed and not log_format.is_intact(raw.read(size)):
                 raise ValueError(f"the record at byte {start:,} fails its checksum")
             yield start, size, record
@@ -176,6 +185,7 @@ def _open_log(path: Path) -> LogFile:
             clock,
             str(header.get("rate_model", "shannon")),
             checked_calibration(header.get("calibration_error_db")),
+            checked_fairness(header.get("fairness")),
         )
 
 
@@ -197,6 +207,7 @@ class _Index:
     def __init__(self) -> None:
         self.runs: list[Run] = []
         self._cadence, self._requests = Cadence(Clock()), 0
+        self._rounds = 0
         self._latest: dict[tuple[int, int, int], _Sounded] = {}  # by user, first port and subband
         self._users: tuple[int, ...] = ()
         self._news: deque[Place] = deque(maxlen=_MOST_NEWS)
@@ -215,10 +226,12 @@ class _Index:
                 self.runs.append({})
                 self._keep(lambda each: each.request == self._requests and each.time <= time)
             self._requests += 1
-            self._keep(lambda each: self._requests - each.request <= _STALE_REQUESTS)
-            cadence.note_request(message.slot)
+            self._rounds += cadence.note_request(message.slot)
+            self._keep(lambda each: self._rounds - each.round <= _STALE_ROUNDS)
             entry = self._entry(place, record["time_s"], message)
-            self.runs[-1][time] = entry._replace(news=tuple(self._news))
+            before = self.runs[-1][time].groups[-_MOST_GROUPS:] if time in self.runs[-1] else ()
+            earlier = tuple(it._replace(earlier=()) for it in before if it.shape == entry.shape)
+            self.runs[-1][time] = entry._replace(news=tuple(self._news), earlier=earlier)
             self._news.clear()
         elif cadence.last is not None and next(iter(self.runs[-1])) < time < cadence.last:
             # An overtaken request fills its gap in the run, unless it was a stray one.
@@ -232,7 +245,8 @@ class _Index:
             known = self._latest.get(key := (user, sounding.first_port, sounding.first_subband))
             # An earlier one is late, if a later one came with it; if not, the radio has restarted.
             if known is None or known.time <= time or known.request < self._requests:
-                self._latest[key] = _Sounded(place, row, user, time, sounding.shape, self._requests)
+                counts = self._requests, self._rounds
+                self._latest[key] = _Sounded(place, row, user, time, sounding.shape, *counts)
 
     def _keep(self, wanted: Callable[[_Sounded], bool]) -> None:
         self._latest = {key: each for key, each in self._latest.items() if wanted(each)}

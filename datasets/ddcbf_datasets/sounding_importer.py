@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from ddcbf_agent.capture.soundings import Assumptions, Capture
+from ddcbf_agent.csi.tracking import compiled
+from ddcbf_agent.csi.tracking.link import Link, Sample
 from ddcbf_agent.protocol.sounding import Sounding, parse_sounding
 from ddcbf_agent.support.errors import note, require, tell, warn
 from ddcbf_agent.support.units import channel_scale
-from ddcbf_agent.tracking import compiled
-from ddcbf_agent.tracking.link import Link, Sample
 from ddcbf_datasets import layout
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
 

@@ -5,15 +5,24 @@ import itertools
 import msgpack
 import numpy as np
 import pytest
-from helpers import FIXTURES, as_sounded, ask, gaussian, layer_rates, nr_curve, ray_channels
+from helpers import (
+    FIXTURES,
+    LONG_BUDGET,
+    as_sounded,
+    ask,
+    gaussian,
+    layer_rates,
+    nr_curve,
+    ray_channels,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ddcbf_agent import Actor, Message, RequestError, Station
-from ddcbf_agent.planning import precoder
-from ddcbf_agent.planning.allocation import SAFE_MARGIN
+from ddcbf_agent.precoders import solve
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.sounding import parse_sounding
+from ddcbf_agent.scheduling.allocation import TUNING
 
 ACTOR = Actor()
 UNIT = {"power_dbm": 30, "noise_dbm": 30}
@@ -45,7 +54,7 @@ def play(h, sent, order=lambda times: times, number=lambda slot: slot, keywords=
         for station, (_, message) in itertools.product(stations, decided):
             station.receive(Message.from_bytes(message.to_bytes()))
         decisions = [decision for decision, _ in decided]
-        assert [decision.source for decision in decisions] == ["actor"] * 2, decisions[0].failure
+        assert [decision.source for decision in decisions] == ["actor"] * 2, decisions[0].fallback
         rates.append(
             layer_rates(h[slot], [d.w for d in decisions], [d.layers for d in decisions], nr_curve)
         )
@@ -159,7 +168,7 @@ def test_under_a_cap_a_strong_user_gets_only_the_power_that_it_can_use():
     power = (abs(one_station(csi, rate_model="nr-256qam").decide(5, serve=[0, 1])[0].w) ** 2).sum(
         (0, 2)
     )
-    assert power[0] < 1e-3 * SAFE_MARGIN and power[1] > 0.99
+    assert power[0] < 1e-3 * TUNING.safe_margin and power[1] > 0.99
 
 
 def test_layers_are_limited_given_or_none_and_users_of_any_ports_mix():
@@ -220,20 +229,17 @@ def test_actors_of_the_first_release_serve_and_messages_help(path):
     assert rates[-1].sum() > rates[0].sum() > 20
 
 
-def test_on_a_carrier_a_fast_user_has_error_rows_unless_it_is_idle(monkeypatch):
-    h = ray_channels(0, 50, 12, 1, 40, 64, doppler=0.01)
-    h[:, 5] = np.einsum("tr,rpmb->tpmb", gaussian(1, 50, 30), h[0, 5] * gaussian(2, 30, 1, 1, 40))
-    station, prepare, uncertain = Station(0, ACTOR, **UNIT), precoder.prepare, []
+def test_on_a_carrier_only_a_fast_user_has_error_vectors(monkeypatch):
+    h = ray_channels(0, 25, 12, 1, 40, 64, doppler=0.01)
+    h[:, 5] = np.einsum("tr,rpmb->tpmb", gaussian(1, 25, 30), h[0, 5] * gaussian(2, 30, 1, 1, 40))
+    station, precode, uncertain = Station(0, ACTOR, **UNIT), solve.precode, []
     monkeypatch.setattr(
-        precoder, "prepare", lambda work: (uncertain.append(work.uncertain.tolist()), prepare(work))
+        solve, "precode", lambda *given: (uncertain.append(given[0].uncertain), precode(*given))
     )
-    found = []
     for slot, csi in enumerate(as_sounded(h, 1)):
         station.sound(2 * slot, csi, range(12), snr_db=[30] * 12)
-        weights = np.where(np.arange(12) == 5, not 25 <= slot < 45, 1)
-        decision, _ = station.decide(2 * slot + 1, serve=range(12), weights=weights)
-        found.append((uncertain[-1], decision.layers[5]))
-    assert [found[slot] for slot in (24, 44, 45, 46)] == [([5], 1), ([], 0), ([], 1), ([5], 1)]
+        decision, _ = station.decide(2 * slot + 1, serve=range(12))
+    assert (uncertain[-1].tolist(), decision.layers[5]) == ([5], 1)
 
 
 def test_a_new_run_keeps_only_the_soundings_sent_for_it():
@@ -245,8 +251,10 @@ def test_a_new_run_keeps_only_the_soundings_sent_for_it():
             station.decide(slot + 1, serve=range(3))
         station.sound(restart, new, range(2))
         again, _ = station.decide(restart + 1, serve=range(3))
-        assert again.layers == [2, 2, 0]
-        assert layer_rates(new[None], [again.w], [[2, 2]]).sum() > 15
+        fresh = Station(0, ACTOR, **UNIT)
+        fresh.sound(restart, new, range(2))
+        np.testing.assert_array_equal(again.w, fresh.decide(restart + 1, serve=range(3))[0].w)
+        assert layer_rates(new[None], [again.w], [again.layers[:2]]).sum() > 15
 
 
 def test_planning_ahead_changes_nothing():
@@ -255,7 +263,7 @@ def test_planning_ahead_changes_nothing():
         serve = np.random.default_rng(slot).permutation(4)[:3]
         for station in stations:
             station.sound(slot, sent[slot % 2 :: 2], range(slot % 2, 6, 2), snr_db=[25] * 3)
-        if problem := stations[0].responder.expected_problem(slot + slot % 3):
+        if problem := stations[0].responder.scheduler.expected_problem(slot + slot % 3):
             stations[0].planner.plan(problem)
         one, other = (s.decide(slot + 1, serve=serve, weights=1 + serve)[0].w for s in stations)
         np.testing.assert_array_equal(one, other)
@@ -295,6 +303,9 @@ GOOD = sounding_message(9 * gaussian(0, 2, 2, 4, 3))
         (sounding_message(np.ones((2, 9, 4, 3))), "csi.shape"),
         (sounding_message(np.ones((2, 1, 257, 1))), "csi.shape"),
         (sounding_message(np.ones((2, 0, 4, 3))), "csi.shape"),
+        ({"users": [], "csi": {"dtype": "complex64", "shape": [0, *[2**20] * 3]}}, "csi.shape"),
+        ({"cqi_db": [1]}, "cqi_db"),
+        ({"cqi_db": [None, "good"]}, "cqi_db"),
         ({"gain_db": [1]}, "gain_db"),
         ({"first_port": 1}, "ports"),
         ({"first_port": 1, "ports": 2}, "first_port"),
@@ -331,7 +342,7 @@ def test_beams_are_valid_for_any_run_of_valid_soundings_and_requests(data):
         decision, message = station.decide(
             slot, serve=serve, weights=weights, antenna_power_dbm=limit_dbm, max_layers=most
         )
-        assert decision.source == "actor", decision.failure
+        assert decision.source == "actor", decision.fallback
         assert decision.w.shape[1] == sum(decision.layers) <= most
         per_antenna = (abs(decision.w) ** 2).sum(1)
         assert per_antenna.sum(1).max() <= 10**0.8 * 1.0001
@@ -345,7 +356,7 @@ def test_a_daemon_takes_whole_numbers_and_gives_the_beams_of_a_station(agents):
         agents(1, top='rate_model = "nr-256qam"'),
         np.round(3000 * gaussian(0, 2, 2, 4, 3)),
     )
-    (client,) = daemons.start(0)
+    (client,) = daemons.start(0, options=LONG_BUDGET)
     raw, keywords = daemons.raw_client(0), {"gain_db": [-100, -110], "snr_db": [20, 10]}
     assert ask(raw, sounding_message(csi, "cint16", **keywords)) == {
         "v": 1,

@@ -49,7 +49,7 @@ def test_a_user_that_was_switched_off_in_a_fade_comes_back(seed, stride):
 def test_the_fallback_is_max_slnr():
     station = Station(0, ACTOR)
     request = station.responder.parse(slot_fields(0, H[0, 0], USERS, [1, 0]))
-    decision = station.responder.with_csi(request, in_time=False)
+    decision = station.responder.decide(request, None, in_time=False)
     assert decision.source == "fallback"
     np.testing.assert_allclose(decision.w, textbook_max_slnr(H[0, 0], [1, 0]), atol=1e-8)
 
@@ -180,7 +180,7 @@ def test_beams_are_valid_for_any_run_of_valid_requests(data):
         }
         decision, message = station.decide(slot, csi, users, serve, **options)
         station.responder.prepare()
-        assert decision.source == "actor", decision.failure
+        assert decision.source == "actor", decision.fallback
         per_antenna = (abs(decision.w) ** 2).sum(1)
         assert decision.w.shape == (subbands, len(serve), antennas)
         assert per_antenna.sum(1).max() <= POWER_W * 1.0001

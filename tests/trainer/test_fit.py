@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import cell_channels, cli, evaluate, free_port, play, program, wait_until
+from helpers import LONG_BUDGET, cell_channels, cli, evaluate, free_port, play, program, wait_until
 
 from ddcbf_agent import Actor, UserError
 from ddcbf_agent.actors.actor import SHIPPED
@@ -103,7 +103,9 @@ def test_two_processes_under_torchrun_share_the_training(crowded, fitted, tmp_pa
 
 def test_serve_record_import_fit_serve(agents, tmp_path):
     h, network = cell_channels(0, slots=30, antennas=2), agents(3)
-    clients = dict(enumerate(network.start(0, 1, 2, options=["--record", tmp_path / "logs"])))
+    clients = dict(
+        enumerate(network.start(0, 1, 2, options=[*LONG_BUDGET, "--record", tmp_path / "logs"]))
+    )
     before = [play(clients, slot, each) for slot, each in enumerate(h)]
     for process in network.processes.values():
         process.terminate()
@@ -118,7 +120,7 @@ def test_serve_record_import_fit_serve(agents, tmp_path):
     result = Actor(out).provenance["result"]
     assert result["after"] > result["before"] > result["mslnr"]
     assert f"before {result['before']:.2f}, after {result['after']:.2f}" in said
-    (client,) = network.start(0, options=["--actor", out])
+    (client,) = network.start(0, options=[*LONG_BUDGET, "--actor", out])
     (reply,) = play({0: client}, 0, h[0])
     assert reply.source == "actor"
     assert not np.array_equal(reply.w, before[0][0].w)

@@ -18,10 +18,11 @@ from sounded import PORTS, SETTINGS, Cell, Size, Traffic, server, slot_of
 
 from ddcbf_agent import Station
 from ddcbf_agent.beams import packing
-from ddcbf_agent.planning import allocation, coupling, outcome, precoder
+from ddcbf_agent.csi.tracking import compiled
+from ddcbf_agent.precoders import solve
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.sounding import parse_sounding
-from ddcbf_agent.tracking import compiled
+from ddcbf_agent.scheduling import allocation, coupling, price_update
 from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.evaluation.summary import summarise
 from ddcbf_simulator.live.socket_run import score_daemons
@@ -103,13 +104,10 @@ def best_s(work) -> float:
 
 def operations(name: str, work, *rest) -> float:
     """Real operations in the large products of one call; 0 for a kernel that has none."""
-    if name == "precode":  # the Gram matrix, its factor, both triangular solves and the arrivals
-        m, rows, layers = work.antennas, work.resolved * work.ports, work.own * work.ports
-        if work.over_rows:
-            n = rows + work.uncertain.size * work.error_rank
-            small = n**2 * (20 * n / 3 + 20 * layers)
-            whitening = m * (rows + layers) / (2 if work.partner_step else 1)
-            return work.subbands * (4 * m * (whitening + n * (n + 2 * layers)) + small)
+    if (
+        name == "precode"
+    ):  # the Gram matrix, its factor, both triangular solves and H times the beams
+        m, rows, layers = work.antennas, work.instantaneous * work.ports, work.own * work.ports
         solved = 2 * layers + work.uncertain.size * work.error_rank
         return work.subbands * (4 * m**2 * (rows + m / 3 + solved) + 8 * m * rows * layers)
     if name == "spread_errors":  # each layer's outer products, and those times each user's error
@@ -181,7 +179,7 @@ def kernels() -> None:
             periods_s[count].append(play(station, traffic, range(first, first + 20)))
     period_s = {count: np.mean(each[5:]) for count, each in periods_s.items()}
     timed = Timed(compiled.kernels)
-    for module in (compiled, precoder, coupling, allocation, outcome, packing):
+    for module in (compiled, solve, coupling, allocation, price_update, packing):
         module.kernels = timed
     whole_s = play(station, traffic, range(300, 500))
     square = np.ones((512, 512), np.complex64)

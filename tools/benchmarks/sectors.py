@@ -12,7 +12,7 @@ import functools
 import common
 
 from ddcbf_agent import Actor
-from ddcbf_agent.planning.planner import EFFORTS
+from ddcbf_agent.planner import EFFORTS
 from ddcbf_datasets import Dataset
 from ddcbf_simulator.evaluation.plan import Plan
 from ddcbf_simulator.evaluation.players import StationsInProcess

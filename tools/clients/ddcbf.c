@@ -101,7 +101,15 @@ static void list(ddcbf *c, const char *key, const int64_t *whole, const double *
     text(c, key),
         whole || real ? msgpack_pack_array(&c->packer, count) : msgpack_pack_nil(&c->packer);
     for (int i = 0; i < count && (whole || real); i++)
-        whole ? msgpack_pack_int64(&c->packer, whole[i]) : msgpack_pack_double(&c->packer, real[i]);
+        if (whole) msgpack_pack_int64(&c->packer, whole[i]);
+        else if (isnan(real[i])) msgpack_pack_nil(&c->packer);
+        else msgpack_pack_double(&c->packer, real[i]);
+}
+
+static void layers(ddcbf *c, const int64_t *counts, int users) {
+    text(c, "layers"), counts ? msgpack_pack_array(&c->packer, users) : msgpack_pack_nil(&c->packer);
+    for (int i = 0; counts && i < users; i++)
+        counts[i] < 0 ? msgpack_pack_nil(&c->packer) : msgpack_pack_int64(&c->packer, counts[i]);
 }
 
 static void csi(ddcbf *c, const void *data, size_t entry_bytes, const int64_t *shape, int axes) {
@@ -193,10 +201,11 @@ ddcbf_status ddcbf_sound(ddcbf *c, const ddcbf_sounding *s, long timeout_us) {
     int64_t deadline_us = now_us() + timeout_us,
             shape[] = {s->n_users, s->ports, s->antennas, s->subbands};
     msgpack_object reply;
-    if (!begin(c, "sounding", s->slot, 8, deadline_us)) return fail(c, DDCBF_TIMEOUT, BUSY);
+    if (!begin(c, "sounding", s->slot, 9, deadline_us)) return fail(c, DDCBF_TIMEOUT, BUSY);
     list(c, "users", s->users, NULL, s->n_users);
     list(c, "gain_db", NULL, s->gain_db, s->n_users),
         list(c, "snr_db", NULL, s->snr_db, s->n_users);
+    list(c, "cqi_db", NULL, s->cqi_db, s->n_users);
     unless_zero(c, "first_port", s->first_port);
     unless_zero(c, "ports", s->all_ports);
     unless_zero(c, "first_subband", s->first_subband);
@@ -219,8 +228,7 @@ ddcbf_status ddcbf_beams(ddcbf *c, const ddcbf_request *r, ddcbf_reply *out, lon
     int64_t deadline_us = now_us() + timeout_us,
             shape[] = {r->subbands ? r->subbands : 1, r->n_users, r->antennas};
     msgpack_object reply;
-    if (!begin(c, "slot", r->slot, r->csi ? 9 : 8, deadline_us))
-        return fail(c, DDCBF_TIMEOUT, BUSY);
+    if (!begin(c, "slot", r->slot, 9, deadline_us)) return fail(c, DDCBF_TIMEOUT, BUSY);
     list(c, "serve", r->serve, NULL, r->n_serve), list(c, "weights", NULL, r->weights, r->n_serve);
     number(c, "power_dbm", r->power_dbm), number(c, "noise_dbm", r->noise_dbm);
     number(c, "antenna_power_dbm", r->antenna_power_dbm);
@@ -228,7 +236,9 @@ ddcbf_status ddcbf_beams(ddcbf *c, const ddcbf_request *r, ddcbf_reply *out, lon
         list(c, "users", r->users, NULL, r->n_users), csi(c, r->csi, 8, shape, 3);
         unless_zero(c, "csi_age", r->csi_age), unless_zero(c, "csi_error", r->csi_error);
     } else {
-        list(c, "layers", r->layers, NULL, r->n_serve);
+        int64_t band[] = {r->first_subband, r->band_subbands};
+        layers(c, r->layers, r->n_serve);
+        list(c, "band", band[0] || band[1] ? band : NULL, NULL, 2);
         unless_zero(c, "max_layers", r->max_layers), unless_zero(c, "w_bits", r->w_bits);
     }
     ddcbf_status status = exchange(c, deadline_us, &reply);
@@ -246,6 +256,10 @@ ddcbf_status ddcbf_beams(ddcbf *c, const ddcbf_request *r, ddcbf_reply *out, lon
         out->sinr_db[i] = real(item(get(reply, "sinr_db"), i));
     }
     out->plan_age_slots = whole(get(reply, "plan_age_slots"));
+    msgpack_object name = get(reply, "decided_by");
+    int named = name.type == MSGPACK_OBJECT_STR;
+    snprintf(out->decided_by, sizeof out->decided_by, "%.*s", named ? (int)name.via.str.size : 0,
+             named ? name.via.str.ptr : "");
     out->fallback = source.via.str.size != 5 || memcmp(source.via.str.ptr, "actor", 5);
     out->neighbours = whole(get(reply, "neighbours")), out->late = whole(get(reply, "late"));
     return DDCBF_OK;

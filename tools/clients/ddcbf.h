@@ -40,6 +40,7 @@ typedef struct {
     const double *gain_db, *snr_db; /* [user], or NULL */
     /* For a part of the channel: where it starts, and how many there are in all. Else zeros. */
     int first_port, all_ports, first_subband, all_subbands;
+    const double *cqi_db; /* [user], or NULL. In this and in snr_db, NaN leaves a user out. */
 } ddcbf_sounding;
 
 /* Zero or NULL leaves a field out. */
@@ -50,13 +51,15 @@ typedef struct {
     const double *weights;
     const double *power_dbm, *noise_dbm, *antenna_power_dbm; /* one value each */
     /* To decide from the soundings: */
-    const int64_t *layers;
+    const int64_t *layers; /* a negative count lets the agent choose for that user */
     int max_layers, w_bits;
     /* Or with CSI [subband][user][antenna], each I then Q: */
     const float *csi;
     const int64_t *users;
     int n_users, antennas, subbands, csi_age;
     double csi_error;
+    /* From the soundings, for a group on a part of the band: */
+    int first_subband, band_subbands;
 } ddcbf_request;
 
 typedef struct {
@@ -71,6 +74,7 @@ typedef struct {
     double sinr_db[DDCBF_MAX_SERVE]; /* NaN with no layer */
     int fallback, neighbours, late;
     int plan_age_slots;
+    char decided_by[64];
 } ddcbf_reply;
 
 /* NULL if the endpoint, a key or the size is not valid. It does not wait for the agent. */

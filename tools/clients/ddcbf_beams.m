@@ -6,7 +6,8 @@ function [w, reply] = ddcbf_beams(endpoint, slot, csi, users, serve, varargin)
 %
 %   [w, reply] = ddcbf_beams(endpoint, slot, [], [], serve, 'w_bits', 9, ...) decides from the
 %   soundings of DDCBF_SOUND. w is then [subbands, layers, antennas], and reply has layers,
-%   sinr_db (NaN with no layer), and with w_bits the packed bytes in w.data.
+%   sinr_db (NaN with no layer), and with w_bits the packed bytes in w.data. Add
+%   'band', [first count] for a part of the band, and 'layers' with NaN where the agent may choose.
 %
 %   Octave needs its zeromq package. MATLAB needs jeromq on its Java path (javaaddpath).
   request = struct('v', 1, 'type', 'slot', 'slot', slot, 'serve', serve, varargin{:});

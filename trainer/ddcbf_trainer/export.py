@@ -17,13 +17,13 @@ from ddcbf_agent.actors import actor as actor_file
 from ddcbf_agent.actors.compiled_graph import stored_parameters
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.actors.seal import sealed
+from ddcbf_agent.csi.tracking.model import BINS, GROUPS
+from ddcbf_agent.csi.tracking.predictor import FACTS, SPECTRA
 from ddcbf_agent.neighbours.context import Context
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import write_whole
 from ddcbf_agent.support.limits import MAX_ACTOR_BYTES
 from ddcbf_agent.support.onnx_runtime import open_session
-from ddcbf_agent.tracking.model import BINS, GROUPS
-from ddcbf_agent.tracking.predictor import FACTS, SPECTRA
 from ddcbf_datasets.hdf5 import reading
 from ddcbf_trainer.ddpg.export import ddpg_model
 from ddcbf_trainer.ddpg.learners import actors_for

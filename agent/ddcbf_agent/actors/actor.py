@@ -14,12 +14,12 @@ from ddcbf_agent.actors.graph_policy import GraphPolicy
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.actors.policy import Policy
 from ddcbf_agent.actors.seal import is_intact
+from ddcbf_agent.csi.tracking.predictor import Predictor
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, first_line, require
 from ddcbf_agent.support.files import read_limited
 from ddcbf_agent.support.onnx_runtime import has_external_data, open_session
 from ddcbf_agent.support.outputs import FileKind
-from ddcbf_agent.tracking.predictor import Predictor
 
 FORMAT = "ddcbf-actor"
 VERSION = 3

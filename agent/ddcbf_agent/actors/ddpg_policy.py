@@ -4,8 +4,9 @@ import numpy as np
 import onnxruntime
 
 from ddcbf_agent.actors.paper_design import Design, Past
-from ddcbf_agent.actors.policy import Action, Csi
+from ddcbf_agent.actors.policy import Action
 from ddcbf_agent.beams import algebra
+from ddcbf_agent.csi.request_csi import Csi
 from ddcbf_agent.neighbours.context import Entry
 from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ddcbf_agent.actors.policy import Action, Csi, Policy
+from ddcbf_agent.actors.policy import Action, Policy
 from ddcbf_agent.beams import algebra
+from ddcbf_agent.csi.request_csi import Csi
 from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request
 

@@ -9,9 +9,10 @@ import onnxruntime
 
 from ddcbf_agent.actors.compiled_graph import CompiledGraph
 from ddcbf_agent.actors.graph_inputs import early_inputs
-from ddcbf_agent.actors.policy import Action, Csi
+from ddcbf_agent.actors.policy import Action
 from ddcbf_agent.beams import algebra
 from ddcbf_agent.beams.steering import Steering
+from ddcbf_agent.csi.request_csi import Csi
 from ddcbf_agent.neighbours.context import Context, add_request
 from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request, Roster

@@ -1,31 +1,13 @@
 """What a station hands to its actor, and what it gets back."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from ddcbf_agent.csi.request_csi import Csi
 from ddcbf_agent.neighbours.digest import Digest
 from ddcbf_agent.protocol.request import Request
-from ddcbf_agent.support.units import limited_scale
-
-
-class Csi(NamedTuple):
-    """A request's channels, as sent or as predicted. Times `scale`, power and noise are one."""
-
-    h: np.ndarray  # [subband, user, antenna]
-    scale: float
-
-    @classmethod
-    def as_sent(cls, request: Request) -> "Csi":
-        assert request.csi is not None
-        return cls(
-            request.csi, limited_scale(request.power_dbm, request.noise_dbm, request.csi_norm)
-        )
-
-    @property
-    def scaled(self) -> np.ndarray:
-        return self.h * self.scale
 
 
 @dataclass(slots=True)

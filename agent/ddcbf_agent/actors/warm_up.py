@@ -4,9 +4,10 @@ import numpy as np
 
 from ddcbf_agent.actors.actor import Actor
 from ddcbf_agent.actors.fallback import checked_action
-from ddcbf_agent.actors.policy import Csi, Policy
+from ddcbf_agent.actors.policy import Policy
+from ddcbf_agent.csi.request_csi import Csi
 from ddcbf_agent.neighbours.digest import digest_of
-from ddcbf_agent.protocol.request import Settings, parse_request, slot_fields
+from ddcbf_agent.protocol.request import Defaults, parse_request, slot_fields
 from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.support.errors import UserError, first_line
 
@@ -22,7 +23,7 @@ def warm_policy(actor: Actor, bs: int) -> Policy:
     """The actor's policy for a station, once it has given valid beams for an example."""
     try:
         policy = actor.policy(bs)
-        request = parse_request(example_request(policy), Settings())
+        request = parse_request(example_request(policy), Defaults())
         for _ in range(3):
             checked_action(policy, request, Csi.as_sent(request), digest_of(bs, 1, []))
         if actor.predictor:

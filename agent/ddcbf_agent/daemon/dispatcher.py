@@ -7,17 +7,18 @@ from dataclasses import dataclass
 
 from ddcbf_agent.daemon.budget import Budget
 from ddcbf_agent.daemon.events import readable
-from ddcbf_agent.daemon.log import Log
-from ddcbf_agent.daemon.planner_lane import PlannerLane
+from ddcbf_agent.daemon.planning.link import PlannerLink
 from ddcbf_agent.daemon.radio_port import Arrival, RadioPort
-from ddcbf_agent.daemon.recorder import Recorder
-from ddcbf_agent.daemon.status import Counters
-from ddcbf_agent.daemon.watch import Watch
+from ddcbf_agent.daemon.watching.log import Log
+from ddcbf_agent.daemon.watching.recorder import Recorder
+from ddcbf_agent.daemon.watching.status import Counters
+from ddcbf_agent.daemon.watching.watch import Watch
+from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.protocol.sounding import parse_feedback, parse_sounding
-from ddcbf_agent.responding.decision import Decision
-from ddcbf_agent.responding.responder import Responder
+from ddcbf_agent.responder import LATE, SUPERSEDED, UNPLANNED, Responder
+from ddcbf_agent.scheduling.decision import Decision
 from ddcbf_agent.support.errors import RequestError, first_line
 
 _DELIVERY_S = 3e-4
@@ -27,7 +28,7 @@ _ROOMY_SLOT_S = 2e-3  # shorter slots cannot spare the time for delivery
 @dataclass
 class Dispatcher:
     responder: Responder
-    lane: PlannerLane
+    planner: PlannerLink
     radio: RadioPort
     budget: Budget
     publish: Callable[[bytes], object]  # to the neighbours
@@ -38,6 +39,8 @@ class Dispatcher:
     watch: Watch
     spin: bool
     _last_at_s: float = -math.inf
+    _unanswered: int = 0  # of the messages that have been taken from the socket
+    _published: Message | None = None
 
     def serve_waiting(self) -> None:
         """Answers what has arrived.
@@ -45,7 +48,9 @@ class Dispatcher:
         Of several requests with CSI the newest goes first, and only it gets the actor's time.
         """
         backlog: list[tuple[Arrival, Request]] = []
-        for arrival in self.radio.take_waiting():
+        self._unanswered = len(arrivals := self.radio.take_waiting())
+        for arrival in arrivals:
+            self._unanswered -= 1
             if (request := self._read(arrival)) and request.csi is None:
                 self._serve(arrival, request)
             elif request:
@@ -56,7 +61,7 @@ class Dispatcher:
             self._serve(arrival, request, superseded=True)
 
     def _read(self, arrival: Arrival) -> Request | None:
-        """The slot request in an arrival. Anything else is dealt with here."""
+        """Returns the slot request in an arrival. Anything else is dealt with here."""
         fields: wire.Fields = {}
         try:
             fields = wire.unpack_map(arrival.payload)
@@ -68,7 +73,8 @@ class Dispatcher:
                 sounding = self.responder.add_sounding(parse_sounding(fields))
                 self._confirm(arrival, sounding.slot, "soundings")
                 self.watch.note_sounding(sounding)
-                self.lane.note_sounding(arrival.at_s)
+                self.planner.pace.note_sounding()
+                self.planner.bound_updates(arrival.at_s)
             elif kind == "feedback":
                 self.responder.add_feedback(feedback := parse_feedback(fields))
                 self._confirm(arrival, feedback.slot, "feedbacks")
@@ -89,14 +95,14 @@ class Dispatcher:
 
     def _decide(self, arrival: Arrival, request: Request) -> Decision:
         self.responder.begin(request)
-        if request.csi is None:
-            return self.responder.from_plan(request, *self.lane.plan_for(request, arrival.at_s))
-        return self.budget.answer(self.responder, request, time.perf_counter() - arrival.at_s)
+        self.planner.note_arrival(arrival.at_s)
+        spent_s = time.perf_counter() - arrival.at_s
+        return self.budget.answer(self.responder, self.planner, request, spent_s)
 
     def _serve(self, arrival: Arrival, request: Request, superseded: bool = False) -> None:
         try:
             decision = (
-                self.responder.out_of_turn(request)
+                self.responder.simple_beams(request, SUPERSEDED)
                 if superseded
                 else self._decide(arrival, request)
             )
@@ -107,32 +113,37 @@ class Dispatcher:
         self._send(arrival, decision, superseded)
         if self.recorder:
             self.recorder.add(arrival.payload, self.radio.last_reply(), superseded)
-        if decision.source == "fallback":
-            self._explain(decision, superseded)
+        if decision.fallback:
+            self._explain(decision)
         if superseded:
             return
         if arrival.at_s - self._last_at_s > _ROOMY_SLOT_S and not self.spin:
             # ZeroMQ's thread and a local radio deliver the reply, and may need this very core.
             self.radio.rest(_DELIVERY_S)
         self._last_at_s = arrival.at_s
-        self.lane.pace.note_request(arrival.at_s)
         try:
-            self._follow_up(decision)
+            self._follow_up(arrival, decision)
         except Exception as error:  # the next slot must be served whatever happens
             self.log.limited("follow-up", f"sent no message after a fault: {first_line(error)}")
 
-    def _follow_up(self, decision: Decision) -> None:
-        request = decision.request
-        if (
-            request.csi is not None
-            and decision.source == "fallback"
-            and self.counters.counts["fallback"] % 2
-        ):
-            self.budget.rehearse(self.responder, request)
-        hurried = request.csi is None and not self.lane.pace.patient and readable(self.radio.socket)
-        self.publish(message := self.responder.commit(decision, hurried).to_bytes())
-        self.counters.add("sent_bytes", len(message))
-        self.responder.request_csi.after_reply(request.time)
+    def _follow_up(self, arrival: Arrival, decision: Decision) -> None:
+        request, cadence = decision.request, self.responder.cadence
+        starts_round = cadence.starts_round(request.time)
+        if starts_round or (self.planner.blocking and request.time != cadence.last):
+            self.planner.pace.note_period(arrival.at_s)
+        if decision.fallback == LATE and self.counters.counts["fallback"] % 2:
+            self.budget.rehearse(self.responder, self.planner, request)
+        hurried = not self.planner.blocking and (
+            self._unanswered > 0 or readable(self.radio.socket)
+        )
+        if (message := self.responder.commit(decision, hurried)) is not self._published:
+            self.publish(payload := message.to_bytes())
+            self.counters.add("sent_bytes", len(payload))
+            self._published = message
+        if hurried and starts_round:
+            self.planner.catch_up()
+        if request.csi is not None and self.responder.updates:
+            self.planner.bound_updates(arrival.at_s)
         self.watch.note(decision)
 
     def _send(self, arrival: Arrival, decision: Decision, superseded: bool) -> None:
@@ -153,21 +164,17 @@ class Dispatcher:
             fields |= {"layers": decision.layers, "sinr_db": decision.sinr_db}
             fields["plan_age_slots"] = decision.plan_age_slots
         self.radio.reply(arrival, fields)
-        self.counters.add_reply(compute_s, late, decision.source == "fallback")
+        self.counters.add_reply(compute_s, late, bool(decision.fallback), decision.decided_by)
 
-    def _explain(self, decision: Decision, superseded: bool) -> None:
-        if superseded:
-            kind, reason = "superseded", "a newer request was already waiting"
-        elif decision.request.csi is None:
-            kind, reason = "stale", decision.failure or "the newest plan is old"
-        elif decision.failure:
-            kind, reason = "actor_failures", f"the actor failed: {decision.failure}"
-        else:
-            kind = "budget"
-            reason = "the actor would have been late; raise --budget-ms if the radio can wait"
-        if kind in self.counters.counts:
-            self.counters.add(kind)
-        self.log.limited(kind, f"slot {decision.request.slot} got the fallback: {reason}")
+    def _explain(self, decision: Decision) -> None:
+        request, reason = decision.request, decision.fallback
+        if request.csi is None:
+            self.planner.note_fallback()
+        elif reason != LATE:
+            self.counters.add("superseded" if reason == SUPERSEDED else "actor_failures")
+        # A user that is new to the plans is no fault, so it is not worth a line.
+        if reason != UNPLANNED:
+            self.log.limited(reason[:16], f"slot {request.slot} got the fallback: {reason}")
 
     def _refuse(self, arrival: Arrival, error: RequestError, fields: wire.Fields) -> None:
         self.radio.reply(arrival, wire.error_reply(error, fields))
@@ -176,6 +183,6 @@ class Dispatcher:
 
 
 def _newest(backlog: list[tuple[Arrival, Request]]) -> int:
-    """The last request of the client with the latest slot; it may have started a new run."""
+    """Returns the last request of the client with the latest slot; it may have started a new run."""
     client = max(backlog, key=lambda item: item[1].time)[0].envelope[0]
     return max(i for i, (arrival, _) in enumerate(backlog) if arrival.envelope[0] == client)

@@ -28,9 +28,9 @@ class Events:
         self._poller, self._urgent = Poller(), Poller()
         self._handlers: dict[int, Handler] = {}  # by descriptor
         self._due: set[int] = set()
-        self._alarm, self._bell = socket.socketpair()
-        self._bell.setblocking(False)
-        signal.set_wakeup_fd(self._bell.fileno(), warn_on_full_buffer=False)
+        self._alarm, self._doorbell = socket.socketpair()
+        self._doorbell.setblocking(False)
+        signal.set_wakeup_fd(self._doorbell.fileno(), warn_on_full_buffer=False)
         self.add(self._alarm.fileno(), self._silence)
 
     def watch(self, source: zmq.Socket, handler: Handler, urgent: bool = True) -> None:
@@ -56,13 +56,13 @@ class Events:
         self._urgent.remove(descriptor)
         del self._handlers[descriptor]
 
-    def run_once(self, timeout_s: float, dozing: bool = False) -> None:
+    def run_once(self, timeout_s: float, idle: bool = False) -> None:
         """Waits up to `timeout_s` for input, and handles it.
 
-        While `dozing`, only urgent input ends the wait, and the rest is handled along with it.
+        While `idle`, only urgent input ends the wait, and the rest is handled along with it.
         """
         due, self._due = self._due, set()
-        if dozing and not due:
+        if idle and not due:
             self._urgent.wait(timeout_s)
             timeout_s = 0
         due.update(self._poller.wait(0 if due else timeout_s))

@@ -18,29 +18,32 @@ from ddcbf_agent.daemon.access import Access
 from ddcbf_agent.daemon.budget import Budget
 from ddcbf_agent.daemon.dispatcher import Dispatcher
 from ddcbf_agent.daemon.events import Events
-from ddcbf_agent.daemon.log import Log
 from ddcbf_agent.daemon.peers import Neighbour, open_publisher
-from ddcbf_agent.daemon.placement import Placement
-from ddcbf_agent.daemon.planner_lane import PlannerLane
+from ddcbf_agent.daemon.planning.link import PlannerLink
+from ddcbf_agent.daemon.planning.placement import Placement
 from ddcbf_agent.daemon.radio_port import RadioPort
-from ddcbf_agent.daemon.recorder import Recorder
 from ddcbf_agent.daemon.reloader import Loaded, Reloader
-from ddcbf_agent.daemon.status import Counters, status_of
-from ddcbf_agent.daemon.watch import Watch
+from ddcbf_agent.daemon.watching.log import Log
+from ddcbf_agent.daemon.watching.recorder import Recorder
+from ddcbf_agent.daemon.watching.status import Counters, status_of
+from ddcbf_agent.daemon.watching.watch import Watch
 from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.neighbours.message import Message
+from ddcbf_agent.planner import EFFORTS
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.endpoints import is_loopback, loopback_warning
-from ddcbf_agent.protocol.network import Network
-from ddcbf_agent.protocol.rate_models import rate_model_named
-from ddcbf_agent.protocol.request import Settings
-from ddcbf_agent.responding.responder import Responder
+from ddcbf_agent.protocol.network import Network, StationSettings
+from ddcbf_agent.responder import Responder
 from ddcbf_agent.support import system
 from ddcbf_agent.support.errors import require
 
 _TICK_S = 0.1
 _WARN_FOR_S = 10.0
 _OVERLOADED = "soundings come faster than they are tracked; sound less, or add --threads"
+_PLANNER_DOWN = (
+    "the planner keeps failing or gets no time, so beams are plain RZF; "
+    "see the log, or give the agent a core of its own"
+)
 _COLLECT_AFTER_OBJECTS = 10_000
 
 
@@ -78,24 +81,11 @@ class Daemon:
                 options.cpu in self._cores,
                 f"CPU {options.cpu} is not available; use one of {self._cores}",
             )
-        settings = Settings(
-            network.power_dbm, network.noise_dbm, rate_model_named(network.rate_model)
-        )
-        self._responder = responder = Responder(
-            bs,
-            self._checked_actor(),
-            settings,
-            network.clock,
-            network.calibration_error_db,
-            Threads(options.threads),
-        )
-        self._budget = Budget(options.budget_ms / 1e3)
-        example = responder.parse(example_request(responder.policy))
-        for _ in range(5):
-            self._budget.rehearse(responder, example)
-        responder.out_of_turn(example)
+        settings = StationSettings.checked(**network.settings)
+        responder = Responder(bs, self._checked_actor(), settings, Threads(options.threads))
+        self._responder, self._budget = responder, Budget(options.budget_ms / 1e3)
         self._watch, self._said = Watch(responder, self._site.neighbours), Counter[str]()
-        self._lane: PlannerLane
+        self._planner: PlannerLink
         self._reloader = Reloader(self._load_actor)
         self._recorder: Recorder | None = None
         self._placement = Placement(self._cores)
@@ -131,8 +121,8 @@ class Daemon:
             self._log.say(f"ready on {self._site.radio} with actor {self._responder.actor}")
             self._loop()
         finally:
-            if hasattr(self, "_lane"):
-                self._lane.close()
+            if hasattr(self, "_planner"):
+                self._planner.close()
             if self._recorder:
                 self._recorder.close()
             self._access.stop()
@@ -156,7 +146,7 @@ class Daemon:
             limit_bytes = int(options.record_max_mb * 1e6)
             self._recorder = Recorder(options.record, network, site.id, limit_bytes)
         self._events = Events()
-        self._lane = PlannerLane(
+        self._planner = PlannerLink(
             self._responder,
             self._events,
             self._counters,
@@ -164,10 +154,11 @@ class Daemon:
             self._budget.budget_s,
             options.threads,
         )
-        self._lane.wait_until_ready()
+        self._planner.wait_until_ready()
+        self._warm_up()
         dispatcher = Dispatcher(
             self._responder,
-            self._lane,
+            self._planner,
             self._radio,
             self._budget,
             publish=publisher.send,
@@ -187,9 +178,16 @@ class Daemon:
         # `_loop` looks for more requests after every turn.
         self._events.watch(self._radio.socket, dispatcher.serve_waiting)
         if options.metrics_port:
-            from ddcbf_agent.daemon.metrics import serve_metrics
+            from ddcbf_agent.daemon.watching.metrics import serve_metrics
 
             serve_metrics(options.metrics_host, options.metrics_port, self._counters, self._status)
+
+    def _warm_up(self) -> None:
+        """Times the actor, and runs the code of the simple beams once."""
+        example = self._responder.parse(example_request(self._responder.policy))
+        for _ in range(5):
+            self._budget.rehearse(self._responder, self._planner, example)
+        self._responder.simple_beams(example, "")
 
     def _loop(self) -> None:
         # The collector runs between slots only, and other threads give the lock back quickly.
@@ -204,14 +202,14 @@ class Daemon:
         gave_way = False
         while not self.stopping:
             wait_s = 0 if self._options.spin else min(_TICK_S, max(0, due_s - time.perf_counter()))
-            self._events.run_once(wait_s, self._lane.awaits_soundings)
+            self._events.run_once(wait_s, self._planner.awaits_soundings)
             # A request that has just come goes first. Never twice, or a flood would stall all.
             waiting = self._events.touch(self._radio.socket)
             if gave_way := waiting and not gave_way:
                 continue
-            due_s = self._lane.work_ahead()
+            due_s = self._planner.work_ahead()
             if self._options.cpu is None and not self._options.spin:
-                self._placement.avoid(self._lane.busy_core)
+                self._placement.avoid(self._planner.busy_core)
             if not waiting:
                 self._responder.prepare()
             if (now := time.monotonic()) > tick_at:
@@ -250,7 +248,7 @@ class Daemon:
         self._counters.add("received_bytes", size_bytes)
 
     def _say_warnings(self) -> None:
-        """Each once, when it starts and when it ends."""
+        """Logs each warning once when it starts, and once when it ends."""
         warnings = self._standing()
         standing = Counter(kind for kind, _ in warnings)
         for kind, text in warnings:
@@ -261,17 +259,18 @@ class Daemon:
         self._said = standing
 
     def _standing(self) -> list[tuple[str, str]]:
-        overloaded = time.perf_counter() < self._lane.skipped_at_s + _WARN_FOR_S
+        overloaded = time.perf_counter() < self._planner.skipped_at_s + _WARN_FOR_S
         warnings = [*self._warnings, *self._watch.warnings()]
         warnings.append(("overloaded", _OVERLOADED * overloaded))
+        warnings.append(("planner-down", _PLANNER_DOWN * self._planner.is_down))
         warnings += self._recorder.warnings() if self._recorder else []
         return [(kind, text) for kind, text in warnings if text]
 
     def _status(self) -> wire.Fields:
         return status_of(self._responder, self._counters, self._neighbours, self._standing()) | {
-            **self._watch.figures(self._lane.figures),
-            "effort": self._lane.pace.effort,
-            "planner_pid": self._lane.process.pid,
+            **self._watch.figures(self._planner.figures),
+            "effort": EFFORTS.index(self._planner.pace.effort),
+            "planner_pid": self._planner.process.pid,
             "uptime_s": time.monotonic() - self._started_at,
             "budget_ms": self._options.budget_ms,
             "recording": bool(self._recorder and self._recorder.active),

@@ -16,7 +16,7 @@ typedef struct { Complex128 *at; Size size; } ComplexDoubles;
 
 Size vector_bits(void);
 
-/* tracking/model.py */
+/* csi/tracking/model.py */
 enum {
     DEPTH = 20,
     BINS = 64,
@@ -60,7 +60,7 @@ double fit_spectra(const LinkState *link, Size rounds, double forgetting, double
 void design_filters(const LinkState *link, const Prediction *out);
 void apply_filters(const LinkState *link, const Prediction *out);
 
-/* tracking/compiled.py: the steps of many links at once. Results are the last fields. */
+/* csi/tracking/compiled.py: the steps of many links at once. Results are the last fields. */
 typedef struct {
     const LinkState *link;
     const Prediction *out;
@@ -105,74 +105,64 @@ void write_channels(const Writing *steps, Size count, const ChannelArrays *out, 
 Size is_ascending(Integers values);
 Size is_within(Floats values, Floats bounds);
 
-/* planning/neighbourhood.py */
+/* precoders/solve.py; costs.py and error_vectors.py fill the second half of its arrays */
 typedef struct {
-    Size subbands, ports;
-    Integers users;
-    Floats entries;
-    ComplexFloats matrices;
-} Heard;
-
-typedef struct {
-    Size ports;
-    double returning;
-    Integers users;
-    Doubles sums;
-} Summing;
-
-void sum_messages(const Summing *work, const Heard *messages, Size count);
-
-/* planning/precoder.py; costs.py and error_rows.py fill the second half of its arrays */
-typedef struct {
-    Size users, resolved, own, ports, antennas, subbands, error_rank;
-    Size priced_antennas, priced_subbands, priced_step, precise, over_rows, partner_step;
+    Size users, instantaneous, own, ports, antennas, subbands, error_rank;
+    Size priced_antennas, priced_subbands, priced_step, precise;
     double own_error_discount;
     ComplexFloats h;
     Floats error;
     Integers uncertain;
     ComplexDoubles own_price, interference, start;
-    Doubles white, presence, other_price, outside, power_price;
+    Doubles white, other_price, outside, power_price;
 
     ComplexDoubles price_root, receiver_root, receiver;
     Doubles error_price, error_credit;
-    ComplexFloats wideband_cost, priced_rows, error_rows, directions, arrival;
+    ComplexFloats wideband_cost, priced_rows, error_vectors, directions, effective;
 } Precoding;
 
 Size set_costs(const Precoding *work);
-void find_error_rows(const Precoding *work);
-Size part_polarisations(const Precoding *work);
+void find_error_vectors(const Precoding *work);
 void precode(const Precoding *work, Size *turns);
+void precode_in_row_space(const Precoding *work, Size *turns);
 
-/* planning/coupling.py */
+/* scheduling/coupling.py */
 typedef struct {
     Size step;
     double fading_loss;
     Doubles foreign_price;
-    Floats diffuse, gain, floor, coupling, cost;
-    ComplexFloats sampled_arrival;
+    Floats error_leakage, gain, floor, coupling, cost;
+    ComplexFloats sampled_effective;
 } Coupling;
 
 void spread_errors(const Precoding *solved, const Coupling *work);
 Size couple(const Precoding *solved, const Coupling *work);
 
-/* planning/outcome.py */
+/* scheduling/price_update.py */
 typedef struct {
-    Size users, resolved, own, ports, subbands, step, hold_requests;
-    double fading_loss, memory, least_power_price, highest_power;
-    Integers places;
-    Doubles standing, old_power_price, power_price;
-    ComplexFloats arrival, matrices;
-    Floats diffuse, sent, bid, asked_power_price, entries;
-    ComplexDoubles receiver, old_price, price, interference;
-} Settlement;
+    Size users, instantaneous, own, ports, subbands, step;
+    double fading_loss;
+    ComplexFloats effective;
+    Floats error_leakage, sent, marginal;
+    ComplexDoubles receiver, matrices;
+    Doubles delivered;
+} PriceUpdate;
 
-Size settle(const Settlement *work);
+Size update_prices(const PriceUpdate *work);
 
-/* planning/allocation.py */
+/* scheduling/allocation.py */
 typedef struct {
-    Size own, ports, subbands, max_layers, fixed, steps;
-    double gap, highest_sinr, safe_margin, beyond_cap, cap_nats;
-    Floats gain, floor, coupling, cost, priority, power, bid, power_price, rate;
+    Size steps, bisections;
+    float least_power_price, safe_margin, beyond_cap, least_power, least_nats, least_share;
+    float given_layer_share;
+} AllocationTuning;
+
+typedef struct {
+    const AllocationTuning *tuning;
+    Size own, ports, subbands, max_layers;
+    double gap, highest_sinr, cap_nats;
+    Bytes given;
+    Floats gain, floor, coupling, cost, priority, power, marginal, power_price, rate;
 } Allocation;
 
 void allocate(const Allocation *work);

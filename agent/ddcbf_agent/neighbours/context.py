@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
-MAX_MESSAGE_AGE = 6  # requests after which a message no longer counts
-HOLD_REQUESTS = 4  # for which a station repeats its entry for a user that it has paused
+MAX_MESSAGE_AGE, MAX_MESSAGE_AGE_MS = (
+    6,
+    30.0,
+)  # a message counts for that many rounds, and that long
+HOLD_ROUNDS = 4  # for which a station repeats its entry for a user that it has paused
 UNLIMITED_ANTENNAS = 4.0  # an antenna budget from which the limit hardly binds
 
 
@@ -17,7 +20,7 @@ class Entry(IntEnum):
     INTERFERENCE = 1
     WEIGHT = 2
     SERVED = 3
-    AGE = 4  # requests for which this entry has been repeated
+    AGE = 4  # rounds for which this entry has been repeated
 
 
 class Context(IntEnum):

@@ -1,21 +1,22 @@
-"""What a station tells its neighbours after each slot. See docs/protocol.md."""
+"""What a station tells its neighbours. docs/protocol.md has the format."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import msgpack
 import numpy as np
 
 from ddcbf_agent.native.library import kernels, lent
-from ddcbf_agent.neighbours.context import HOLD_REQUESTS, Entry
+from ddcbf_agent.neighbours.context import HOLD_ROUNDS, Entry
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError
 
 MAX_POWER = 1e18  # relative to the noise; sums of such values still fit single precision
 
-_HIGHEST = [MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_REQUESTS]  # of each `Entry`
-_ENTRY_BOUNDS = np.array([(0, highest) for highest in _HIGHEST], np.float32)
-_SIGNED_BOUNDS = np.array([-MAX_POWER, MAX_POWER], np.float32)
+_HIGHEST = np.array([MAX_POWER, MAX_POWER, limits.MAX_WEIGHT, 1, HOLD_ROUNDS], np.float32)
+_ENTRY_BOUNDS = np.stack([0 * _HIGHEST, _HIGHEST], 1)
+_POWER_BOUNDS = _ENTRY_BOUNDS[Entry.SIGNAL]
 _NO_EXTRA, _NO_RETRY = np.zeros(0, np.float32), np.zeros(0, np.int64)
 
 
@@ -27,30 +28,21 @@ class Message:
     entries: np.ndarray  # [subband, user, Entry], float32
     extra: np.ndarray = field(default_factory=lambda: _NO_EXTRA)  # for DDPG actors
     retry: np.ndarray = field(default_factory=lambda: _NO_RETRY)  # see retrials.py
-    # [user, 2, port, port], complex64: the interference delivered, and the user's price if served
-    matrices: np.ndarray | None = None
+    # [user, 2, port], float32: the interference delivered, and the price of an own user. Each
+    # station has its own phase for each port, so whole matrices would mean nothing to another.
+    by_port: np.ndarray | None = None
 
     @property
     def served(self) -> list[int]:
         return self.users[self.entries[0, :, Entry.SERVED] > 0].tolist()
 
-    def matrices_for(self, ports: int) -> np.ndarray:
-        """`matrices`, cut or padded with zeros."""
-        fitted = np.zeros((len(self.users), 2, ports, ports), np.complex64)
-        if self.matrices is not None:
-            common = min(ports, self.matrices.shape[-1])
-            fitted[..., :common, :common] = self.matrices[..., :common, :common]
-        return fitted
-
     def to_bytes(self) -> bytes:
         fields = {"v": wire.VERSION, "type": "report", "bs": self.bs, "slot": self.slot}
         fields |= {"subbands": len(self.entries), "users": self.users.astype("<i8").tobytes()}
         fields["entries"] = self.entries.astype("<f4").tobytes()
-        if self.matrices is not None:
-            fields |= {
-                "ports": self.matrices.shape[-1],
-                "matrices": self.matrices.astype("<c8").tobytes(),
-            }
+        if self.by_port is not None:
+            fields["ports"] = self.by_port.shape[-1]
+            fields["by_port"] = self.by_port.astype("<f4").tobytes()
         if self.retry.size:
             fields["retry"] = self.retry.astype("<i8").tobytes()
         if self.extra.size:
@@ -71,33 +63,52 @@ class Message:
             raise RequestError(
                 "users", f"users must be up to {limits.MAX_MESSAGE_USERS} ascending ids"
             )
-        entries = _values(fields.get("entries"), "entries", "<f4")
-        if len(entries) != subbands * len(users) * len(Entry):
-            raise RequestError("entries", f"entries must be [subbands, users, {len(Entry)}]")
-        entries = entries.reshape(subbands, len(users), len(Entry))
-        if not _is_within(entries, _ENTRY_BOUNDS):
-            raise RequestError("entries", "entries has a value that is NaN or out of range")
-        extra = _values(fields["extra"], "extra", "<f4") if "extra" in fields else _NO_EXTRA
-        if extra.size and not _is_within(extra, _SIGNED_BOUNDS):
-            raise RequestError("extra", "extra has a value that is NaN or out of range")
+        entries = _table(fields, "entries", (subbands, len(users), len(Entry)), _ENTRY_BOUNDS)
+        extra, by_port = _NO_EXTRA, None
+        if "extra" in fields:
+            extra = _values(fields["extra"], "extra", "<f4")
+            if not (abs(extra) <= MAX_POWER).all():
+                raise RequestError("extra", "extra has a value that is NaN or out of range")
         retry = _values(fields["retry"], "retry", "<i8") if "retry" in fields else _NO_RETRY
         if len(retry) > len(users):
             raise RequestError("retry", "retry must name some of users")
-        return cls(bs, slot, users, entries, extra, retry, _matrices(fields, len(users)))
+        if "by_port" in fields:
+            ports = wire.integer(fields.get("ports"), "ports", 1, limits.MAX_PORTS)
+            by_port = _table(fields, "by_port", (len(users), 2, ports), _POWER_BOUNDS)
+        return cls(bs, slot, users, entries, extra, retry, by_port)
 
 
-def _matrices(fields: wire.Fields, users: int) -> np.ndarray | None:
-    if "matrices" not in fields:
-        return None
-    ports = wire.integer(fields.get("ports"), "ports", 1, limits.MAX_PORTS)
-    parts = _values(fields["matrices"], "matrices", "<f4")
-    if len(parts) != 4 * users * ports**2 or not _is_within(parts, _SIGNED_BOUNDS):
-        raise RequestError("matrices", "matrices must be finite, and [users, 2, ports, ports]")
-    return parts.view("<c8").reshape(users, 2, ports, ports)
+def combined(parts: Sequence[Message]) -> Message:
+    """Returns the last of `parts`, with the values of all of them added up for each user.
+
+    All must have the same number of subbands.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    users, places = np.unique(np.concatenate([each.users for each in parts]), return_inverse=True)
+    ports = max(0 if each.by_port is None else each.by_port.shape[2] for each in parts)
+    entries = np.zeros((len(parts[0].entries), len(users), len(Entry)), np.float32)
+    by_port, start = np.zeros((len(users), 2, ports), np.float32), 0
+    for each in parts:
+        rows, start = places[start : start + len(each.users)], start + len(each.users)
+        entries[:, rows] += each.entries
+        if each.by_port is not None:
+            by_port[rows, :, : each.by_port.shape[2]] += each.by_port
+    sums = np.minimum(by_port, MAX_POWER) if ports else None
+    return replace(parts[-1], users=users, entries=np.minimum(entries, _HIGHEST), by_port=sums)
 
 
-def _is_within(values: np.ndarray, bounds: np.ndarray) -> bool:
-    return bool(kernels.is_within(lent(values), lent(bounds)))
+def _table(
+    fields: wire.Fields, name: str, shape: tuple[int, int, int], bounds: np.ndarray
+) -> np.ndarray:
+    """Returns a checked array. In numpy, the check would take as long as all else for a message."""
+    values = _values(fields.get(name), name, "<f4")
+    if values.size != shape[0] * shape[1] * shape[2]:
+        raise RequestError(name, f"{name} must have the shape {list(shape)}")
+    values = values.reshape(shape)
+    if not kernels.is_within(lent(values), lent(bounds)):
+        raise RequestError(name, f"{name} has a value that is NaN or out of range")
+    return values
 
 
 def _values(data: object, name: str, dtype: str) -> np.ndarray:

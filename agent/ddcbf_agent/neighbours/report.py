@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddcbf_agent.beams import algebra
-from ddcbf_agent.neighbours.context import HOLD_REQUESTS, Entry
+from ddcbf_agent.neighbours.context import HOLD_ROUNDS, Entry
 from ddcbf_agent.neighbours.message import MAX_POWER, Message
 from ddcbf_agent.protocol.request import Request
 from ddcbf_agent.support import limits
@@ -41,15 +41,10 @@ def with_paused_users(fresh: Message, past: Message | None) -> Message:
     present, place = locate(fresh.users, past.users)
     held = ~present
     held[present] = repeated[0, present, Entry.SERVED] > fresh.entries[0, place, Entry.SERVED]
-    held &= repeated[0, :, Entry.AGE] <= HOLD_REQUESTS
+    held &= repeated[0, :, Entry.AGE] <= HOLD_ROUNDS
     room = min(limits.MAX_MESSAGE_USERS, limits.MAX_MESSAGE_BYTES // (28 * len(repeated)))
     if not held.any() or held.sum() + len(fresh.users) > room:
         return fresh
     users, first = np.unique(np.concatenate([past.users[held], fresh.users]), return_index=True)
     entries = np.concatenate([repeated[:, held], fresh.entries], 1)[:, first]
-    if (matrices := fresh.matrices) is not None:
-        ports = max(matrices.shape[-1], 0 if past.matrices is None else past.matrices.shape[-1])
-        matrices = np.concatenate([past.matrices_for(ports)[held], fresh.matrices_for(ports)])[
-            first
-        ]
-    return replace(fresh, users=users, entries=entries, matrices=matrices)
+    return replace(fresh, users=users, entries=entries)

@@ -1,5 +1,6 @@
 """A Python client for one agent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -107,7 +108,8 @@ class Client:
         csi_age: int | None = None,
         csi_error: float | None = None,
         max_layers: int | None = None,
-        layers: ArrayLike | None = None,
+        layers: ArrayLike | Sequence[int | None] | None = None,
+        band: ArrayLike | None = None,
         w_bits: int | None = None,
     ) -> Beams:
         """Beams for `csi` [users, antennas] or [subbands, users, antennas], with y = csi @ w^T.
@@ -115,10 +117,10 @@ class Client:
         Without `csi` and `users` they follow from the soundings.
         Raises `RequestError` if the agent refuses, and `NoReplyError` after the timeout.
         """
-        options = {"power_dbm": power_dbm, "noise_dbm": noise_dbm, "weights": weights}
+        options: wire.Fields = {"power_dbm": power_dbm, "noise_dbm": noise_dbm, "weights": weights}
         options |= {"antenna_power_dbm": antenna_power_dbm, "csi_age": csi_age}
         options |= {"csi_error": csi_error, "max_layers": max_layers, "layers": layers}
-        options["w_bits"] = w_bits
+        options |= {"band": band, "w_bits": w_bits}
         check_options(options, csi is not None)
         return Beams.of(self.ask(slot_fields(slot, csi, users, serve, **options)))
 
@@ -129,7 +131,8 @@ class Client:
         users: ArrayLike,
         *,
         gain_db: ArrayLike | None = None,
-        snr_db: ArrayLike | None = None,
+        snr_db: ArrayLike | Sequence[float | None] | None = None,
+        cqi_db: ArrayLike | Sequence[float | None] | None = None,
         first_port: int | None = None,
         ports: int | None = None,
         first_subband: int | None = None,
@@ -139,9 +142,10 @@ class Client:
 
         An int16 array with a further axis of I and Q goes as it is, and needs `gain_db`.
         """
+        told = {"gain_db": gain_db, "snr_db": snr_db, "cqi_db": cqi_db}
         part = {"first_port": first_port, "ports": ports}
         part |= {"first_subband": first_subband, "subbands": subbands}
-        self.ask(sounding_fields(slot, csi, users, gain_db=gain_db, snr_db=snr_db, **part))
+        self.ask(sounding_fields(slot, csi, users, **told, **part))
 
     def feedback(self, slot: int, users: ArrayLike, sinr_db: ArrayLike) -> None:
         """Says what SINR the beams of `slot` gave these users."""

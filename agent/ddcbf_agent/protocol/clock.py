@@ -1,6 +1,8 @@
 """The radio's clock: slot numbers that may wrap, and requests that come at any cadence.
 
-A *slot* is a number on the wire. A *time* is a slot with its wraps undone.
+A *slot* is a number on the wire. A *time* is a slot with its wraps undone. A *round* is all the
+requests of one slot or, if the length of a slot is known, of `ROUND_MS`. Whatever is recent or
+periodic in an agent counts rounds, so a radio that asks more often loses nothing by it.
 """
 
 import itertools
@@ -11,7 +13,8 @@ from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError
 from ddcbf_agent.support.toml_file import number_in
 
-_REMEMBERED_REQUESTS = 8
+ROUND_MS = 4.0  # it holds the downlink slots of a TDD period of 5 ms; prices move no faster
+_REMEMBERED_TIMES = 8
 # NR's 1024 frames, in slots, at subcarrier spacings from 15 to 960 kHz (TS 38.211, section 4.3).
 _NR_WRAPS = [10240 << numerology for numerology in range(7)]
 # Two numbers on either side of such a wrap are taken to have crossed it if they would then be
@@ -41,6 +44,10 @@ class Clock:
             return later - earlier
         return (later - earlier + wrap // 2) % wrap - wrap // 2
 
+    def slots_in(self, duration_ms: float) -> float:
+        """Returns how many slots last that long, or 0 if the length of a slot is not known."""
+        return duration_ms / self.slot_ms if self.slot_ms else 0.0
+
     def check(self, slot: int) -> None:
         if self.slot_wrap and slot >= self.slot_wrap:
             raise RequestError(
@@ -58,8 +65,28 @@ def _crossed_wrap(one: int, other: int) -> int | None:
     return wrap if wrap and wrap - distance <= _NEAR_WRAP * wrap else None
 
 
+class Rhythm:
+    """Keeps the last few times of something that recurs, and expects the next one."""
+
+    def __init__(self) -> None:
+        self.times: deque[int] = deque(maxlen=_REMEMBERED_TIMES)
+        self.stride = 0  # the slots from the last time to the next; 0 before the second
+
+    def note(self, time: int) -> None:
+        """The gaps may follow a pattern, as they do under TDD."""
+        self.times.append(time)
+        gaps = [later - earlier for earlier, later in itertools.pairwise(self.times)]
+        lengths = (n for n in range(1, len(gaps) // 2 + 1) if gaps[n:] == gaps[:-n])
+        self.stride = gaps[-next(lengths, 1)] if gaps else 0
+
+    @property
+    def expected(self) -> int:
+        """The next time, once there has been one."""
+        return self.times[-1] + (self.stride or 1)
+
+
 class Cadence:
-    """When the radio has asked in this run. All that is recent is measured against it.
+    """Knows when the radio has asked in this run, and counts its rounds.
 
     The metrics thread reads it too, which is why loops run over copies.
     """
@@ -67,13 +94,18 @@ class Cadence:
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
         self._present: tuple[int, int] | None = None  # a time, and its slot number
+        self.start_run()
+
+    def start_run(self) -> None:
+        self.requests, self.rounds = Rhythm(), Rhythm()  # a round's time is its first request's
+        self.round_count = 0
+        self.round_slots = 0  # from the first request of the last whole round to its last one
         self.last_slot: int | None = None  # of the last request
-        self._asked: deque[int] = deque(maxlen=_REMEMBERED_REQUESTS)
-        self.stride = 0  # the slots from the last request to the next; 0 before the second
 
     @property
     def last(self) -> int | None:
-        return self._asked[-1] if self._asked else None
+        """The time of the last request."""
+        return self.requests.times[-1] if self.requests.times else None
 
     def time_of(self, slot: int) -> int:
         """The time of a slot number that is nearest to the present."""
@@ -89,54 +121,52 @@ class Cadence:
         """Its time. Soundings move the present on while there are no requests."""
         time = self.anchor(slot)
         self._present = time, slot
-        if self.last_slot is not None and time < self._asked[-1]:
-            self._present = self._asked[-1], self.last_slot
+        if self.last_slot is not None and time < self.requests.times[-1]:
+            self._present = self.requests.times[-1], self.last_slot
         return time
 
     def starts_run(self, time: int) -> bool:
-        return bool(self._asked) and time < self._asked[-1]
+        return bool(self.requests.times) and time < self.requests.times[-1]
 
-    def start_run(self) -> None:
-        self._asked.clear()
-        self.stride, self.last_slot = 0, None
+    def starts_round(self, time: int) -> bool:
+        if not self.rounds.times:
+            return True
+        return time - self.rounds.times[-1] >= max(1, self.clock.slots_in(ROUND_MS))
 
-    def note_request(self, slot: int) -> None:
+    def round_of(self, time: int) -> int:
+        """Returns the number of the round of a request that is yet to be noted."""
+        return self.round_count + self.starts_round(time)
+
+    def note_request(self, slot: int) -> bool:
+        """Returns whether the request has started a round."""
         if self.starts_run(time := self.time_of(slot)):
             self.start_run()
+        if starts := self.starts_round(time):
+            if self.rounds.times:
+                self.round_slots = self.requests.times[-1] - self.rounds.times[-1]
+            self.rounds.note(time)
+            self.round_count += 1
         if time != self.last:
-            self._asked.append(time)
-            self.stride = self._next_gap()
+            self.requests.note(time)
         self._present, self.last_slot = (time, slot), slot
+        return starts
 
-    @property
-    def expected(self) -> int:
-        """The time of the next request, once there has been one."""
-        return self._asked[-1] + (self.stride or 1)
+    def age_in_rounds(self, time: int) -> int:
+        """Returns the age at the last request, which must exist. It is negative for a later time."""
+        if time < (last := self.requests.times[-1]):
+            return self.rounds_between(time, last)
+        starts = tuple(self.rounds.times)
+        return (last - time) * max(1, len(starts) - 1) // max(1, starts[-1] - starts[0])
 
-    def _next_gap(self) -> int:
-        """If the gaps repeat, as they do under a TDD pattern."""
-        gaps = [later - earlier for earlier, later in itertools.pairwise(self._asked)]
-        for length in range(1, len(gaps) // 2 + 1):
-            if gaps[length:] == gaps[:-length]:
-                return gaps[-length]
-        return gaps[-1] if gaps else 0
-
-    def age_in_requests(self, time: int) -> int:
-        """At the last request, of which there must be one. It is negative for a later time."""
-        if time < (last := self._asked[-1]):
-            return self.requests_between(time, last)
-        asked = tuple(self._asked)
-        return (last - time) * max(1, len(asked) - 1) // max(1, last - asked[0])
-
-    def requests_between(self, earlier: int, now: int) -> int:
-        """How many requests old `earlier` is at a request at `now`; 0 unless it is before it."""
+    def rounds_between(self, earlier: int, now: int) -> int:
+        """Returns how many rounds old `earlier` is at `now`, or 0 unless it is before that."""
         if earlier >= now:
             return 0
         count, reached, gap = 0, now, 0
-        for time in reversed(tuple(self._asked)):
+        for time in reversed(tuple(self.rounds.times)):
             if time < now:
                 count, reached, gap = count + 1, time, min(gap or reached - time, reached - time)
                 if time <= earlier:
                     return count
-        # Before the first remembered request, the radio is taken to have asked as often.
-        return count - (earlier - reached) // (gap or 1)
+        # Before the first remembered round, the radio is taken to have asked as often.
+        return count - (earlier - reached) // max(gap, int(self.clock.slots_in(ROUND_MS)), 1)

@@ -8,7 +8,7 @@ import msgpack
 from ddcbf_agent.protocol.network import Network
 
 FORMAT = "ddcbf-log"
-VERSION = 3
+VERSION = 4
 SUFFIX = ".ddlog"
 
 

@@ -3,12 +3,13 @@
 import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ddcbf_agent.protocol.clock import Clock
 from ddcbf_agent.protocol.endpoints import check_endpoint
 from ddcbf_agent.protocol.keys import check_key
 from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
+from ddcbf_agent.protocol.request import Defaults
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.outputs import FileKind
@@ -26,6 +27,7 @@ _TOP_KEYS = [
     "slot_wrap",
     "rate_model",
     "calibration_error_db",
+    "fairness",
     "radio_keys",
     "bs",
 ]
@@ -51,6 +53,7 @@ class Network:
     clock: Clock = field(default_factory=Clock)
     rate_model: str = SHANNON.name
     calibration_error_db: float | None = None
+    fairness: str = "none"
 
     def site(self, bs: int) -> Site:
         if bs not in self.sites:
@@ -65,7 +68,10 @@ class Network:
         """The keywords of a `Station`."""
         named: dict[str, Any] = {"power_dbm": self.power_dbm, "noise_dbm": self.noise_dbm}
         named |= asdict(self.clock) | {"rate_model": self.rate_model}
-        return named | {"calibration_error_db": self.calibration_error_db}
+        return named | {
+            "calibration_error_db": self.calibration_error_db,
+            "fairness": self.fairness,
+        }
 
     def to_toml(self) -> str:
         """The text of a network file without keys."""
@@ -75,11 +81,33 @@ class Network:
             text += f'rate_model = "{self.rate_model}"\n'
         if self.calibration_error_db is not None:
             text += f"calibration_error_db = {self.calibration_error_db}\n"
+        if self.fairness != "none":
+            text += f'fairness = "{self.fairness}"\n'
         for site in self.sites.values():
             radio, peer = (json.dumps(e, ensure_ascii=False) for e in (site.radio, site.peer))
             text += f"\n[[bs]]\nid = {site.id}\nradio = {radio}\npeer = {peer}\n"
             text += f"neighbours = {list(site.neighbours)}\n"
         return text
+
+
+class StationSettings(NamedTuple):
+    """Holds what a network file says of every station."""
+
+    defaults: Defaults
+    clock: Clock
+    calibration_error_db: float | None
+    fairness: str
+
+    @classmethod
+    def checked(cls, **given: Any) -> "StationSettings":
+        """Takes the keys of `Network.settings`, with a user's values. Raises `UserError`."""
+        model = rate_model_named(given["rate_model"])
+        return cls(
+            Defaults(given["power_dbm"], given["noise_dbm"], model),
+            Clock.checked(given["slot_ms"], given["slot_wrap"]),
+            checked_calibration(given["calibration_error_db"]),
+            checked_fairness(given["fairness"]),
+        )
 
 
 def loopback_sites(neighbours: dict[int, list[int]]) -> dict[int, Site]:
@@ -145,7 +173,14 @@ def _parse(table: dict[str, Any], folder: Path) -> Network:
         Clock.checked(table.get("slot_ms"), table.get("slot_wrap")),
         rate_model_named(table.get("rate_model", SHANNON.name)).name,
         checked_calibration(table.get("calibration_error_db")),
+        checked_fairness(table.get("fairness")),
     )
+
+
+def checked_fairness(name: object) -> str:
+    key = "none" if name is None else str(name).strip().lower()
+    require(key in ("none", "proportional"), f'fairness is {name!r}; use "proportional" or "none"')
+    return key
 
 
 def checked_calibration(error_db: object) -> float | None:

@@ -17,7 +17,7 @@ from ddcbf_agent.support.units import DBM_RANGE, NOISE_DBM, POWER_DBM
 
 _SHARED = ["power_dbm", "noise_dbm", "antenna_power_dbm", "weights"]
 OPTIONS = frozenset([*_SHARED, "csi_age", "csi_error"])  # of a request with CSI
-LAYER_OPTIONS = frozenset([*_SHARED, "max_layers", "layers", "w_bits"])  # of one without
+LAYER_OPTIONS = frozenset([*_SHARED, "max_layers", "layers", "band", "w_bits"])  # of one without
 
 
 class Roster:
@@ -45,7 +45,7 @@ class Roster:
 NOBODY = Roster([], [])
 
 
-class Settings(NamedTuple):
+class Defaults(NamedTuple):
     """What holds for a request that does not say otherwise."""
 
     power_dbm: float = POWER_DBM
@@ -71,7 +71,8 @@ class Request:
     csi_age: int = 0
     csi_error: float = 0.0
     max_layers: int | None = None
-    layers: list[int] | None = None
+    layers: list[int | None] | None = None  # for each of `serve`; None lets the agent choose
+    band: range | None = None  # the subbands of this group of users
     w_bits: int | None = None
 
     @property
@@ -119,7 +120,7 @@ def slot_fields(
     return fields if csi is None else fields | {"csi": wire.pack_numbers(np.asarray(csi), "csi")}
 
 
-def parse_request(fields: wire.Fields, settings: Settings, usual: Request | None = None) -> Request:
+def parse_request(fields: wire.Fields, settings: Defaults, usual: Request | None = None) -> Request:
     """Raises `RequestError`. What `usual` passed is not checked again."""
     slot = wire.integer(fields.get("slot"), "slot")
     users = fields.get("users")
@@ -156,7 +157,7 @@ def parse_request(fields: wire.Fields, settings: Settings, usual: Request | None
     return request
 
 
-def _without_csi(fields: wire.Fields, slot: int, settings: Settings) -> Request:
+def _without_csi(fields: wire.Fields, slot: int, settings: Defaults) -> Request:
     if "serve" not in fields:
         raise RequestError("serve", "serve is missing; send a list of user ids, even if empty")
     serve = wire.ids(fields["serve"], "serve", limits.MAX_LAYERED_USERS)
@@ -168,14 +169,22 @@ def _without_csi(fields: wire.Fields, slot: int, settings: Settings) -> Request:
         request.w_bits = wire.integer(value, "w_bits", 2, 16)
     if (value := fields.get("layers")) is not None:
         items = wire.one_for_each(value, "layers", len(serve), "serve")
-        request.layers = [wire.integer(item, "layers", 0, limits.MAX_PORTS) for item in items]
+        request.layers = [
+            None if item is None else wire.integer(item, "layers", 0, limits.MAX_PORTS)
+            for item in items
+        ]
         if request.max_layers is not None:
             check_layers(request.layers, request.max_layers)
+    if (value := fields.get("band")) is not None:
+        if type(value) is not list or len(value) != 2:
+            raise RequestError("band", "band must be two numbers: the first subband, and the count")
+        first = wire.integer(value[0], "band", 0, limits.MAX_SUBBANDS - 1)
+        request.band = range(first, first + wire.integer(value[1], "band", 1, limits.MAX_SUBBANDS))
     return request
 
 
-def check_layers(layers: list[int], most: int) -> None:
-    if sum(layers) > most:
+def check_layers(layers: list[int | None], most: int) -> None:
+    if sum(filter(None, layers)) > most:
         raise RequestError(
             "layers",
             f"layers adds up to more than {most}, max_layers, which by default is the antennas",

@@ -48,7 +48,37 @@ class Sounding:
     snr_db: list[float | None] | None = None  # None: `error` holds for all
     error: float = 0.0
     gain_assumed: bool = False  # whether `gain_db` is a guess, which only `assess` allows for
-    wideband: tuple[int, ...] = ()  # users that the last plan knew by their covariance alone
+    cqi_db: list[float | None] | None = None
+    statistical: tuple[int, ...] = ()  # users that the last plan knew by their covariance alone
+
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """Rows of soundings that are of one kind can be `joined`."""
+        return self.sent.shape[1:], self.sent.dtype, not self.gain_db, not self.snr_db, self.error
+
+    @staticmethod
+    def joined(rows: list[tuple["Sounding", int]]) -> "Sounding":
+        """Returns a copy of these rows of soundings, with the time and the place of the first."""
+        first = rows[0][0]
+        return Sounding(
+            first.slot,
+            first.time,
+            [each.users[row] for each, row in rows],
+            np.array([each.sent[row] for each, row in rows]),
+            first.shape,
+            first.first_port,
+            first.first_subband,
+            [each.gain_db[row] for each, row in rows if each.gain_db] or None,
+            [each.snr_db[row] for each, row in rows if each.snr_db] or None,
+            first.error,
+        )
+
+    def gain(self, row: int) -> float:
+        """Returns the mean power gain of an entry of a user's true channel."""
+        if self.gain_db is not None:
+            return float(10 ** (self.gain_db[row] / 10))
+        _, _, (level,), (error,) = self.scaled([row])
+        return max(level - (error or 0), 1e-3 * level)
 
     @property
     def heard(self) -> list[bool]:
@@ -135,14 +165,14 @@ def parse_sounding(fields: wire.Fields) -> Sounding:
     gain_db = wire.numbers(fields.get("gain_db"), "gain_db", len(users), "users", *_GAIN_DB)
     if gain_db is None and users and whole:
         raise RequestError("gain_db", "cint16 has no scale; send gain_db for each of users")
-    snr_db: list[float | None] = [None] * len(users)
-    if fields.get("snr_db") is not None:
-        items = wire.one_for_each(fields["snr_db"], "snr_db", len(users), "users")
-        snr_db = [None if item is None else wire.number(item, "snr_db", *_SNR_DB) for item in items]
+    snr_db, cqi_db = (
+        wire.numbers_or_nil(fields.get(key), key, len(users), "users", *_SNR_DB)
+        for key in ("snr_db", "cqi_db")
+    )
     if not whole:
         _check_values(sent, users, limits.MAX_AMPLITUDE if gain_db is None else 1e150)
     sounding = Sounding(slot, slot, users, sent, shape, first_port, first_subband, gain_db, snr_db)
-    sounding.gain_assumed = bool(fields.get("gain_assumed"))
+    sounding.gain_assumed, sounding.cqi_db = bool(fields.get("gain_assumed")), cqi_db
     return sounding
 
 

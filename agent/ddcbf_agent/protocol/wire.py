@@ -23,7 +23,7 @@ RADIO_KEYS = frozenset(
     {"v", "type", "slot", "users", "serve", "csi", "csi_age", "csi_error", "weights"}
     | {"power_dbm", "noise_dbm", "antenna_power_dbm", "max_layers", "layers", "w_bits"}
     | {"gain_db", "gain_assumed", "snr_db", "first_port", "ports", "first_subband", "subbands"}
-    | {"sinr_db"}
+    | {"sinr_db", "cqi_db", "band"}
 )
 
 
@@ -126,9 +126,25 @@ def numbers(
     return [number(item, field, low, high) for item in one_for_each(value, field, count, of)]
 
 
+def numbers_or_nil(
+    value: Any, field: str, count: int, of: str, low: float, high: float
+) -> list[float | None]:
+    """Returns an item for each of the `count` items of the key `of`, with None for those left out."""
+    items = [None] * count if value is None else one_for_each(value, field, count, of)
+    return [None if item is None else number(item, field, low, high) for item in items]
+
+
 def plain(values: dict[str, Any]) -> Fields:
     """Numbers, lists and numpy arrays as msgpack takes them. None is left out."""
-    return {key: np.asarray(value).tolist() for key, value in values.items() if value is not None}
+    return {key: _plain(value) for key, value in values.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    """A list with None in it is an array of objects, whose items numpy leaves as they are."""
+    array = np.asarray(value)
+    if array.dtype == object and array.ndim == 1:
+        return [item.item() if isinstance(item, np.generic) else item for item in array]
+    return array.tolist()
 
 
 def check_version(fields: Fields) -> None:
@@ -187,6 +203,8 @@ def unpack_array(
         raise RequestError(
             f"{field}.data", f"{field}.data must be a bin of {needed} bytes for {shape}, not {got}"
         )
+    if math.prod(filter(None, shape)) > limits.MAX_FRAME_BYTES:  # numpy refuses it even if empty
+        raise RequestError(f"{field}.shape", f"{field}.shape is far too large; send true sizes")
     return np.ndarray(shape, dtypes[name], data)
 
 

@@ -17,6 +17,7 @@ MAX_SOUNDING_ENTRIES = 1 << 22
 MAX_LAYERED_ANTENNAS = 256
 MAX_LAYERED_ENTRIES = 1 << 22  # subbands x antennas^2
 MAX_LAYERED_USERS = 128  # offered in one request
+MAX_LAYER_COUPLINGS = 1 << 22  # subbands x candidate layers^2, in one plan
 MAX_TRACKED_USERS = 1024
 MAX_TRACKED_ENTRIES = 20_000_000  # in one sample of each
 

@@ -9,10 +9,10 @@ import statistics
 
 import numpy as np
 
-from ddcbf_agent.planning.costs import hermitian
+from ddcbf_agent.csi.channels import hermitian
+from ddcbf_agent.csi.tracker import Tracker
+from ddcbf_agent.csi.tracking.predictor import Predictor
 from ddcbf_agent.protocol.sounding import Sounding
-from ddcbf_agent.tracking.predictor import Predictor
-from ddcbf_agent.tracking.tracker import Tracker
 
 _LATER_SAMPLES = 4  # that are awaited; more add nothing
 
@@ -43,7 +43,7 @@ class Hindsight:
         """[subband, port, antenna], times `scale`."""
         tracker = self._tracker
         width = tracker.users[user].shape[1:]
-        found = tracker.channels(tracker.forecasts([user], time), 1, width, scale)
+        found = tracker.channels([user], tracker.forecasts([user], time), 1, width, scale)
         h = found.h[0].transpose(2, 0, 1).astype(complex)
         if found.covariance is None:
             return h

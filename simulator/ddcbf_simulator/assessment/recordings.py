@@ -15,7 +15,7 @@ from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset, Drop
 from ddcbf_datasets.layout import SETTINGS, Header
 from ddcbf_datasets.log_pairing import paired
-from ddcbf_datasets.log_reader import index_logs, lone_soundings
+from ddcbf_datasets.log_reader import Entry, index_logs, lone_soundings
 from ddcbf_datasets.sounding_importer import Stretch, stretches
 
 # Where no requests were recorded: one in each TDD period, on soundings at least that old.
@@ -28,6 +28,7 @@ class Turn(NamedTuple):
 
     news: list[Sounding | Feedback]
     request: Fields
+    earlier: tuple["Turn", ...] = ()  # for other groups of users in the same slot
 
 
 class Run(NamedTuple):
@@ -62,13 +63,15 @@ def of_logs(paths: list[Path]) -> Recording:
         Run(
             {each.file.bs: each.file.settings for each in slots[0]},
             len(slots),
-            (
-                [Turn([place.read() for place in each.news], each.place.fields()) for each in slot]
-                for slot in slots
-            ),
+            (list(map(_turn, slot)) for slot in slots),
         )
         for slots in sorted(common, key=len, reverse=True)
     )
+
+
+def _turn(entry: Entry) -> Turn:
+    news = [place.read() for place in entry.news]
+    return Turn(news, entry.place.fields(), tuple(map(_turn, entry.earlier)))
 
 
 def of_capture(capture: Capture, header: Header) -> Recording:

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddcbf_agent import Actor, Station
+from ddcbf_agent import Actor, Message, Station
+from ddcbf_agent.csi.request_csi import as_sounding
 from ddcbf_agent.protocol.sounding import Feedback, Sounding
-from ddcbf_agent.responding.decision import Decision
-from ddcbf_agent.responding.request_csi import as_sounding
+from ddcbf_agent.scheduling.decision import Decision
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.units import channel_scale
+from ddcbf_simulator.assessment.groups import on_one_band
 from ddcbf_simulator.assessment.hindsight import Hindsight
 from ddcbf_simulator.assessment.judging import Judged, judge
 from ddcbf_simulator.assessment.recordings import Recording, Run, Turn
@@ -41,6 +42,7 @@ class _Moment:
 
     index: int
     decisions: list[Decision]
+    band: slice  # the subbands that are scored
     users: list[int]  # that are offered anywhere
     csi: np.ndarray  # each link's latest sounding
     truth: np.ndarray
@@ -64,27 +66,40 @@ class _Replay:
         self.timings = Timings()
 
     def step(self, index: int, turns: list[Turn], scored: bool) -> None:
-        decisions, messages = [], []
-        for bs, (station, turn) in enumerate(zip(self.stations, turns)):
-            for item in turn.news:
-                if isinstance(item, Feedback):
-                    station.responder.add_feedback(item)
-                else:
-                    self._note(bs, station.responder.add_sounding(item))
-            start_s = time.perf_counter()
-            decision, message = station.answer(turn.request)
-            self.timings.decision_s.append(time.perf_counter() - start_s)
-            self.timings.decided_by += [decision.decided_by] * bool(decision.w.size)
-            decisions.append(decision)
-            messages.append(message)
-            if decision.request.csi is not None and decision.request.roster.users:
-                self._note(bs, as_sounding(decision.request), min(1, decision.request.csi_age))
+        groups, messages = [], []
+        for bs, turn in enumerate(turns):
+            answers = [self._answer(bs, each) for each in (*turn.earlier, turn)]
+            groups.append([decision for decision, _ in answers])
+            messages.append(answers[-1][1])
         for station in self.stations:
             for message in messages:
                 station.receive(message)
         if scored and self._rng.random() < self._kept_share:
-            self._waiting += self._moment(index, decisions)
+            widths = [self._width(bs, each[-1]) for bs, each in enumerate(groups)]
+            band, decisions = on_one_band(groups, max(width[1] for width in widths), self._rng)
+            self._waiting += self._moment(index, decisions, widths, band)
         self.settle(index - _LONGEST_WAIT)
+
+    def _answer(self, bs: int, turn: Turn) -> tuple[Decision, Message]:
+        station = self.stations[bs]
+        for item in turn.news:
+            if isinstance(item, Feedback):
+                station.responder.add_feedback(item)
+            else:
+                self._note(bs, station.responder.add_sounding(item))
+        start_s = time.perf_counter()
+        decision, message = station.answer(turn.request)
+        self.timings.decision_s.append(time.perf_counter() - start_s)
+        self.timings.decided_by += [decision.decided_by] * bool(decision.w.size)
+        if decision.request.csi is not None and decision.request.roster.users:
+            self._note(bs, as_sounding(decision.request), min(1, decision.request.csi_age))
+        return decision, message
+
+    def _width(self, bs: int, decision: Decision) -> tuple[int, int]:
+        """Returns the antennas and the subbands of a station's whole carrier."""
+        if decision.request.band:
+            return self.stations[bs].responder.directory.sounded(decision.request.serve)[0]
+        return decision.w.shape[-1], len(decision.w) if decision.w.ndim == 3 else 1
 
     def _note(self, bs: int, sounding: Sounding, staleness: float = _STALENESS) -> None:
         self._hindsight[bs].add(sounding)
@@ -97,15 +112,16 @@ class _Replay:
             denoiser = self._denoisers.setdefault((bs, user), Denoiser(staleness))
             denoiser.add(self._latest[bs][user], self._hindsight[bs].noise(user))
 
-    def _moment(self, index: int, decisions: list[Decision]) -> list[_Moment]:
-        """None, if there is nothing to compare."""
+    def _moment(
+        self, index: int, decisions: list[Decision], widths: list[tuple[int, int]], band: slice
+    ) -> list[_Moment]:
+        """Returns one, or none if there is nothing to compare."""
         users = [user for each in decisions for user in each.request.serve]
         require(
             len(set(users)) == len(users), "two stations serve one user; ids must be network-wide"
         )
-        widths = [(each.w.shape[-1], len(each.w) if each.w.ndim == 3 else 1) for each in decisions]
         links = {
-            (bs, row): known
+            (bs, row): known[band]
             for bs, latest in enumerate(self._latest)
             for row, user in enumerate(users)
             if (known := latest.get(user)) is not None
@@ -129,8 +145,11 @@ class _Replay:
         for (bs, row), known in links.items():
             scale = _scale(decisions, bs, users[row])
             csi[:, bs, row, : known.shape[1], : known.shape[2]] = known * scale
-            estimates[bs, row] = self._denoisers[bs, users[row]].estimate().scaled(scale)
-        return [_Moment(index, decisions, users, csi, np.zeros_like(csi), estimates, set(links))]
+            estimate = self._denoisers[bs, users[row]].estimate().scaled(scale)
+            estimates[bs, row] = estimate._replace(modes=estimate.modes[band])
+        return [
+            _Moment(index, decisions, band, users, csi, np.zeros_like(csi), estimates, set(links))
+        ]
 
     def settle(self, overdue: float) -> None:
         """Scores what hindsight allows. A moment before `overdue` waits no longer."""
@@ -141,7 +160,7 @@ class _Replay:
                 if hindsight.knows(user, decision.request.time, moment.index < overdue):
                     h = hindsight.channel(
                         user, decision.request.time, _scale(moment.decisions, bs, user)
-                    )
+                    )[moment.band]
                     place = moment.truth[:, bs, row, : h.shape[1], : h.shape[2]]
                     if place.shape == h.shape:
                         place[:] = h
@@ -157,7 +176,7 @@ class _Replay:
         """With the reciprocity error and the noise that the stations were told or have learnt."""
         h, noise = moment.truth, list[float]()
         for bs, (station, decision) in enumerate(zip(self.stations, moment.decisions)):
-            learnt = station.responder.feedback
+            learnt = station.responder.scheduler.feedback
             error = self._rng.normal(size=(h.shape[-1], 2)) @ [1, 1j]
             h[:, bs] *= np.exp(error * (learnt.calibration_error / 2) ** 0.5)
             noise += map(learnt.noise, decision.request.serve)
@@ -197,7 +216,7 @@ class Replayed(NamedTuple):
 
 def _shift_gains(turns: list[Turn], shift_db: dict[int, float]) -> None:
     """Moves each user's path gain by its `shift_db`, where the gain is only a guess."""
-    for item in (item for turn in turns for item in turn.news):
+    for item in (item for last in turns for turn in (*last.earlier, last) for item in turn.news):
         if isinstance(item, Sounding) and item.gain_assumed:
             shifts_db = np.array([shift_db[user] for user in item.users])
             if item.gain_db is None:
@@ -232,7 +251,7 @@ def replayed(
         replay.settle(np.inf)
         for name, batches in judge(replay.judged, replay.timings).items():
             scores.setdefault(name, []).extend(batches)
-        learnt = replay.stations[0].responder.feedback
+        learnt = replay.stations[0].responder.scheduler.feedback
         if not (left := left - count):
             assumed.append(f"only the first {MOST_REQUESTS:,} requests were replayed")
             break

@@ -11,6 +11,7 @@ from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import require
 from ddcbf_simulator.evaluation.scores import Timings
 from ddcbf_simulator.radio.backhaul import Backhaul
+from ddcbf_simulator.radio.cqi import CqiReports
 from ddcbf_simulator.radio.messages import (
     Keywords,
     Told,
@@ -69,7 +70,9 @@ class StationsInProcess:
         self.forecasts_db: dict[int, np.ndarray] = {}
         ids = check_stations(playback, network)
         actor.require_stations(ids)
-        self.stations = {bs: Station(bs, actor, rate_model=playback.rate_model.name) for bs in ids}
+        model, slot_ms = playback.rate_model.name, network.clock.slot_ms
+        self.stations = {bs: Station(bs, actor, rate_model=model, slot_ms=slot_ms) for bs in ids}
+        self._cqi, self._published = CqiReports(playback), dict[int, Message]()
         self._backhaul = Backhaul[Message](network, playback.conditions, playback.random(3))
         self._tape, self._reported = tape, dict[int, list[tuple[int, Keywords]]]()
 
@@ -78,14 +81,16 @@ class StationsInProcess:
 
     def _step(self, slot: Slot, weights: np.ndarray) -> np.ndarray:
         playback, decisions, sent = self._playback, [], {}
-        asked = dict(zip(self.stations, messages(playback, slot, weights)))
+        asked = dict(zip(self.stations, messages(playback, slot, weights, self._cqi)))
         for bs, station in self.stations.items():
             for then, report in self._reported.get(bs, []):
                 station.feedback(then, **report)
             for then, sounding in asked[bs].soundings:
                 station.sound(then, **sounding)
             start_s = time.perf_counter()
-            decision, sent[bs] = station.decide(slot.index, **asked[bs].request)
+            decision, message = station.decide(slot.index, **asked[bs].request)
+            if message is not self._published.get(bs):
+                sent[bs] = self._published[bs] = message
             self.timings.decision_s.append(time.perf_counter() - start_s)
             self.timings.fallback.append(decision.source == "fallback")
             self.timings.decided_by += [decision.decided_by] * bool(decision.w.size)
@@ -95,6 +100,7 @@ class StationsInProcess:
             self.stations[receiver].receive(message)
         self.forecasts_db[slot.index] = forecasts_db(decisions, slot.serves)
         w = stacked(decisions, slot.serves, slot.truth.shape, playback.header.power_dbm)
+        self._cqi.note(slot, w)
         if self._tape is not None:
             kept = w.astype(np.complex64) if self._keeps_beams else None
             self._tape.append(Period(slot.index, asked, self._reported, arrived, slot.serves, kept))

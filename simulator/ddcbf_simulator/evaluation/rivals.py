@@ -39,7 +39,9 @@ class Scene:
     model: RateModel
     most_layers: np.ndarray  # [bs]
     antenna_limits: Sequence[float | None]  # for each station
-    fixed_layers: Sequence[list[int] | None] = ()  # for each station, if its scheduler has chosen
+    fixed_layers: Sequence[
+        list[int | None] | None
+    ] = ()  # for each station, if its scheduler has chosen
 
     @functools.cached_property
     def select(self) -> np.ndarray:
@@ -50,7 +52,8 @@ class Scene:
         """[bs, beam]: the most layers of each user."""
         allowed = np.full(self.select.shape[:2], self.csi.shape[3])
         for row, layers in zip(allowed, self.fixed_layers):
-            row[: len(layers or ())] = layers or ()
+            for beam, count in enumerate(layers or ()):
+                row[beam] = row[beam] if count is None else count
         return allowed
 
     @functools.cached_property
@@ -123,7 +126,9 @@ class StockRzf:
     def beams(self, scene: Scene, weights: np.ndarray) -> np.ndarray:
         layers = np.minimum(self.settings.layers, scene.most_layers)
         correlation = np.full(len(layers), self.settings.correlation)
-        for bs in (bs for bs, fixed in enumerate(scene.fixed_layers) if fixed):
+        for bs in (
+            bs for bs, fixed in enumerate(scene.fixed_layers) if fixed and None not in fixed
+        ):
             layers[bs], correlation[bs] = scene.most_layers[bs], 1
         settings = self.settings._replace(layers=layers, correlation=correlation)
         return scene.limited(scene.modes.rzf(settings, weights))

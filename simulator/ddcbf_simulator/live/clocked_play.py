@@ -24,6 +24,7 @@ from ddcbf_simulator.evaluation.scores import Score, Timings
 from ddcbf_simulator.live.daemons import Deployment
 from ddcbf_simulator.live.real_time import ClockedRadio
 from ddcbf_simulator.radio import messages
+from ddcbf_simulator.radio.cqi import CqiReports
 from ddcbf_simulator.radio.messages import Keywords, forecasts_db, stacked
 from ddcbf_simulator.radio.playback import Playback, Slot
 
@@ -48,7 +49,9 @@ def first_play(
         )
         return tape
     for slot in itertools.chain.from_iterable(blocks):
-        told = dict(zip(ids, messages.messages(playback, slot, playback.weights)))
+        told = dict(
+            zip(ids, messages.messages(playback, slot, playback.weights, CqiReports(playback)))
+        )
         tape.append(Period(slot.index, told, {}, [], slot.serves))
     return tape
 

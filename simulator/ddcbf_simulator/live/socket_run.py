@@ -22,6 +22,7 @@ from ddcbf_simulator.evaluation.scores import Score, Timings
 from ddcbf_simulator.live.clocked_play import score_on_the_clock
 from ddcbf_simulator.live.daemons import Deployment, own_daemons
 from ddcbf_simulator.radio.backhaul import Backhaul
+from ddcbf_simulator.radio.cqi import CqiReports
 from ddcbf_simulator.radio.messages import feedback, forecasts_db, messages, stacked
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
@@ -65,6 +66,7 @@ class StationsInLockstep:
         self._backhaul = Backhaul[bytes](
             deployment.network, playback.conditions, playback.random(3)
         )
+        self._sent_bytes, self._cqi = self._published_bytes(), CqiReports(playback)
         self.timings = Timings()
         self.forecasts_db: dict[int, np.ndarray] = {}
 
@@ -73,7 +75,7 @@ class StationsInLockstep:
 
     def _step(self, slot: Slot, weights: np.ndarray) -> np.ndarray:
         playback, replies, number = self._playback, [], self._number(slot.index)
-        asked = list(zip(self._clients.values(), messages(playback, slot, weights)))
+        asked = list(zip(self._clients.values(), messages(playback, slot, weights, self._cqi)))
         for client, (soundings, _) in asked:
             for then, sounding in soundings:
                 client.sound(self._number(then), **sounding)
@@ -85,13 +87,19 @@ class StationsInLockstep:
         self._pass_messages()
         self.forecasts_db[slot.index] = forecasts_db(replies, slot.serves)
         w = stacked(replies, slot.serves, slot.truth.shape, playback.header.power_dbm)
+        self._cqi.note(slot, w)
         for client, report in zip(self._clients.values(), feedback(playback, slot, w)):
             if report:
                 client.feedback(number, **report)
         return w
 
+    def _published_bytes(self) -> dict[int, int]:
+        return {bs: client.status()["sent_bytes"] for bs, client in self._clients.items()}
+
     def _pass_messages(self) -> None:
-        relay, senders = self._deployment.relay, list(self._clients)
+        relay, before = self._deployment.relay, self._sent_bytes
+        self._sent_bytes = self._published_bytes()
+        senders = [bs for bs, count in self._sent_bytes.items() if count > before[bs]]
         sent = relay.collect(senders) if relay else dict.fromkeys(senders, b"")
         for receiver, sender, payload in self._backhaul.carry(sent):
             self._messages_due[receiver] += 1

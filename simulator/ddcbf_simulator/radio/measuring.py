@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddcbf_agent.beams.algebra import power
-from ddcbf_agent.tracking.model import DEPTH
+from ddcbf_agent.csi.tracking.model import DEPTH
 
 PORT_LOSS_DB = 3.0  # the most that a handset's further port may lack, by TS 38.101-1
 GAIN_BIAS_DB = 3.0  # the spread of what a stack takes for a handset's power

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddcbf_agent.support.units import watts
+from ddcbf_simulator.radio.cqi import CqiReports
 from ddcbf_simulator.radio.measuring import Measured, Turn
 from ddcbf_simulator.radio.playback import Playback, Slot
 
@@ -22,17 +23,22 @@ class Told(NamedTuple):
     request: Keywords  # which has no slot number yet
 
 
-def messages(playback: Playback, slot: Slot, weights: np.ndarray) -> list[Told]:
+def messages(playback: Playback, slot: Slot, weights: np.ndarray, cqi: CqiReports) -> list[Told]:
     """Returns what each station gets."""
     return [
-        Told(soundings(playback, slot, bs), request(playback, slot, bs, weights))
+        Told(soundings(playback, slot, bs, cqi), request(playback, slot, bs, weights))
         for bs in range(len(slot.serves))
     ]
 
 
-def soundings(playback: Playback, slot: Slot, bs: int) -> list[tuple[int, Keywords]]:
-    found = (_sounding(playback, slot, bs, *each) for each in slot.sounded * playback.by_soundings)
-    return [(slot.index - playback.measuring.delay, each) for each in found if each]
+def soundings(
+    playback: Playback, slot: Slot, bs: int, cqi: CqiReports
+) -> list[tuple[int, Keywords]]:
+    made = (_sounding(playback, slot, bs, *each) for each in slot.sounded * playback.by_soundings)
+    found = list(filter(None, made))
+    for sounding in found * playback.conditions.feedback:
+        sounding["cqi_db"] = cqi.of(slot, bs, sounding["users"])
+    return [(slot.index - playback.measuring.delay, each) for each in found]
 
 
 def request(playback: Playback, slot: Slot, bs: int, weights: np.ndarray) -> Keywords:

@@ -28,6 +28,7 @@ class Slot:
     fresh: np.ndarray  # [user]: whose first port and subband have just come
     sounded: list[tuple[Turn, Measured]]  # what has just come
     scheduled: np.ndarray  # [user]
+    serving: np.ndarray  # [user]: its station, even while it is not scheduled, or -1
     serves: np.ndarray  # [bs, user]
     audible: np.ndarray  # [bs, user]: the links that are measured
     unheard_gain: np.ndarray  # [bs, user]: the mean gain of the links that `truth` lacks
@@ -168,6 +169,7 @@ class Playback:
                         fresh=fresh,
                         sounded=sounded,
                         scheduled=scheduled,
+                        serving=serving,
                         serves=serves & scheduled,
                         audible=(audible | serves) & (gain > 0),
                         unheard_gain=self.unheard_gain,

@@ -9,7 +9,7 @@ from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.beams import algebra
 from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
 from ddcbf_agent.protocol.sounding import EXACT_SNR_DB
-from ddcbf_agent.responding.decision import Steered
+from ddcbf_agent.scheduling.decision import Steered
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets.layout import Header
 from ddcbf_simulator.baselines.zero_forcing import Eigenmodes, RzfSettings

@@ -8,7 +8,16 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
-from helpers import FIXTURES, assert_one_line_error, cell_channels, cli, play, shell, wait_until
+from helpers import (
+    FIXTURES,
+    LONG_BUDGET,
+    assert_one_line_error,
+    cell_channels,
+    cli,
+    play,
+    shell,
+    wait_until,
+)
 from onnx import numpy_helper
 
 from ddcbf_agent import Actor, Station, UserError
@@ -51,7 +60,7 @@ def test_files_that_are_refused(tmp_path, monkeypatch):
 def test_sighup_swaps_the_actor_between_slots_and_a_bad_file_keeps_the_old(agents, tmp_path):
     network, path, slots = agents(1), tmp_path / "actor.onnx", itertools.count(10**6, -1)
     shutil.copy(SHIPPED, path)
-    (client,) = network.start(0, options=["--actor", path])
+    (client,) = network.start(0, options=[*LONG_BUDGET, "--actor", path])
 
     def serve_until(counter):
         assert play({0: client}, next(slots), H)[0].source == "actor"
@@ -99,7 +108,7 @@ def test_a_daemon_names_its_actor_and_neither_starts_with_a_damaged_one_nor_swap
     started = shell("agent", "serve", "--bs", 0, "--network", network.file, "--actor", path)
     assert_one_line_error(started, "is broken")
     shutil.copy(SHIPPED, path)
-    (client,) = network.start(0, options=["--actor", path])
+    (client,) = network.start(0, options=[*LONG_BUDGET, "--actor", path])
     wait_until(lambda: f"with actor {path} ({Actor().checksum})" in network.log(0))
     flipped(path)
     network.processes[0].send_signal(signal.SIGHUP)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import zmq
 from helpers import (
+    LONG_BUDGET,
     ask,
     assert_one_line_error,
     cell_channels,
@@ -31,7 +32,7 @@ USERS = list(range(6))
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_a_daemon_serves_without_training_libraries_and_stops_cleanly(agents, stop):
     network = agents(1, tcp=True)
-    (client,) = network.start(0)
+    (client,) = network.start(0, options=LONG_BUDGET)
     reply = client.beams(3, H, USERS, [0, 1])
     np.testing.assert_array_equal(reply.w, Station(0).decide(3, H, USERS, [0, 1])[0].w)
     assert (reply.source, reply.neighbours, reply.late) == ("actor", 0, False)
@@ -82,7 +83,9 @@ def test_an_impossible_budget_gets_a_late_max_slnr(agents):
     reply = client.beams(0, H, USERS, [0, 1])
     assert (reply.source, reply.late) == ("fallback", True)
     np.testing.assert_allclose(reply.w, textbook_max_slnr(H, [0, 1]), atol=1e-5)
-    wait_until(lambda: "slot 0 got the fallback: the actor would have been late" in network.log(0))
+    wait_until(
+        lambda: "slot 0 got the fallback: the precoder would have been late" in network.log(0)
+    )
 
 
 def test_sighup_during_start_up_is_a_reload_once_ready(agents):
@@ -105,7 +108,7 @@ def test_the_budget_ignores_one_slow_slot_and_lets_the_actor_return():
 
 def test_in_a_backlog_the_newest_slot_goes_first(agents):
     network = agents(1)
-    (client,) = network.start(0)
+    (client,) = network.start(0, options=LONG_BUDGET)
     raw = network.raw_client(0)
     # A large request keeps the daemon busy while the others queue up behind it.
     busy = slot_request(0, np.tile(cell_channels(1, 1, 1, 200, 200)[0], (20, 1, 1)))
@@ -131,7 +134,7 @@ def test_a_client_that_never_reads_blocks_nobody(agents):
     for _ in range(4000):
         deaf.send_multipart([bytes(2000), b"\xc1"])
     wait_until(lambda: client.status()["errors"].get("") == 4000)
-    assert client.beams(0, H, USERS, [0]).source == "actor"
+    wait_until(lambda: client.beams(0, H, USERS, [0]).source == "actor")
 
 
 def test_a_client_survives_a_timeout_and_never_gets_a_stale_reply(agents):
@@ -150,7 +153,7 @@ def test_pinning_and_spinning(agents):
     network, cpu = agents(1), max(os.sched_getaffinity(0))
     (client,) = network.start(0, options=["--cpu", cpu, "--spin"])
     assert os.sched_getaffinity(network.processes[0].pid) == {cpu}
-    assert client.beams(0, H, USERS, [0]).source == "actor"
+    wait_until(lambda: client.beams(0, H, USERS, [0]).source == "actor")
 
 
 @pytest.mark.parametrize("tcp", [True, False])

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import zmq
-from helpers import cell_channels, play, play_until_heard, wait_until
+from helpers import LONG_BUDGET, cell_channels, play, play_until_heard, wait_until
 
 from ddcbf_agent import Station
 
@@ -38,7 +38,7 @@ def impostor(agents):
     network = agents(3)
     fake = network.socket(zmq.XPUB)
     fake.bind(network.peer[1])
-    (client,) = network.start(0)
+    (client,) = network.start(0, options=LONG_BUDGET)
     assert fake.recv() == b"\x01"
     return network, fake, client
 

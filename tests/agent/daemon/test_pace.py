@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from ddcbf_agent.daemon.pace import Pace
-from ddcbf_agent.planning.planner import EFFORTS
+from ddcbf_agent.daemon.planning.pace import Pace
+from ddcbf_agent.planner import FULL, LEAN
 
 PERIOD_S = 5e-3
 
@@ -15,7 +15,7 @@ def paced(planning_s, budget_s=2e-3, pace=None, first=0):
     pace = pace or Pace(budget_s)
     for period in range(first, first + 200):
         pace.note_sounding()
-        pace.note_request(period * PERIOD_S)
+        pace.note_period(period * PERIOD_S)
         pace.note_job(1, 2e-4, planning_s)
     return pace, period * PERIOD_S
 
@@ -33,13 +33,13 @@ def test_a_plan_starts_with_its_soundings_for_the_first_request_in_reach(
 def test_a_slow_planner_aims_between_the_requests_that_it_will_serve_and_recovers():
     pace, asked_s = paced(9e-3)
     assert pace.next_plan(asked_s, 0, True) == (2.5, asked_s)  # it serves the second and third
-    assert pace.effort == len(EFFORTS) - 1
+    assert pace.effort is LEAN
     assert pace.next_plan(asked_s + 1, 0, True)[1] == math.inf  # the radio has stopped
-    assert paced(1e-3, pace=pace, first=200)[0].effort == 0
+    assert paced(1e-3, pace=pace, first=200)[0].effort is FULL
 
 
 def test_a_long_budget_sheds_nothing():
-    assert paced(9e-3, budget_s=1)[0].effort == 0
+    assert paced(9e-3, budget_s=1)[0].effort is FULL
 
 
 @pytest.mark.parametrize("budget_s", [2e-3, 1])
@@ -60,7 +60,7 @@ def test_no_problem_is_set_just_before_a_request_unless_that_stays_away():
 @pytest.mark.parametrize("budget_s", [2e-3, 1])
 def test_nothing_is_planned_ahead_until_two_requests_show_when_the_next_is_due(budget_s):
     pace = Pace(budget_s)
-    pace.note_request(0.0)
+    pace.note_period(0.0)
     assert pace.next_plan(1e-3, 0, True)[1] == math.inf
-    pace.note_request(PERIOD_S)
+    pace.note_period(PERIOD_S)
     assert pace.next_plan(PERIOD_S + 1e-3, 0, True) == (1, PERIOD_S + 1e-3)

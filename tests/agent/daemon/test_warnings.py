@@ -8,10 +8,19 @@ import urllib.request
 import numpy as np
 import pytest
 import zmq
-from helpers import as_sounded, cell_channels, free_port, program, ray_channels, shell, wait_until
+from helpers import (
+    LONG_BUDGET,
+    as_sounded,
+    cell_channels,
+    free_port,
+    program,
+    ray_channels,
+    shell,
+    wait_until,
+)
 
 from ddcbf_agent import Station
-from ddcbf_agent.daemon.watch import Watch
+from ddcbf_agent.daemon.watching.watch import Watch
 from ddcbf_agent.protocol.sounding import parse_sounding, sounding_fields
 
 H = cell_channels(0)[0]
@@ -109,7 +118,7 @@ def test_a_warning_ends_with_its_cause():
 
 def test_the_status_log_metrics_and_live_view_agree(agents):
     network, port = agents(1), free_port()
-    (client,) = network.start(0, options=["--metrics-port", port])
+    (client,) = network.start(0, options=[*LONG_BUDGET, "--metrics-port", port])
     for count, csi in enumerate(as_sounded(ray_channels(0, 30, ports=2), 0)):
         client.sound(10 * count, csi, range(4), snr_db=[30] * 4)  # it has lost its path loss
         beams = client.beams(10 * count + 7, serve=[0, 1], w_bits=9)

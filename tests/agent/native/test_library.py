@@ -14,7 +14,7 @@ from helpers import ROOT
 
 from ddcbf_agent.native.library import VARIANTS, Structure
 
-KERNEL_TESTS = ["beams/test_steering.py", "planning/test_kernels.py", "tracking/test_model.py"]
+KERNEL_TESTS = ["beams/test_steering.py", "precoders/test_kernels.py", "csi/test_model.py"]
 
 
 def run_kernel_tests(**environment):

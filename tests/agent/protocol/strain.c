@@ -1,5 +1,6 @@
 /* Strains the C library: with an agent at argv[1], none at argv[2], and a deaf one at argv[3]. */
 #include "ddcbf.h"
+#include <math.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -39,6 +40,13 @@ int main(int argc, char **argv) {
     ddcbf_request sounded = {.slot = 1, .n_serve = 1, .serve = users};
     if (ddcbf_sound(agent, &part, 20000000) || ddcbf_beams(agent, &sounded, &reply, 20000000) ||
         reply.subbands != 5 || ddcbf_feedback(agent, 1, 1, users, &sinr_db, 20000000))
+        return 1;
+    const int64_t chosen = -1;
+    const double cqi_db = NAN;
+    part.cqi_db = &cqi_db;
+    sounded.layers = &chosen, sounded.first_subband = 2, sounded.band_subbands = 3;
+    if (ddcbf_sound(agent, &part, 20000000) || ddcbf_beams(agent, &sounded, &reply, 20000000) ||
+        reply.subbands != 3 || reply.layers[0] != 1 || strcmp(reply.decided_by, "pricing"))
         return 1;
     large.ports = 4;
     printf("%d\n", ddcbf_sound(agent, &large, 20000000) == DDCBF_TOO_LARGE);

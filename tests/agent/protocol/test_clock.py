@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import cell_channels, play, play_until_heard, shell
+from helpers import LONG_BUDGET, cell_channels, play, play_until_heard, shell
 
 from ddcbf_agent import Actor, Message, RequestError, Station
 from ddcbf_agent.protocol.clock import Cadence, Clock
@@ -72,7 +72,7 @@ def test_the_next_request_is_expected_by_the_tdd_pattern():
     cadence, slots = Cadence(Clock()), np.cumsum([1, 1, 8] * 6).tolist()
     for count, (slot, following) in enumerate(itertools.pairwise(slots)):
         cadence.note_request(slot)
-        assert count < 6 or cadence.expected == following
+        assert count < 6 or cadence.requests.expected == following
 
 
 def test_what_came_between_the_last_two_requests_is_one_request_old():
@@ -81,12 +81,26 @@ def test_what_came_between_the_last_two_requests_is_one_request_old():
     for before, last in zip([times[0] - 1, *times], times):
         cadence.note_request(last)
         for time in range(last - 20, last + 5):
-            assert (before <= time < last) == (cadence.requests_between(time, last) == 1)
+            assert (before <= time < last) == (cadence.rounds_between(time, last) == 1)
+
+
+@pytest.mark.parametrize("first", range(7))
+def test_the_downlink_slots_of_a_tdd_period_become_one_round(first):
+    cadence = Cadence(Clock(0.5))
+    starts = [slot for slot in range(first, 100) if slot % 10 < 7 and cadence.note_request(slot)]
+    assert starts[-5:] == [50, 60, 70, 80, 90] and cadence.round_slots == 6
+
+
+def test_a_message_counts_for_30_ms_however_often_the_radio_asks():
+    station = Station(0, ACTOR, slot_ms=0.5)
+    station.receive(Station(1, ACTOR).decide(0, H[0, 1], range(6), [2])[1])
+    counted = [station.decide(slot, H[0, 0], range(6), [0])[0].neighbours for slot in range(1, 80)]
+    assert counted == [1] * 60 + [0] * 19
 
 
 def test_daemons_coordinate_and_report_across_a_wrap(agents):
     network = agents(2, top="slot_ms = 0.5\nslot_wrap = 200")
-    clients = dict(enumerate(network.start(0, 1)))
+    clients = dict(enumerate(network.start(0, 1, options=LONG_BUDGET)))
     slots = itertools.cycle(range(0, 200, 10))
     play_until_heard(clients, slots, H[0], 1)
     while (slot := next(slots)) != 0:

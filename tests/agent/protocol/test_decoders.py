@@ -1,6 +1,7 @@
 """Whatever arrives, a decoder gives a valid object or a `RequestError`."""
 
 import contextlib
+from types import SimpleNamespace
 
 import msgpack
 import numpy as np
@@ -41,10 +42,9 @@ def damaged(payload, data):
 def answered(station, request):
     with np.errstate(all="ignore"):
         station.responder.begin(request)
-        if request.csi is None:
-            decision = station.responder.from_plan(request, None)
-        else:
-            decision = station.responder.with_csi(request)
+        decision = station.responder.decide(
+            request, SimpleNamespace(blocking=False, nearest=lambda time: None)
+        )
         station.responder.commit(decision)
     return decision
 
@@ -87,7 +87,7 @@ def test_any_value_in_any_request_field(key, value):
 
 
 @settings(max_examples=300)
-@given(st.sampled_from([*msgpack.unpackb(REPORT), "extra", "retry", "matrices"]), anything)
+@given(st.sampled_from([*msgpack.unpackb(REPORT), "extra", "retry", "by_port"]), anything)
 def test_any_value_in_any_message_field(key, value):
     take_or_refuse(msgpack.packb(msgpack.unpackb(REPORT) | {key: value}))
 
@@ -150,9 +150,9 @@ def test_matlab_spellings_mean_the_same():
         ("entries", 3, 1.1, False),
         ("entries", 0, -1e-30, False),
         ("entries", 6, np.nan, False),
-        ("matrices", -1, -1e17, True),
-        ("matrices", -1, -np.inf, False),
-        ("matrices", 0, np.nan, False),
+        ("by_port", -1, 1e17, True),
+        ("by_port", -1, -np.inf, False),
+        ("by_port", 0, np.nan, False),
     ],
 )
 def test_each_value_of_a_message_is_checked(key, place, value, valid):

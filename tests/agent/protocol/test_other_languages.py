@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zmq
-from helpers import NOISE_W, POWER_W, ROOT
+from helpers import LONG_BUDGET, NOISE_W, POWER_W, ROOT
 
 from ddcbf_agent import Client, RequestError, Station
 from ddcbf_agent.protocol.weights import unpacked
@@ -60,7 +60,7 @@ def test_the_c_library_reports_refusals_and_never_hangs(agents, tmp_path):
         built(Path(__file__).with_name("strain.c"), tmp_path / "s"),
         agents(3, tcp=True),
     )
-    network.start(0)
+    network.start(0, options=LONG_BUDGET)
     deaf = network.socket(zmq.ROUTER)
     deaf.rcvhwm = 1
     deaf.bind(network.radio[2])
@@ -79,7 +79,7 @@ def test_the_matlab_client_under_octave(agents):
     if not succeeds("octave-cli", "--eval", "pkg load zeromq"):
         pytest.skip("needs octave and octave-zeromq")
     network = agents(1, tcp=True)
-    (client,) = network.start(0)
+    (client,) = network.start(0, options=LONG_BUDGET)
     script = f"""
         addpath('{CLIENTS}'); at = '{network.radio[0]}';
         csi = 1e-5 * [0.6+0.8i; -0.8+0.6i; -1i] .^ (0:7);
@@ -96,6 +96,10 @@ def test_the_matlab_client_under_octave(agents):
         printf('%d %d %.1f %g\\n', reply.layers(1:2), reply.sinr_db(1:2));
         printf('%.9g %.9g\\n', [real(w(:)) imag(w(:))].');
         ddcbf_feedback(at, 80000, 17, 15);
+        ddcbf_sound(at, 80001, [report; report(:, :, [2 1 4 3], :)], [17 18], ...
+                    'gain_db', [-110 -110], 'cqi_db', [20 NaN]);
+        [w, reply] = ddcbf_beams(at, 80002, [], [], [17 18], 'band', [1 1], 'layers', [1 NaN]);
+        printf('%s %s\\n', mat2str(size(w)), reply.decided_by);
         try, ddcbf_sound(at, 0, ones(300, 4, 64, 68), 1:300); catch e, disp(e.message); end
     """
     lines = subprocess.check_output(
@@ -106,5 +110,6 @@ def test_the_matlab_client_under_octave(agents):
     assert "serve names user 12" in lines[8]
     assert lines[9] == "1 0 21.0 NaN"
     check_known_answer((np.loadtxt(lines[10:18]) @ [1, 1j]).reshape(4, 2).T)
-    assert "the limit is 17 MiB" in lines[18]
+    assert lines[18] == "[1 2 4] pricing"
+    assert "the limit is 17 MiB" in lines[19]
     assert client.status()["outside_db"] > 1

@@ -166,3 +166,30 @@ def test_too_short_a_capture_and_options_that_do_not_apply(tmp_path, sectors):
         assessed(tmp_path / "a.pcap")
     with pytest.raises(UserError, match="are for captures"):
         assessed(sectors, "--gain-db", -100)
+
+
+def test_groups_on_parts_of_the_band_are_all_scored_and_imported(tmp_path):
+    """Two users have a third of the band, and two more the rest."""
+    h, network = ray_channels(1, 1, 4, 1, 6, 8)[0], replace(NETWORK, fairness="proportional")
+    station, messages = Station(0, **network.settings), []
+    groups = [
+        {"serve": [0, 1], "band": [0, 2]},
+        {"serve": [2, 3], "band": [2, 4], "layers": [1, None]},
+    ]
+    for t in range(300):
+        station.sound(t, h, range(4), snr_db=[60] * 4)
+        messages.append(sounding_fields(t, h, range(4), snr_db=[60] * 4))
+        decided = [station.decide(t, **group)[0] for group in groups]
+        messages += [slot_fields(t, **group) for group in groups]
+    parts = [10 * h[None, :2, ..., :2], 10 * h[None, 2:, ..., 2:]]
+    rates = [
+        layer_rates(part, [it.w], [it.layers], nr_curve).sum() for part, it in zip(parts, decided)
+    ]
+    records = [log_format.record(0.0, msgpack.packb(each), b"", False) for each in messages]
+    (tmp_path / "0.ddlog").write_bytes(log_format.header(network, 0, 0.0) + b"".join(records))
+    ours, stock = assessed(tmp_path, "--calibration-error-db", -100)
+    assert ours == pytest.approx(np.average(rates, weights=[1, 2]), rel=0.05)
+    assert ours == pytest.approx(stock, rel=0.05)
+    cli("data", "import", tmp_path / "0.ddlog", tmp_path / "a.h5")
+    with Dataset(tmp_path / "a.h5") as dataset:
+        assert dataset[0].slots == 300 and (dataset[0].serving() == 0).all()

@@ -9,7 +9,7 @@ from helpers import cli, evaluate, gaussian
 
 from ddcbf_agent import Actor
 from ddcbf_agent.actors.actor import SHIPPED
-from ddcbf_agent.tracking.predictor import Predictor
+from ddcbf_agent.csi.tracking.predictor import Predictor
 from ddcbf_datasets import Dataset, write_dataset
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_trainer.export import predictor_weights

@@ -51,6 +51,8 @@ function bytes = pack(x)  % msgpack; every number goes as a double, which the ag
     bytes = [219, big(uint32(numel(x))), uint8(x)];
   elseif isa(x, 'uint8')
     bytes = [198, big(uint32(numel(x))), x];
+  elseif isscalar(x) && isnan(x)
+    bytes = uint8(192);  % nil
   elseif isscalar(x)
     bytes = [203, big(double(x))];
   else
@@ -61,12 +63,16 @@ end
 
 function [x, at] = unpack(bytes, at)  % the msgpack types that a reply to a slot holds
   tag = double(bytes(at));
-  width = sum([1 2 4 8 1 2 4 8 1 2 4 2] .* (tag == [196:198, 203:207, 217:220]));
+  width = sum([1 2 4 8 1 2 4 8 1 2 4 8 1 2 4 2] .* (tag == [196:198, 203:211, 217:220]));
   field = bytes(at + (1:width));
   n = polyval([0, double(field)], 256);
   at = at + 1 + width;
   if tag < 128 || (tag >= 204 && tag <= 207)
     x = n + tag * (tag < 128);
+  elseif tag >= 224
+    x = tag - 256;
+  elseif tag >= 208 && tag <= 211
+    x = double(typecast(fliplr(field), sprintf('int%d', 8 * width)));
   elseif tag < 144
     x = struct();
     for i = 1:tag - 128

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ddcbf_agent.beams import algebra
-from ddcbf_agent.neighbours.context import HOLD_REQUESTS, MAX_MESSAGE_AGE, Entry, antenna_budget
+from ddcbf_agent.neighbours.context import HOLD_ROUNDS, MAX_MESSAGE_AGE, Entry, antenna_budget
 from ddcbf_trainer.graph.episodes import Episode
 from ddcbf_trainer.graph.network import GraphActor, actor_inputs
 
@@ -105,7 +105,7 @@ class Rollout:
         if self._sent:
             past = self._sent[0]
             paused = (fresh[..., -1] == 0) | (past[..., Entry.SERVED] > fresh[..., Entry.SERVED])
-            held = paused & (past[..., -1] > 0) & (past[..., Entry.AGE] < HOLD_REQUESTS)
+            held = paused & (past[..., -1] > 0) & (past[..., Entry.AGE] < HOLD_ROUNDS)
             older = past + past.new_tensor([0, 0, 0, 0, 1, 0])
             fresh = torch.where(held[..., None], older, fresh)
         self._sent.appendleft(fresh)

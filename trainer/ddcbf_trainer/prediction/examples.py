@@ -13,13 +13,12 @@ import torch
 from torch import Tensor
 
 from ddcbf_agent.beams.algebra import power
-from ddcbf_agent.planning.planner import EFFORTS
+from ddcbf_agent.csi.tracker import Tracker
+from ddcbf_agent.csi.tracking import model
+from ddcbf_agent.csi.tracking.link import FIT_EVERY, Link
+from ddcbf_agent.csi.tracking.model import DEPTH, GRADES, GROUPS
+from ddcbf_agent.csi.tracking.predictor import Predictor, features
 from ddcbf_agent.protocol.sounding import Shape, Sounding
-from ddcbf_agent.tracking import model
-from ddcbf_agent.tracking.link import Link
-from ddcbf_agent.tracking.model import DEPTH, GRADES, GROUPS
-from ddcbf_agent.tracking.predictor import Predictor, features
-from ddcbf_agent.tracking.tracker import Tracker
 from ddcbf_datasets import layout
 from ddcbf_simulator.radio.conditions import RADIOS, Conditions
 from ddcbf_simulator.radio.measuring import Measuring
@@ -152,7 +151,7 @@ def _tracked(
         time, time, list(range(len(sent))), sent, Shape(*sent.shape[1:]), 0, 0, gain_db, snr_db
     )
     taken = tracker.take([sounding])
-    tracker.refit(taken, EFFORTS[0].refit_every)
+    tracker.refit(taken, FIT_EVERY)
     for row, user in tracker.users.items():
         for link in user.links.values():
             if (

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ddcbf_agent.tracking.model import BINS, DOPPLER, GROUPS
-from ddcbf_agent.tracking.predictor import FACTS, LARGEST_CORRECTION, SPECTRA, Predictor
+from ddcbf_agent.csi.tracking.model import BINS, DOPPLER, GROUPS
+from ddcbf_agent.csi.tracking.predictor import FACTS, LARGEST_CORRECTION, SPECTRA, Predictor
 
 _WIDTH, _LINK_WIDTH = 16, 24
 _DILATIONS = (1, 3, 9)  # with five taps each, these reach round the whole circle

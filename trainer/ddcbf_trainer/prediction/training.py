@@ -11,9 +11,9 @@ import torch
 from tqdm import tqdm
 
 from ddcbf_agent import Actor
+from ddcbf_agent.csi.tracking.predictor import WORTH_CORRECTING
 from ddcbf_agent.support.errors import note, require
 from ddcbf_agent.support.units import decibels
-from ddcbf_agent.tracking.predictor import WORTH_CORRECTING
 from ddcbf_simulator.assessment.recordings import of_dataset
 from ddcbf_simulator.assessment.replay import replayed
 from ddcbf_simulator.radio.conditions import Conditions

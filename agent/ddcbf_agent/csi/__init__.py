@@ -1,0 +1,1 @@
+"""From measurements to channels and their errors. Exact CSI passes straight through."""

@@ -1,0 +1,1 @@
+"""The model of one link, which denoises its soundings and predicts them."""

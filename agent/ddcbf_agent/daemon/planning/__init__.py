@@ -1,0 +1,1 @@
+"""The planner's own process, and how the responder's process keeps it at work."""

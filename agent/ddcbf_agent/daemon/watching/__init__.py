@@ -1,0 +1,1 @@
+"""What watches the daemon: its status, warnings, metrics, log and recording."""

@@ -1,4 +1,0 @@
-// `Entry` of context.py.
-#pragma once
-
-enum { SIGNAL, INTERFERENCE, WEIGHT, SERVED, AGE, ENTRIES };

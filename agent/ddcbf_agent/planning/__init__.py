@@ -1,1 +1,0 @@
-"""From predicted channels and prices to a plan, and from a plan to powers and new prices."""

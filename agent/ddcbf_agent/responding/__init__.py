@@ -1,1 +1,0 @@
-"""From a request to beams, and from beams to the next message."""

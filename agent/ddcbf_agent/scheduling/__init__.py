@@ -1,0 +1,1 @@
+"""Who has been offered, which layers and powers they get, and the prices that follow."""

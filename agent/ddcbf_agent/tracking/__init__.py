@@ -1,1 +1,0 @@
-"""From measurements to the channel at transmission."""
