@@ -15,6 +15,7 @@ from ddcbf_agent import Actor, Message, Station, UserError
 from ddcbf_agent.protocol.keys import load_key
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_datasets import Dataset
+from ddcbf_datasets.logs.log_reader import index_logs
 from ddcbf_simulator.channels.scenario import load_scenario
 from ddcbf_trainer.export import graph_weights
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
@@ -153,6 +154,7 @@ def test_the_defaults_of_an_older_import_count_as_assumed():
 
 
 def assert_says_as_much(new, old):
+    old = {key: value for key, value in old.items() if key not in ("refused_soundings", "outsized")}
     assert new.keys() >= old.keys()
     for key, value in old.items():
         if key == "w":
@@ -194,3 +196,16 @@ def test_an_agent_answers_the_releases_traffic_beside_a_neighbour_of_that_releas
         if step["message"]:
             assert_says_as_much(*map(msgpack.unpackb, (listener.recv(), step["message"])))
     assert sent == 7
+
+
+def test_the_log_of_version_4(tmp_path):
+    """It has two groups in each slot, on halves of the band, and CQI and fairness."""
+    (run,) = index_logs(sorted((V4 / "logs").iterdir()))[0]
+    assert [entry.file.fairness for entry in run.values()] == ["proportional"] * 3
+    assert [it.place.read().band for it in run[10].groups] == [range(1), range(1, 2)]
+    cli("data", "import", V4 / "logs", tmp_path / "a.h5")
+    with Dataset(tmp_path / "a.h5") as logged:
+        assert logged[0].serving().tolist() == [[0, 0]] * 3
+        np.testing.assert_allclose(
+            logged[0].channels()[0, 0, 0], 1e-5 * np.array([[1, 1j], [1, -1]])
+        )

@@ -20,7 +20,7 @@ enum { P = 2, M = 6, B = 9, USERS = 3, OWN = 2, L = OWN * P };
 int main() {
     LinkState link = {};
     Prediction ahead = {};
-    link.ports = P, link.antennas = M, link.subbands = B, link.noise = 0.01, link.gap = 1;
+    link.ports = P, link.antennas = M, link.subbands = B, link.noise = 0.01, link.period = 1;
     link.usual_miss = 1;
     zero(link.times, link.places, link.classes, link.history, link.fourier, link.log_gain);
     zero(link.energy, link.gain, link.untracked_gain, link.log_spectrum, link.slow_prior);
@@ -48,7 +48,7 @@ int main() {
             sample.at[i] = {(float)(cos(first) + cos(second) + 0.2 * uniform() - 0.1),
                             (float)(sin(first) + sin(second) + 0.2 * uniform() - 0.1)};
         }
-        printf("%g\n", store_sample(&link, sample, 1, t, t ? &ahead : nullptr, 0).missed);
+        printf("%g\n", store_sample(&link, sample, 1, t, t ? &ahead : nullptr, 0).measured_nmse);
         link.times.at[t] = link.places.at[t] = t, link.count = t + 1;
         if (t == 5) refit_basis(&link), link.tracked_count = 0;
         link.tracked_count = classify(&link, 0.3);

@@ -27,7 +27,10 @@ _MOST_PROTECTED = 64  # users of other cells
 
 
 class Effort(NamedTuple):
-    """Says how much work a planner leaves out. `tools/benchmarks/sectors.py efforts` has the cost."""
+    """Says how much work a planner leaves out.
+
+    `tools/benchmarks/sectors.py efforts` has the cost.
+    """
 
     # A user of another cell is nulled subband by subband if its predicted part, at its price, costs
     # a random beam this many times what all users' errors and the power do. Else it is statistical.

@@ -132,7 +132,10 @@ class Station:
         serve: ArrayLike | None = None,
         **options: Any,
     ) -> tuple[Decision, Message]:
-        """Decides one whole slot, from `csi` or else from the soundings. The message is for `receive`."""
+        """Decides one whole slot, from `csi` or else from the soundings.
+
+        The message is for `receive`.
+        """
         check_options(options, csi is not None)
         return self.answer(slot_fields(slot, csi, users, serve, **options))
 

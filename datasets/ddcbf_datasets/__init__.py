@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 from ddcbf_agent.support.lazy import exports
 
 if TYPE_CHECKING:
-    from ddcbf_datasets.arrays import write_dataset
     from ddcbf_datasets.dataset import Dataset, Drop
+    from ddcbf_datasets.importing.arrays import write_dataset
 
 __all__ = ["Dataset", "Drop", "write_dataset"]
 
-__getattr__ = exports(__name__, {"arrays": ["write_dataset"], "dataset": ["Dataset", "Drop"]})
+__getattr__ = exports(
+    __name__, {"importing.arrays": ["write_dataset"], "dataset": ["Dataset", "Drop"]}
+)

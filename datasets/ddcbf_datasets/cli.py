@@ -89,12 +89,12 @@ def import_(
     """Convert channel files, captures or logs into a dataset, and say what was understood."""
     from ddcbf_agent.capture.soundings import is_capture
     from ddcbf_datasets.dataset import DATASET_FILE
-    from ddcbf_datasets.importer import Reading, import_arrays
+    from ddcbf_datasets.importing.importer import Reading, import_arrays
+    from ddcbf_datasets.importing.stacking import natural_order
     from ddcbf_datasets.layout import CAPTURED_RATE_MODEL, Header
-    from ddcbf_datasets.log_importer import import_logs
-    from ddcbf_datasets.log_reader import is_log, logs_in
-    from ddcbf_datasets.sounding_importer import import_captures
-    from ddcbf_datasets.stacking import natural_order
+    from ddcbf_datasets.logs.log_importer import import_logs
+    from ddcbf_datasets.logs.log_reader import is_log, logs_in
+    from ddcbf_datasets.logs.sounding_importer import import_captures
 
     # With the output forgotten, the last source would be taken for it.
     require(

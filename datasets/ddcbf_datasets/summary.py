@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ddcbf_agent.beams.algebra import power
-from ddcbf_datasets.assumptions import faults
 from ddcbf_datasets.dataset import Dataset, Drop
+from ddcbf_datasets.importing.assumptions import faults
 
 _SIZES = ("slots", "subbands", "stations", "users", "ports", "antennas")
 _CORRELATED = 0.35

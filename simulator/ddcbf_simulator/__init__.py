@@ -6,11 +6,11 @@ from ddcbf_agent.support.lazy import exports
 
 if TYPE_CHECKING:
     from ddcbf_simulator.game.environment import BeamformingEnv
-    from ddcbf_simulator.game.sionna_precoder import AgentPrecodedChannel
+    from ddcbf_simulator.sionna_precoder import AgentPrecodedChannel
 
 __all__ = ["AgentPrecodedChannel", "BeamformingEnv"]
 
 __getattr__ = exports(
     __name__,
-    {"game.environment": ["BeamformingEnv"], "game.sionna_precoder": ["AgentPrecodedChannel"]},
+    {"game.environment": ["BeamformingEnv"], "sionna_precoder": ["AgentPrecodedChannel"]},
 )

@@ -160,14 +160,16 @@ def evaluate(
     """Compare methods on a dataset, in this process and without sockets."""
     from ddcbf_agent.actors.actor import actor_path
     from ddcbf_simulator.comparison import Asked, absolute, compare
-    from ddcbf_simulator.evaluation.methods import Effort
-    from ddcbf_simulator.evaluation.plan import Plan
+    from ddcbf_simulator.evaluation.methods import SolverEffort
+    from ddcbf_simulator.evaluation.plan import EvaluationPlan
     from ddcbf_simulator.workers import Workers
 
     asked = Asked(
         dataset, method, skip, traffic, load_mbps, subband_mhz, with_fair, as_json, report
     )
-    plan = Plan(conditions, absolute(actor), Effort(iterations, starts), every=every, seed=seed)
+    plan = EvaluationPlan(
+        conditions, absolute(actor), SolverEffort(iterations, starts), every=every, seed=seed
+    )
     plan = replace(plan, neighbours=neighbours, link_level=link_level)
     with claimed(report, REPORT_FILE, force, inputs=[dataset, actor_path(actor)]):
         compare(asked, plan, "mslnr,wmmse,actor", Workers(workers, scheduler))
@@ -217,7 +219,7 @@ def run(
     from ddcbf_agent.actors.actor import actor_path
     from ddcbf_agent.protocol.network import load_network
     from ddcbf_simulator.comparison import Asked, absolute, compare
-    from ddcbf_simulator.evaluation.plan import Plan
+    from ddcbf_simulator.evaluation.plan import EvaluationPlan
     from ddcbf_simulator.evaluation.scores import Scores
     from ddcbf_simulator.live.socket_run import score_daemons
     from ddcbf_simulator.workers import Workers
@@ -225,7 +227,9 @@ def run(
     asked = Asked(
         dataset, method, skip, traffic, load_mbps, subband_mhz, with_fair, as_json, report
     )
-    plan = Plan(conditions, absolute(actor), every=every, seed=seed, neighbours=neighbours)
+    plan = EvaluationPlan(
+        conditions, absolute(actor), every=every, seed=seed, neighbours=neighbours
+    )
     plan = replace(plan, link_level=link_level)
     budget_ms = number_in(budget_ms, "--budget-ms", 1e-6, 1e9)
     require(not (lockstep and in_turn), "--in-turn runs on the clock; leave out --lockstep")
@@ -237,7 +241,7 @@ def run(
     )
     keys = [key, *(site.secret_key_file for site in load_network(network).sites.values())]
 
-    def daemons(plan: Plan) -> Scores:
+    def daemons(plan: EvaluationPlan) -> Scores:
         served = score_daemons(
             dataset,
             plan,
@@ -304,8 +308,8 @@ def network(
 ) -> None:
     """Write a network file for a dataset's stations, with neighbour lists."""
     from ddcbf_agent.protocol.network import NETWORK_FILE
-    from ddcbf_datasets.assumptions import require_plausible
     from ddcbf_datasets.dataset import Dataset
+    from ddcbf_datasets.importing.assumptions import require_plausible
     from ddcbf_simulator.radio.topology import network_for
 
     with claimed(out, NETWORK_FILE, force, inputs=[dataset]), Dataset(dataset) as opened:

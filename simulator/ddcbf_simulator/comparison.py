@@ -15,7 +15,7 @@ from ddcbf_agent.support.errors import UserError, note, require
 from ddcbf_agent.support.toml_file import number_in
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.evaluation.methods import TRACKING, methods_for
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.runner import score_methods
 from ddcbf_simulator.evaluation.scores import Scores
 from ddcbf_simulator.radio.playback import say_if_static
@@ -67,10 +67,10 @@ def absolute(actor: Path | None) -> Path | None:
 
 def compare(
     asked: Asked,
-    plan: Plan,
+    plan: EvaluationPlan,
     usual_methods: str,
     workers: Workers,
-    daemons: Callable[[Plan], Scores] | None = None,
+    daemons: Callable[[EvaluationPlan], Scores] | None = None,
     running: bool = False,
 ) -> None:
     """Plays the methods at each load, and shows the result.
@@ -94,7 +94,7 @@ def compare(
             others = [factor * loads[0] for factor in _OTHER_LOADS]
             loads += [load for load in others if plan.least_slots(dataset, load) <= slots]
 
-    def scores_at(plan: Plan) -> Scores:
+    def scores_at(plan: EvaluationPlan) -> Scores:
         served = daemons(plan) if daemons else {}
         rest = [name for name in methods if name not in served]
         return score_methods(asked.dataset, rest, plan, workers) | served
@@ -109,7 +109,9 @@ def compare(
     present(report, asked.as_json, asked.report, shown)
 
 
-def _completed(plan: Plan, asked: Asked, dataset: Dataset, methods: list[str]) -> Plan:
+def _completed(
+    plan: EvaluationPlan, asked: Asked, dataset: Dataset, methods: list[str]
+) -> EvaluationPlan:
     """Returns the plan with what the dataset says, and with the trackers' warm-up skipped."""
     plan = replace(plan, subband_mhz=_subband_mhz(asked, plan, dataset), skip=asked.skip or 0)
     if asked.report:
@@ -122,7 +124,7 @@ def _completed(plan: Plan, asked: Asked, dataset: Dataset, methods: list[str]) -
     return plan
 
 
-def _subband_mhz(asked: Asked, plan: Plan, dataset: Dataset) -> float:
+def _subband_mhz(asked: Asked, plan: EvaluationPlan, dataset: Dataset) -> float:
     if not (plan.link_level or asked.load_mbps):
         require(asked.subband_mhz is None, "--subband-mhz needs --link-level or --traffic ftp")
         return math.nan
@@ -136,7 +138,7 @@ def _subband_mhz(asked: Asked, plan: Plan, dataset: Dataset) -> float:
     return dataset.header.subband_mhz
 
 
-def _fair_scores(dataset: Path, plan: Plan, workers: Workers) -> Scores:
+def _fair_scores(dataset: Path, plan: EvaluationPlan, workers: Workers) -> Scores:
     fair = replace(plan.conditions, fair=True, random_weights=False)
     plan = replace(plan, conditions=fair, every=1, link_level=False, explained="")
     return score_methods(dataset, ["rzf", "scheduled", "actor"], plan, workers)

@@ -73,6 +73,7 @@ def test_a_round_robin_over_128_users_serves_each_as_well_as_rzf(planner):
     station = station_with(h := 3 * gaussian(0, 128, 1, 16, 2), planner)
     for turn in range(40):
         group = [(8 * turn + n) % 128 for n in range(8)]
+        station.sound(10 * turn, h[group], group, snr_db=[100] * 8)
         decision, _ = station.decide(10 * turn, serve=group)
         assert rates(h[group], decision).sum() > 0.97 * rzf_rates(h[group], h[group]).sum()
 

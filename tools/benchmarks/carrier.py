@@ -23,7 +23,7 @@ from ddcbf_agent.precoders import solve
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.sounding import parse_sounding
 from ddcbf_agent.scheduling import allocation, coupling, price_update
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.summary import summarise
 from ddcbf_simulator.live.socket_run import score_daemons
 from ddcbf_simulator.radio.conditions import Conditions
@@ -78,7 +78,7 @@ def sizes() -> None:
 
 def paced() -> None:
     print("antennas, subbands, users | threads | unhurried | on time | plan age | late")
-    plan = Plan(Conditions(soundings=True, max_layers=16), skip=160, every=9)
+    plan = EvaluationPlan(Conditions(soundings=True, max_layers=16), skip=160, every=9)
     for antennas, subbands, users in PACED:
         size = {"antennas": str(antennas), "subbands": subbands, "bandwidth_mhz": 1.44 * subbands}
         path = common.simulated(preset="nr", drops=2, slots=244, users=users, **size)

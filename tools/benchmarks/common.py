@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ddcbf_agent.support.command import table
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.runner import score_methods
 from ddcbf_simulator.evaluation.summary import summarise
 from ddcbf_simulator.workers import Workers
@@ -40,7 +40,7 @@ def chosen(names: Collection[str]) -> list[str]:
     return sys.argv[1:] or list(names)
 
 
-def compare(path: Path, methods: list[str], plan: Plan) -> dict[str, dict[str, Any]]:
+def compare(path: Path, methods: list[str], plan: EvaluationPlan) -> dict[str, dict[str, Any]]:
     scores = score_methods(path, methods, plan, Workers())
     return {name: summarise(drops) for name, drops in scores.items()}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddcbf_agent import Actor
 from ddcbf_datasets import Dataset
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import StationsInProcess
 from ddcbf_simulator.evaluation.summary import summarise
 from ddcbf_simulator.live.socket_run import score_daemons
@@ -53,7 +53,7 @@ def rates() -> None:
         for antennas in ("64", "16"):
             path = common.simulated(cells=cells, antennas=antennas, drops=drops, slots=7)
             result = common.compare(
-                path, ["mslnr", "actor", "wmmse"], Plan(Conditions(heard=HEARD), skip=6)
+                path, ["mslnr", "actor", "wmmse"], EvaluationPlan(Conditions(heard=HEARD), skip=6)
             )
             rows.append([cells, antennas, *(f"{each['sum_rate']:.1f}" for each in result.values())])
     common.show(*rows)
@@ -64,12 +64,12 @@ def backhaul() -> None:
     faults = [{"message_loss": loss} for loss in (0, 0.1, 0.25, 0.5)]
     faults += [{"message_delay": delay} for delay in range(1, 6)]
     path = common.simulated(cells=19, antennas="16", drops=2, slots=24)
-    plain = common.compare(path, ["mslnr"], Plan(Conditions(heard=HEARD), skip=8))["mslnr"][
-        "sum_rate"
-    ]
+    plain = common.compare(path, ["mslnr"], EvaluationPlan(Conditions(heard=HEARD), skip=8))[
+        "mslnr"
+    ]["sum_rate"]
     rows = [["19 daemons", "sum rate", "over max-SLNR"], ["max-SLNR", f"{plain:.1f}", ""]]
     for fault in faults:
-        plan = Plan(Conditions(heard=HEARD, **fault), skip=8)
+        plan = EvaluationPlan(Conditions(heard=HEARD, **fault), skip=8)
         rate = summarise(score_daemons(path, plan, budget_ms=1000, lockstep=True))["sum_rate"]
         label = "{} {}".format(*next(iter(fault.items())))
         rows.append([label, f"{rate:.1f}", f"{rate / plain - 1:+.1%}"])

@@ -6,7 +6,7 @@ from pathlib import Path
 import common
 from matplotlib.figure import Figure
 
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_trainer.experiments.tables import write_csv
 
@@ -24,7 +24,7 @@ LINES = {
 def measure(drops: int, speed_kmh: int, period_ms: int) -> dict[str, float]:
     period = period_ms // SLOT_MS
     skip = SOUNDINGS * period
-    plan = Plan(Conditions(soundings=True, sounding_period=period), skip=skip, every=3)
+    plan = EvaluationPlan(Conditions(soundings=True, sounding_period=period), skip=skip, every=3)
     size = {"drops": drops, "slots": skip + 32, "subbands": 4, "bandwidth_mhz": 5.76}
     path = common.simulated(preset="nr", speed_kmh=speed_kmh, **size)
     result = common.compare(path, list(LINES), plan)

@@ -2,7 +2,7 @@
 
 import common
 
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.radio.conditions import Conditions
 
 IDEAL = {"fresh CSI": Conditions()}
@@ -27,7 +27,7 @@ def main() -> None:
     for name, (scenario, radios) in NETWORKS.items():
         path = common.simulated(drops=8, slots=12, **scenario)
         for radio, conditions in radios.items():
-            result = common.compare(path, METHODS, Plan(conditions, skip=8, every=3))
+            result = common.compare(path, METHODS, EvaluationPlan(conditions, skip=8, every=3))
             rates = [summary["weighted_sum_rate"] for summary in result.values()]
             rows.append([name, radio, *(f"{r:.1f}" for r in rates), f"{rates[2] / rates[1]:.4f}"])
     common.show(*rows)

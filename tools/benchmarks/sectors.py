@@ -14,7 +14,7 @@ import common
 from ddcbf_agent import Actor
 from ddcbf_agent.planner import EFFORTS
 from ddcbf_datasets import Dataset
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import StationsInProcess
 from ddcbf_simulator.evaluation.runner import play, score_methods
 from ddcbf_simulator.radio.conditions import RADIOS, Conditions
@@ -45,8 +45,8 @@ def preset(drops: int, slots: int = 240, **options):
     return common.simulated(preset="nr", drops=drops, slots=slots, **options)
 
 
-def second_half(slots: int = 240, radio: str = "ideal", **options) -> Plan:
-    return Plan(Conditions.of_radio(radio, **options), skip=slots // 2, every=7)
+def second_half(slots: int = 240, radio: str = "ideal", **options) -> EvaluationPlan:
+    return EvaluationPlan(Conditions.of_radio(radio, **options), skip=slots // 2, every=7)
 
 
 def gain() -> None:
@@ -55,7 +55,7 @@ def gain() -> None:
         print(
             radio, headline(score_methods(preset(8), methods, second_half(radio=radio), Workers()))
         )
-    fair = Plan(Conditions.of_radio("field", fair=True), skip=120)
+    fair = EvaluationPlan(Conditions.of_radio("field", fair=True), skip=120)
     print(fair_headline(score_methods(preset(2), ["scheduled", "actor"], fair, Workers())))
 
 
@@ -101,7 +101,10 @@ def efforts() -> None:
 
 
 def exact() -> None:
-    methods, plan = ["wmmse", "gradient", "actor"], Plan(Conditions(max_layers=16), skip=20)
+    methods, plan = (
+        ["wmmse", "gradient", "actor"],
+        EvaluationPlan(Conditions(max_layers=16), skip=20),
+    )
     rows = [["on exact CSI", *methods, "actor / wmmse"]]
     for name, scenario in EXACT.items():
         path = preset(4, 21, subbands=4, bandwidth_mhz=5.76, **scenario)

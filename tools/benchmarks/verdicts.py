@@ -15,11 +15,11 @@ from ddcbf_agent.protocol.sounding import feedback_fields, sounding_fields
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.assessment import recordings
 from ddcbf_simulator.assessment.replay import replayed
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import StationsInProcess
 from ddcbf_simulator.evaluation.runner import play, score_baseline
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_simulator.radio.measuring import Measuring, Turn
+from ddcbf_simulator.radio.measuring import Measuring, SoundingTurn
 from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.topology import network_for
 from ddcbf_simulator.workers import Workers
@@ -51,7 +51,7 @@ class Uneven(Measuring):
         else:
             due = np.random.default_rng(slot).random(len(users)) < 0.25
         if due.any():
-            yield Turn(users[due], slice(0, ports), slice(0, subbands))
+            yield SoundingTurn(users[due], slice(0, ports), slice(0, subbands))
 
 
 def write_logs(folder, network, tape):
@@ -77,7 +77,7 @@ def rates(path, drop, radio, options, kind):
         playback, network = Playback(dataset, drop, conditions, 0), network_for(dataset)
         if kind:
             playback.measuring = Uneven(**dataclasses.asdict(playback.measuring), kind=kind)
-        plan = Plan(conditions, skip=SLOTS // 2, every=7)
+        plan = EvaluationPlan(conditions, skip=SLOTS // 2, every=7)
         ours = play(playback, [StationsInProcess(playback, network, Actor(), tape)], plan)[0]
         stock = score_baseline(RIVAL, playback, plan)
         recording = recordings.of_logs(write_logs(Path(folder), network, tape))

@@ -107,7 +107,8 @@ static void list(ddcbf *c, const char *key, const int64_t *whole, const double *
 }
 
 static void layers(ddcbf *c, const int64_t *counts, int users) {
-    text(c, "layers"), counts ? msgpack_pack_array(&c->packer, users) : msgpack_pack_nil(&c->packer);
+    text(c, "layers"),
+        counts ? msgpack_pack_array(&c->packer, users) : msgpack_pack_nil(&c->packer);
     for (int i = 0; counts && i < users; i++)
         counts[i] < 0 ? msgpack_pack_nil(&c->packer) : msgpack_pack_int64(&c->packer, counts[i]);
 }

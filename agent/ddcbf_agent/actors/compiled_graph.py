@@ -18,7 +18,7 @@ _WEIGHTS_SIZE = kernels.graph_weights_size()
 
 
 def stored_parameters(text: str) -> dict[str, np.ndarray]:
-    """The arrays in an actor's `weights` metadata, by their names in torch."""
+    """Returns the arrays in an actor's `weights` metadata, by their names in torch."""
     with zipfile.ZipFile(io.BytesIO(base64.b64decode(text))) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > _MAX_WEIGHT_BYTES:
             raise ValueError("its weights are larger than a graph actor's")
@@ -29,7 +29,7 @@ def stored_parameters(text: str) -> dict[str, np.ndarray]:
 
 
 def flat_weights(parameters: dict[str, np.ndarray]) -> np.ndarray:
-    """The `Weights` of compiled_graph.cc."""
+    """Returns the `Weights` of compiled_graph.cc."""
     blocks = [f"blocks.{i}.{part}" for i in range(_BLOCKS) for part in ("gather", "update")]
     parts = [np.array(EARLY_SCALES + LATE_SCALES).T]
     for layer in ("embed", *blocks, "head"):
@@ -42,7 +42,7 @@ def flat_weights(parameters: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def neutral_weights() -> np.ndarray:
-    """Those of a network whose outputs are all zero, which is max-SLNR."""
+    """Returns those of a network whose outputs are all zero, which is max-SLNR."""
     scales = np.array(EARLY_SCALES + LATE_SCALES, np.float32).T.ravel()
     return np.pad(scales, (0, _WEIGHTS_SIZE - len(scales)))
 
@@ -57,7 +57,7 @@ class CompiledGraph:
         self._work.set(weights=weights, context=context, **tensors)
 
     def set_context(self, context: np.ndarray) -> None:
-        """[subband, user, Context]"""
+        """Takes the context [subband, user, Context]."""
         self._work.context[...] = context
 
     def run(self) -> None:

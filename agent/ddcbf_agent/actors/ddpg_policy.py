@@ -51,7 +51,7 @@ class DdpgPolicy:
         return self._design.stations * self._design.users, self._design.antennas, self._own
 
     def extra(self, request: Request, csi: Csi, w: np.ndarray) -> np.ndarray:
-        """The own users' compressed CSI, then their powers."""
+        """Returns the own users' compressed CSI, then their powers."""
         compressed = self._design.compress(self._own_channels(request, csi))
         beam_power = algebra.power(w[0]).sum(-1)[np.argsort(request.serve)]
         return np.append(compressed, beam_power).astype(np.float32)

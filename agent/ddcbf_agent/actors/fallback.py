@@ -10,7 +10,7 @@ from ddcbf_agent.protocol.request import Request
 
 
 def checked_action(policy: Policy, request: Request, csi: Csi, digest: Digest) -> Action:
-    """The actor's action. Raises if the radio could not use it."""
+    """Returns the actor's action. Raises if the radio could not use it."""
     if not request.serve:
         return max_slnr(request, csi)
     action = policy.act(request, csi, digest)
@@ -22,7 +22,7 @@ def checked_action(policy: Policy, request: Request, csi: Csi, digest: Digest) -
 
 
 def max_slnr(request: Request, csi: Csi) -> Action:
-    """At equal power, scaled down to any antenna limit."""
+    """Returns max-SLNR at equal power, scaled down to any antenna limit."""
     h, select = csi.scaled, request.roster.select
     weight, share = algebra.max_slnr_action(h, select)
     if not request.serve:

@@ -51,7 +51,9 @@ LATE_SCALES = [
 
 
 def early_inputs(context: Tensor) -> dict[str, Tensor]:
-    """From `context` [station, user, Context]; each is [station, rows, user], single precision."""
+    """Returns the inputs from `context` [station, user, Context]; each is [station, rows, user],
+    single precision.
+    """
     xp, rows = namespace(context), context.mT
     signal, interference, past_weight, servers, _, _, own_leak, _, serve, weight, beams, _, _ = (
         rows[:, column : column + 1] for column in range(len(Context))

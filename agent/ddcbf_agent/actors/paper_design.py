@@ -19,7 +19,7 @@ _RATE_UNIT = 10.0
 
 
 def level(x: np.ndarray) -> np.ndarray:
-    """A power as a network input: 0 for none, 1 at 40 dB."""
+    """Returns a power as a network input: 0 for none, 1 at 40 dB."""
     return np.log10(1 + x) / 4
 
 
@@ -113,7 +113,9 @@ class Design:
         )
 
     def compress(self, own: np.ndarray) -> np.ndarray:
-        """[..., K, 3 N_c] from rows h^H [..., K, M]: index, level and phase of the top entries."""
+        """Returns [..., K, 3 N_c] from rows h^H [..., K, M]: index, level and phase of the top
+        entries.
+        """
         d = own.conj() @ _conjugate_codebook(self.antennas, self.codebook)
         top = np.argsort(-power(d), kind="stable")[..., : self.kept]
         d = np.take_along_axis(d, top, -1)
@@ -121,7 +123,9 @@ class Design:
         return np.stack(parts, -1).reshape(*own.shape[:-1], -1)
 
     def present_state(self, stations: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """[n, ...]: the start of the state of the n `stations`, from own channels [n, K, M]."""
+        """Returns, as [n, ...], the start of the state of the n `stations`, from own channels [n,
+        K, M].
+        """
         unit = with_power(own, np.ones(own.shape[:-1]))
         overlap, compressed = power(unit @ unit.conj().mT), self.compress(own)
         if not self.by_user:
@@ -131,7 +135,7 @@ class Design:
         return self._table(self._own(stations), features)
 
     def past_state(self, stations: np.ndarray, past: Past) -> np.ndarray:
-        """[n, ...]: the remainder of their state."""
+        """Returns, as [n, ...], the remainder of their state."""
         own, (inward, outward) = self._own(stations), self._hears
         rates, rest = past.rates / _RATE_UNIT, past.rest
         local = [past.beam_power[stations], rates[own], level(past.signal[own]), level(rest[own])]
@@ -155,7 +159,7 @@ class Design:
         return stations[:, None] * self.users + np.arange(self.users)
 
     def _table(self, who: np.ndarray, features: list[np.ndarray]) -> np.ndarray:
-        """[n, feature N K], from features [n, item] of the users `who` [n, item]."""
+        """Returns [n, feature N K], from features [n, item] of the users `who` [n, item]."""
         return _joined([np.stack(features, 1) @ np.eye(self.stations * self.users)[who]])
 
     def _about_interferers(self, stations: np.ndarray, past: Past) -> np.ndarray:
@@ -173,18 +177,18 @@ class Design:
         return _part(items * (beta > 0)[..., None])
 
     def interfered(self, stations: np.ndarray, past: Past) -> tuple[np.ndarray, np.ndarray]:
-        """The K U users of other cells that each station disturbs most, and by how much."""
+        """Returns the K U users of other cells that each station disturbs most, and by how much."""
         foreign = np.arange(self.stations * self.users) // self.users != stations[:, None]
         return _strongest(past.leakage[stations] * foreign, self.users * self.interferers)
 
     def max_slnr_action(self) -> np.ndarray:
-        """[N, action]."""
+        """Returns the actions [N, action]."""
         action = np.full((self.stations, self.action_size), 0.5)
         action[:, self.users] = 1
         return action
 
     def decode(self, action: Tensor) -> tuple[Tensor, Tensor]:
-        """Leakage weights [n, N K] and beam powers [n, K] from actions [n, ...] in 0 to 1.
+        """Returns leakage weights [n, N K] and beam powers [n, K] from actions [n, ...] in 0 to 1.
 
         An action is (q_1..q_K, q_total, alpha_1..alpha_NK, mu). One half is close to max-SLNR.
         """
@@ -212,7 +216,7 @@ def _strongest(powers: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _part(items: np.ndarray) -> np.ndarray:
-    """One part of the state, over the square root of its size.
+    """Returns one part of the state, over the square root of its size.
 
     With inputs of order one, the paper's critic memorises its replay and the actor follows noise.
     """

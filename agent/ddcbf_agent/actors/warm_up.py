@@ -13,14 +13,14 @@ from ddcbf_agent.support.errors import UserError, first_line
 
 
 def example_request(policy: Policy) -> Fields:
-    """A request that the policy can serve, with random channels of a usual strength."""
+    """Returns a request that the policy can serve, with random channels of a usual strength."""
     users, antennas, serve = policy.example()
     csi = np.random.default_rng(0).normal(size=(users, 2 * antennas)).view(complex) * 1e-6
     return slot_fields(0, csi.astype(np.complex64), np.arange(users), serve)
 
 
 def warm_policy(actor: Actor, bs: int) -> Policy:
-    """The actor's policy for a station, once it has given valid beams for an example."""
+    """Returns the actor's policy for a station, once it has given valid beams for an example."""
     try:
         policy = actor.policy(bs)
         request = parse_request(example_request(policy), Defaults())

@@ -23,7 +23,7 @@ def namespace(x: Tensor) -> Any:
 
 
 def like(array: np.ndarray, model: Tensor) -> Tensor:
-    """A numpy array as the same kind of tensor as `model`, on its device."""
+    """Returns a numpy array as the same kind of tensor as `model`, on its device."""
     return (
         array
         if isinstance(model, np.ndarray)
@@ -32,7 +32,7 @@ def like(array: np.ndarray, model: Tensor) -> Tensor:
 
 
 def constant(x: Tensor) -> Tensor:
-    """`x`, with no gradient flowing through it."""
+    """Returns `x`, with no gradient flowing through it."""
     return x if isinstance(x, np.ndarray | np.generic) else x.detach()
 
 
@@ -41,7 +41,7 @@ def as_array(x: Tensor) -> np.ndarray:
 
 
 def power(x: Tensor) -> Tensor:
-    """|x|^2, with a gradient that is defined at zero."""
+    """Returns |x|^2, with a gradient that is defined at zero."""
     return x.real**2 + x.imag**2
 
 
@@ -50,13 +50,16 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def with_power(directions: Tensor, beam_power: Tensor) -> Tensor:
-    """`directions` [..., K, M] scaled to `beam_power` [..., K]; a zero direction stays zero."""
+    """Returns `directions` [..., K, M] scaled to `beam_power` [..., K]; a zero direction stays
+    zero.
+    """
     norm = (power(directions).sum(-1) + _TINY) ** 0.5
     return directions / norm[..., None] * ((beam_power + _TINY) ** 0.5)[..., None]
 
 
 def directions(h: Tensor, select: Tensor, leakage_weight: Tensor) -> Tensor:
-    """(H^H diag(leakage_weight) H + I)^-1 h_k^H for each beam, solved in the smaller dimension.
+    """Returns (H^H diag(leakage_weight) H + I)^-1 h_k^H for each beam, solved in the smaller
+    dimension.
 
     h [..., U, M]; select [..., K, U], complex, has a one at each beam's user, or a zero row for
     no beam; leakage_weight [..., U] is positive. Returns [..., K, M], of arbitrary length.
@@ -99,13 +102,13 @@ def structured_beams(
 
 
 def scale_to_antenna_limit(w: Tensor, antenna_limit: float) -> Tensor:
-    """`w` [..., K, M] scaled down as a whole until its busiest antenna is within the limit."""
+    """Returns `w` [..., K, M] scaled down as a whole until its busiest antenna is within the limit."""
     peak = namespace(w).amax(power(w).sum(-2), -1)[..., None, None]
     return w * (antenna_limit / peak.clip(antenna_limit, None)) ** 0.5
 
 
 def max_slnr_action(h: Tensor, select: Tensor) -> tuple[Tensor, Tensor]:
-    """The leakage weights [..., U] and beam powers [..., K] of equal-power max-SLNR.
+    """Returns the leakage weights [..., U] and beam powers [..., K] of equal-power max-SLNR.
 
     A user whose channel is zero cannot be reached, so it takes no share of the power.
     """
@@ -116,11 +119,13 @@ def max_slnr_action(h: Tensor, select: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def max_slnr(h: Tensor, select: Tensor) -> Tensor:
-    """Equal-power max-SLNR beams [..., K, M]."""
+    """Returns equal-power max-SLNR beams [..., K, M]."""
     return structured_beams(h, select, *max_slnr_action(h, select))
 
 
 def delivered(h: Tensor, select: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
-    """The signal and the interference power, each [..., U], that one station's beams deliver."""
+    """Returns the signal and the interference power, each [..., U], that one station's beams
+    deliver.
+    """
     received, wanted = power(h @ w.mT), select.real.mT
     return (received * wanted).sum(-1), (received * (1 - wanted)).sum(-1)

@@ -13,7 +13,7 @@ _ROUNDING = 1 - 1e-6  # of its sums
 
 
 def packing(directions: np.ndarray, power: np.ndarray, most: int, bits: int | None) -> Structure:
-    """The work for `packed`, or with no `bits` for `gathered`, of at `most` so many layers.
+    """Returns the work for `packed`, or with no `bits` for `gathered`, of at `most` so many layers.
 
     `directions` [subband, layer, antenna] have unit length, and `power` [layer, subband] is in
     shares of the whole. Neither is read yet.
@@ -42,14 +42,17 @@ def _pick(work: Structure, picked: list[int]) -> tuple[int, int, int]:
 
 
 def gathered(work: Structure, picked: list[int], power_w: float) -> np.ndarray:
-    """The beams as complex64 [subband, picked layer, antenna], in roots of watts."""
+    """Returns the beams as complex64 [subband, picked layer, antenna], in roots of watts."""
     shape = _pick(work, picked)
     kernels.gather_weights(work.pointer, len(picked), power_w)
     return np.ndarray(shape, np.complex64, work.data)
 
 
 def packed(work: Structure, picked: list[int], power_w: float, antenna_power_w: float) -> Fields:
-    """The wire's map for the same, whose data is a memoryview. Rounded, they keep both limits."""
+    """Returns the wire's map for the same, whose data is a memoryview.
+
+    Rounded, they keep both limits.
+    """
     shape = _pick(work, picked)
     scale = math.sqrt(power_w) / kernels.pack_weights(work.pointer, len(picked))
     for limit_w, peak in zip((power_w, antenna_power_w), work.peaks.tolist()):

@@ -94,7 +94,7 @@ class Pieces:
             del self._open[key]
 
     def close(self) -> int:
-        """How many never became whole."""
+        """Returns how many never became whole."""
         return self.abandoned + len(self._open)
 
 
@@ -115,7 +115,7 @@ class _Stream:
 
 
 def is_capture(start: bytes) -> bool:
-    """By a file's first kilobyte."""
+    """Says so by a file's first kilobyte."""
     if start.startswith(_GZIP):
         try:
             start = zlib.decompressobj(wbits=31).decompress(start, 4)
@@ -125,7 +125,7 @@ def is_capture(start: bytes) -> bool:
 
 
 def _frames(source: IO[bytes], name: str, dropped: Counter[str]) -> Iterator[tuple[bytes, list]]:
-    """Each with the ways to its IP packet that are worth a try."""
+    """Yields each with the ways to its IP packet that are worth a try."""
     start = source.read(4)
     stream = _Stream(source, start)
     try:

@@ -43,7 +43,10 @@ class Assumptions:
         cell: int,
         powers_dbm: tuple[float, float],
     ) -> "Assumptions":
-        """From the options. `powers_dbm` are the station's power and the user's noise."""
+        """Takes them from the options.
+
+        `powers_dbm` are the station's power and the user's noise.
+        """
         scs_khz = 30 if scs_khz is None else scs_khz
         require(scs_khz in (15, 30, 60, 120), f"--scs-khz is {scs_khz}; use 15, 30, 60 or 120")
         usual_db = ASSUMED_SNR_DB - powers_dbm[0] + powers_dbm[1]
@@ -121,7 +124,7 @@ class Capture:
         self._last: dict[int, tuple[int, float]] = {}  # each user's time and amplitude
 
     def soundings(self) -> Iterator[Fields]:
-        """As they go on the wire, but slot numbers go on where the frame number wraps."""
+        """Yields them as they go on the wire, but slot numbers go on where the frame number wraps."""
         is_pipe = str(self.path) == "-"
         require(not (is_pipe and sys.stdin.isatty()), "- reads a pipe, as from `tcpdump -U -w -`")
         require(is_pipe or self.path.exists(), f"the capture {self.path} does not exist; check it")

@@ -78,7 +78,7 @@ class Tracker:
         return links
 
     def refit(self, links: Sequence[Link], every: int = 1) -> None:
-        """Those of `links` whose turn it is, at one fit in `every` samples."""
+        """Fits those of `links` whose turn it is, at one fit in `every` samples."""
         distinct = dict.fromkeys(links)
         compiled.run([link.refitting() for link in distinct if link.is_due(every)], self._threads)
         fitted = [link for link in distinct if not link.unfitted]
@@ -165,7 +165,9 @@ class Tracker:
         stride: int = 0,
         statistical: Collection[int] = (),
     ) -> list[UserForecast]:
-        """`stride` is that of the times that will be asked next, which saves work.
+        """Predicts the users.
+
+        `stride` is that of the times that will be asked next, which saves work.
 
         Of the users that are `statistical`, only the covariance will be used. A user that is None,
         or is not tracked, gets an empty forecast.
@@ -222,7 +224,10 @@ class Tracker:
         width: tuple[int, int],
         scale: float,
     ) -> Channels:
-        """The first `instantaneous` users get rows in `h`. `width` is (antennas, subbands)."""
+        """Returns the channels.
+
+        The first `instantaneous` users get rows in `h`. `width` is (antennas, subbands).
+        """
         ends = [
             max((part.first_port + part.ports for part, _, _ in each.parts), default=0)
             for each in forecasts[:instantaneous]
@@ -270,7 +275,7 @@ class Tracker:
         """The metrics thread may call this."""
         tracked = [each for user in users if (each := self.users.get(user))]
         links = [link for user in tracked for link in list(user.links.values()) if link.checks]
-        gains = [(link.missed_by_latest + 1e-9) / (link.missed + 1e-9) for link in links]
+        gains = [(link.latest_nmse + 1e-9) / (link.measured_nmse + 1e-9) for link in links]
         return Figures(self.faults, decibels(statistics.median(gains)) if gains else None)
 
 
@@ -287,8 +292,8 @@ def _drop_outdated(user: User, newest: Link) -> None:
     """Parts that are no longer sounded go, as do those that overlapping parts have crowded out."""
     while len(user.links) > 1:
         part, oldest = next(iter(user.links.items()))
-        gap = max(newest.gap, oldest.gap)
-        silent = gap and newest.times[-1] - oldest.times[-1] > SPAN * gap
+        period = max(newest.period, oldest.period)
+        silent = period and newest.times[-1] - oldest.times[-1] > SPAN * period
         if not silent and user.entries <= 2 * math.prod(user.shape):
             return
         del user.links[part]

@@ -14,7 +14,7 @@ _NO_HANDSHAKE = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED
 
 
 def station_key(site: Site) -> KeyPair | None:
-    """The station's key pair, or None in a network without keys."""
+    """Returns the station's key pair, or None in a network without keys."""
     if site.public_key is None:
         return None
     if site.secret_key_file is None:
@@ -80,7 +80,7 @@ class Access:
         return found
 
     def callback(self, domain: str, key: bytes) -> bool:
-        """The authenticator's question. ZeroMQ itself refuses in silence."""
+        """Answers the authenticator's question. ZeroMQ itself refuses in silence."""
         allowed = key.decode() in self._allowed[domain]
         if not allowed:
             self._on_refusal(

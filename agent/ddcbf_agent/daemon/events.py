@@ -51,7 +51,7 @@ class Events:
         self._handlers[descriptor] = handler
 
     def remove(self, descriptor: int) -> None:
-        """An urgent one."""
+        """Removes an urgent descriptor."""
         self._poller.remove(descriptor)
         self._urgent.remove(descriptor)
         del self._handlers[descriptor]

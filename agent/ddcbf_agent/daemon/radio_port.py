@@ -44,7 +44,7 @@ class RadioPort:
         zmq.Frame(b"mark", track=True, copy=False)
 
     def take_waiting(self) -> list[Arrival]:
-        """The requests that have arrived, oldest first, up to a bounded number and size."""
+        """Returns the requests that have arrived, oldest first, up to a bounded number and size."""
         socket, room = self.socket, limits.MAX_REQUEST_BYTES
         arrivals: list[Arrival] = []
         while len(arrivals) < _PER_TURN and room > 0 and readable(socket):
@@ -77,7 +77,9 @@ class RadioPort:
         return bytes(self._packer.bytes())
 
     def _metered(self, client: bytes, payload: memoryview) -> memoryview | zmq.Frame | None:
-        """None if the client has left too much unread. ZeroMQ limits only a count of replies.
+        """Returns None if the client has left too much unread.
+
+        ZeroMQ limits only a count of replies.
 
         One reply in a few is marked. While that waits in the client's queue, so do all later ones.
         """

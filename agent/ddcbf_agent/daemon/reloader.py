@@ -18,7 +18,7 @@ class Reloader:
         self._wanted = self._busy = False
 
     def request(self) -> None:
-        """Safe in a signal handler."""
+        """Asks for a reload, which is safe in a signal handler."""
         self._wanted = True
 
     def poll(self) -> Loaded | str | None:

@@ -22,14 +22,14 @@ enum {
     BINS = 64,
     GROUPS = 8,
     GRADES = 3,
-    WITNESSES = 32,
+    SNAPSHOTS = 32,
     MOST_TIMES = 8,
     LARGEST_AXIS = 32
 };
 
 typedef struct {
     Size ports, antennas, subbands, slow_axis, count, tracked_count, coherent;
-    double noise, gap, alias_odds, usual_miss;
+    double noise, period, alias_odds, usual_miss;
     Integers times, places, tracked, classes;
     ComplexFloats history, tracked_history, left, right, fourier;
     ComplexDoubles log_gain;
@@ -44,7 +44,7 @@ typedef struct {
     Doubles totals;
 } Prediction;
 
-typedef struct { double missed, claimed, missed_by_latest, step_re, step_im; } Comparison;
+typedef struct { double measured_nmse, predicted_nmse, latest_nmse, step_re, step_im; } Comparison;
 
 typedef struct {
     Size users, ports, subbands;

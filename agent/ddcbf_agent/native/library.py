@@ -21,7 +21,10 @@ _compiled = _cffi_backend.FFI()  # as in cffi's own modules: the same methods, w
 
 
 def _types(names: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The pointer and the array of each. To parse one type, or all, takes cffi milliseconds."""
+    """Returns the pointer and the array of each.
+
+    To parse one type, or all, takes cffi milliseconds.
+    """
     listed = ", ".join(f"{name} *, {name} (*)[]" for name in names)
     found = _ffi.typeof(f"void (*)({listed})").args
     return dict(zip(names, found[::2])), dict(zip(names, (each.item for each in found[1::2])))
@@ -68,12 +71,15 @@ NULL = _ffi.NULL
 
 
 def table(name: str, rows: Sequence[Any]) -> Any:
-    """An array of a type of kernels.h. A row has a structure's first fields, in their order."""
+    """Returns an array of a type of kernels.h.
+
+    A row has a structure's first fields, in their order.
+    """
     return _compiled.new(_ARRAYS[name], rows)
 
 
 def lent(array: np.ndarray) -> Any:
-    """A contiguous array as a structure's field. The caller keeps it alive."""
+    """Returns a contiguous array as a structure's field. The caller keeps it alive."""
     return _compiled.from_buffer(_ELEMENTS[array.dtype], array), array.size
 
 

@@ -28,7 +28,7 @@ class Digest:
         return len(self.messages) - (self.bs in self.messages)
 
     def context(self, ids: np.ndarray) -> np.ndarray:
-        """[subband, user, Context] for `ids`; the columns from SERVE on are left zero."""
+        """Returns [subband, user, Context] for `ids`; the columns from SERVE on are left zero."""
         context = np.zeros((len(self.table), len(ids), len(Context)), np.float32)
         found, place = locate(self.users, ids)
         context[:, found, : Context.SERVE] = self.table[:, place]
@@ -36,7 +36,7 @@ class Digest:
 
 
 def digest_of(bs: int, subbands: int, aged: list[tuple[int, Message]]) -> Digest:
-    """From one message of each station, with its age in requests: 1 for the last one."""
+    """Sums one message of each station, with its age in rounds: 1 for the last one."""
     # A fixed order makes the sums independent of the order of arrival.
     aged = sorted(aged, key=lambda item: item[1].bs)
     messages = {message.bs: message for _, message in aged}
@@ -67,6 +67,6 @@ def digest_of(bs: int, subbands: int, aged: list[tuple[int, Message]]) -> Digest
 
 
 def starved(table: np.ndarray) -> np.ndarray:
-    """[subband, user] from [subband, user, Context]: who is served, and as good as switched off."""
+    """Says, as [subband, user], who in the `table` is served, and as good as switched off."""
     rest = 1 + table[..., Context.INTERFERENCE] + table[..., Context.OWN_INTERFERENCE]
     return (table[..., Context.SERVERS] > 0) & (table[..., Context.SIGNAL] < _STARVED_SINR * rest)

@@ -63,7 +63,7 @@ class Exchange:
         self._kept, self._groups = None, []
 
     def newest(self, bs: int) -> tuple[int, Message] | None:
-        """A station's last message, and its time. Another thread may call this."""
+        """Returns a station's last message, and its time. Another thread may call this."""
         recent = tuple(self._recent.get(bs, ()))
         return recent[-1] if recent else None
 
@@ -86,7 +86,10 @@ class Exchange:
         return aged
 
     def neighbourhood(self, time: int) -> Neighbourhood:
-        """Returns the sums at `time`. They are one object for as long as the same messages count."""
+        """Returns the sums at `time`.
+
+        They are one object for as long as the same messages count.
+        """
         messages = [each for _, each in self.usable(time) if each.bs != self._bs]
         if list(map(id, messages)) != list(map(id, self._summed[0])):
             self._summed = messages, Neighbourhood.of(messages)

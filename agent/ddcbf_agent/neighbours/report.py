@@ -13,7 +13,9 @@ from ddcbf_agent.support.ids import locate
 
 
 def report(bs: int, request: Request, h: np.ndarray, w: np.ndarray, extra: np.ndarray) -> Message:
-    """For `h` [subband, user, antenna] and `w` [subband, served user, antenna], of unit power."""
+    """Returns it for `h` [subband, user, antenna] and `w` [subband, served user, antenna], of unit
+    power.
+    """
     roster = request.roster
     signal, interference = algebra.delivered(h, roster.select, w)
     entries = np.zeros((*signal.shape, len(Entry)), np.float32)
@@ -26,7 +28,7 @@ def report(bs: int, request: Request, h: np.ndarray, w: np.ndarray, extra: np.nd
 
 
 def with_paused_users(fresh: Message, past: Message | None) -> Message:
-    """`fresh`, repeating from `past` the entries of users that have just left or paused.
+    """Returns `fresh`, repeating from `past` the entries of users that have just left or paused.
 
     A scheduler drops users for a request or two, and neighbours should know them when they return.
     """

@@ -16,7 +16,7 @@ class Retrials:
         self._waited: dict[int, int] = {}
 
     def due(self, digest: Digest, serve: list[int]) -> np.ndarray:
-        """The ids to name after a request. Call it once for each."""
+        """Returns the ids to name after a request. Call it once for each."""
         off = set(digest.users[starved(digest.table).any(0)].tolist())
         waited = {user: count for user, count in self._waited.items() if user in off}
         waited |= {user: waited.get(user, 0) + 1 for user in off.intersection(serve)}

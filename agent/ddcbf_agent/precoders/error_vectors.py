@@ -1,4 +1,6 @@
-"""Finds the part of a user's error that its own beams should seek. `error_vectors.cc` computes the same.
+"""Finds the part of a user's error that its own beams should seek.
+
+`error_vectors.cc` computes the same.
 
 `solve.py` has the equations, the axes and the inputs.
 """

@@ -162,8 +162,8 @@ template <class T> class Layers {
         factorise<T>(system, least / 16);
         for (Size k = 0; k < work.own; k++) find_layers(k);
         for (Size k = 0; effective.rows && k < work.own; k++)
-            multiply<CONJUGATE>(effective.some_rows(k * ports, ports), rows_of(k).some_rows(0, ports),
-                                beams);
+            multiply<CONJUGATE>(effective.some_rows(k * ports, ports),
+                                rows_of(k).some_rows(0, ports), beams);
         substitute(cost, beams);
         if (effective.rows)
             multiply<CONJUGATE>(effective.some_rows(layers, foreign.rows), foreign, beams);

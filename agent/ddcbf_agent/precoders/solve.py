@@ -144,7 +144,7 @@ def plain_precode(work: Structure) -> None:
 
 
 def _bordered(root: np.ndarray, square: Any, count: int) -> np.ndarray:
-    """`root` [P, P], and then the root of `square` `count` times down the diagonal."""
+    """Returns `root` [P, P], and then the root of `square` `count` times down the diagonal."""
     whole = np.eye(len(root) + count, dtype=complex) * square**0.5
     whole[: len(root), : len(root)] = root
     return whole

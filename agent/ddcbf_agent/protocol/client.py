@@ -89,7 +89,10 @@ class Client:
         timeout_s: float = 1.0,
         key_file: str | Path | None = None,
     ) -> Self:
-        """A client of station `bs` in a network file. `key_file` defaults to the station's own."""
+        """Returns a client of station `bs` in a network file.
+
+        `key_file` defaults to the station's own.
+        """
         site = load_network(Path(network) if network else None).site(bs)
         key_file = key_file or site.secret_key_file
         return cls(site.radio, timeout_s=timeout_s, server_key=site.public_key, key_file=key_file)
@@ -152,7 +155,7 @@ class Client:
         self.ask(feedback_fields(slot, users, sinr_db))
 
     def status(self) -> dict[str, Any]:
-        """The agent's status reply (docs/protocol.md)."""
+        """Returns the agent's status reply (docs/protocol.md)."""
         return self.ask({"v": wire.VERSION, "type": "status"})
 
     def close(self) -> None:
@@ -165,7 +168,9 @@ class Client:
         self.close()
 
     def connect(self) -> zmq.Socket:
-        """A further DEALER socket to the agent, for a caller that does not wait for replies."""
+        """Returns a further DEALER socket to the agent, for a caller that does not wait for
+        replies.
+        """
         socket: zmq.Socket = self._context.socket(zmq.DEALER)
         socket.linger = 0
         if self._key:

@@ -29,7 +29,7 @@ class Clock:
 
     @classmethod
     def checked(cls, slot_ms: object = None, slot_wrap: object = None) -> "Clock":
-        """From a user's values. Raises `UserError`."""
+        """Makes one from a user's values. Raises `UserError`."""
         return cls(
             None if slot_ms is None else number_in(slot_ms, "slot_ms", 1e-3, 1e6),
             None
@@ -108,17 +108,17 @@ class Cadence:
         return self.requests.times[-1] if self.requests.times else None
 
     def time_of(self, slot: int) -> int:
-        """The time of a slot number that is nearest to the present."""
+        """Returns the time of a slot number that is nearest to the present."""
         time, number = self._present or (slot, slot)
         return time + self.clock.between(number, slot)
 
     def anchor(self, slot: int) -> int:
-        """As `time_of`, for a time that is kept: the first one fixes what all others mean."""
+        """Does as `time_of`, for a time that is kept: the first one fixes what all others mean."""
         self._present = self._present or (slot, slot)
         return self.time_of(slot)
 
     def note_sounding(self, slot: int) -> int:
-        """Its time. Soundings move the present on while there are no requests."""
+        """Returns its time. Soundings move the present on while there are no requests."""
         time = self.anchor(slot)
         self._present = time, slot
         if self.last_slot is not None and time < self.requests.times[-1]:
@@ -152,7 +152,10 @@ class Cadence:
         return starts
 
     def age_in_rounds(self, time: int) -> int:
-        """Returns the age at the last request, which must exist. It is negative for a later time."""
+        """Returns the age at the last request, which must exist.
+
+        It is negative for a later time.
+        """
         if time < (last := self.requests.times[-1]):
             return self.rounds_between(time, last)
         starts = tuple(self.rounds.times)

@@ -37,7 +37,7 @@ def is_loopback(host: str) -> bool:
 
 
 def is_local(endpoint: str) -> bool:
-    """Whether only this machine can reach the endpoint."""
+    """Says whether only this machine can reach the endpoint."""
     tcp = _TCP.fullmatch(endpoint)
     return tcp is None or is_loopback(tcp[1])
 
@@ -81,14 +81,14 @@ def bind(server: zmq.Socket, endpoint: str, for_group: bool = False) -> None:
 
 
 def host_name(endpoint: str) -> str | None:
-    """The name in an endpoint that has to be looked up, which can take seconds."""
+    """Returns the name in an endpoint that has to be looked up, which can take seconds."""
     tcp = _TCP.fullmatch(endpoint)
     numeric = tcp is None or re.fullmatch(r"localhost|[\[*].*|[\d.]+", tcp[1])
     return None if tcp is None or numeric else tcp[1]
 
 
 def resolved(endpoint: str) -> str:
-    """With an address for its host name; not a loopback one, if there is a choice."""
+    """Returns it with an address for its host name; not a loopback one, if there is a choice."""
     if (name := host_name(endpoint)) is None:
         return endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:")
     try:

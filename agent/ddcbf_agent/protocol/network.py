@@ -74,7 +74,7 @@ class Network:
         }
 
     def to_toml(self) -> str:
-        """The text of a network file without keys."""
+        """Returns the text of a network file without keys."""
         text = f"version = {VERSION}\npower_dbm = {self.power_dbm}\nnoise_dbm = {self.noise_dbm}\n"
         text += "".join(f"{key} = {value}\n" for key, value in asdict(self.clock).items() if value)
         if self.rate_model != SHANNON.name:
@@ -123,7 +123,7 @@ def loopback_sites(neighbours: dict[int, list[int]]) -> dict[int, Site]:
 
 
 def load_network(path: Path | None) -> Network:
-    """The network of a file, or by default stations 0 to 6 on loopback."""
+    """Returns the network of a file, or by default stations 0 to 6 on loopback."""
     if path is None:
         return Network(loopback_sites({bs: [n for n in range(7) if n != bs] for bs in range(7)}))
     table = read_toml(path, "network file")

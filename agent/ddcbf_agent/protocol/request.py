@@ -114,7 +114,7 @@ def slot_fields(
     serve: ArrayLike | None = None,
     **options: Any,
 ) -> wire.Fields:
-    """A slot request as it goes on the wire, from numpy arrays or lists."""
+    """Returns a slot request as it goes on the wire, from numpy arrays or lists."""
     fields = {"v": wire.VERSION, "type": "slot"}
     fields |= wire.plain({"slot": slot, "users": users, "serve": serve, **options})
     return fields if csi is None else fields | {"csi": wire.pack_numbers(np.asarray(csi), "csi")}

@@ -86,7 +86,7 @@ class Sounding:
         return [bool(row.flat[0] or row.any()) for row in self.sent]
 
     def scaled(self, rows: list[int] | None = None) -> Scaled:
-        """Of the users in those ascending `rows`, or of all."""
+        """Converts the users in those ascending `rows`, or of all."""
         rows = list(range(len(self.users))) if rows is None else rows
         size = math.prod(self.sent.shape[1:4])
         if self.sent.dtype == np.int16:
@@ -131,7 +131,10 @@ class Sounding:
 
 
 def sounding_fields(slot: int, csi: ArrayLike, users: ArrayLike, **options: Any) -> wire.Fields:
-    """A sounding as it goes on the wire. int16 `csi` has a last axis of two, and goes as cint16."""
+    """Returns a sounding as it goes on the wire.
+
+    int16 `csi` has a last axis of two, and goes as cint16.
+    """
     array = np.asarray(csi)
     if array.dtype == np.int16 and array.ndim == 5 and array.shape[-1] == 2:
         data = array.astype("<i2").tobytes()
@@ -177,7 +180,7 @@ def parse_sounding(fields: wire.Fields) -> Sounding:
 
 
 def _part(fields: wire.Fields, axis: str, count: int) -> tuple[int, int]:
-    """Where the `count` that were sent start, and how many there are in all."""
+    """Returns where the `count` that were sent start, and how many there are in all."""
     first_key, total_key = f"first_{axis}", f"{axis}s"
     first, total = (fields.get(key) for key in (first_key, total_key))
     first = 0 if first is None else wire.integer(first, first_key)

@@ -14,7 +14,7 @@ def block_bytes(antennas: int, bits: int) -> int:
 
 
 def unpacked(packed: Fields) -> np.ndarray:
-    """complex64 [subband, layer, antenna]."""
+    """Returns complex64 [subband, layer, antenna]."""
     bits, antennas = packed["bits"], packed["shape"][-1]
     blocks = np.frombuffer(packed["data"], np.uint8).reshape(-1, block_bytes(antennas, bits))
     words = np.pad(blocks[:, 1:], [(0, 0), (0, 2)]).astype(np.int32)

@@ -28,7 +28,7 @@ RADIO_KEYS = frozenset(
 
 
 def shown(value: object) -> str:
-    """A sender's value, short enough to quote back."""
+    """Returns a sender's value, short enough to quote back."""
     if isinstance(value, list | dict | tuple):
         return f"a {'map' if isinstance(value, dict) else 'list'} of {len(value)}"
     return repr(value[:40] if isinstance(value, str | bytes) else value)[:60]
@@ -94,7 +94,9 @@ def number(value: Any, field: str, low: float, high: float) -> float:
 
 
 def listed(value: Any, field: str, longest: int) -> list[Any]:
-    """A list, which MATLAB sends as nil when empty and as a lone number when it has one item."""
+    """Returns a list, which MATLAB sends as nil when empty and as a lone number when it has one
+    item.
+    """
     items = value if type(value) is list else [] if value is None else [value]
     if len(items) > longest:
         raise RequestError(field, f"{field} has {len(items)} items; the limit is {longest}")
@@ -120,7 +122,7 @@ def one_for_each(value: Any, field: str, count: int, of: str) -> list[Any]:
 def numbers(
     value: Any, field: str, count: int, of: str, low: float, high: float
 ) -> list[float] | None:
-    """An optional list with a number for each of the `count` items of the key `of`."""
+    """Returns an optional list with a number for each of the `count` items of the key `of`."""
     if value is None:
         return None
     return [number(item, field, low, high) for item in one_for_each(value, field, count, of)]
@@ -168,7 +170,7 @@ def pack_array(array: np.ndarray) -> Fields:
 
 
 def pack_numbers(array: np.ndarray, field: str) -> Fields:
-    """A caller's array of any kind of number, in single precision if it has that."""
+    """Returns a caller's array of any kind of number, in single precision if it has that."""
     if array.dtype.kind not in "iufc":
         raise RequestError(field, f"{field} must be an array of numbers, not of {array.dtype}")
     packed = pack_array(array.astype("<c8" if array.dtype.char in "fF" else "<c16", copy=False))
@@ -178,7 +180,9 @@ def pack_numbers(array: np.ndarray, field: str) -> Fields:
 def unpack_array(
     value: Any, field: str, axes: dict[int, str] = _BEAM_AXES, *, whole: bool = False
 ) -> np.ndarray:
-    """A read-only wire array. `axes` names them for each allowed count; `whole` allows cint16.
+    """Returns a read-only wire array.
+
+    `axes` names them for each allowed count; `whole` allows cint16.
 
     That comes as int16, with a last axis of I and Q.
     """

@@ -94,8 +94,7 @@ struct Ascent {
 
     V power_at(Size l, V power_price) const {
         V wanted = demand(l) / (power_price + leakage(l));
-        V limit =
-            clipped(tuning.beyond_cap * wanted, most(l), tuning.safe_margin * most(l));
+        V limit = clipped(tuning.beyond_cap * wanted, most(l), tuning.safe_margin * most(l));
         return larger(smaller(wanted, limit), least(l));
     }
 
@@ -172,7 +171,8 @@ struct Ascent {
     }
 };
 
-// Leaves the `given` layers, and those of most value, at the start of `layers`. Returns their count.
+// Leaves the `given` layers, and those of most value, at the start of `layers`. Returns their
+// count.
 Size pick(const Allocation &work, Matrix<Size> layers, Size given) {
     auto rate = view(work.rate, work.own * work.ports);
     auto priority = view(work.priority, rate.rows);
@@ -181,7 +181,8 @@ Size pick(const Allocation &work, Matrix<Size> layers, Size given) {
     for (Size l = 0; l < rate.rows; l++) {
         Size first = l - l % work.ports;
         value(l) = is_given(work, l) ? 0 : (double)priority(l) * rate(l);
-        enough(l) = rate(l) > larger(work.tuning->least_nats, work.tuning->least_share * rate(first));
+        enough(l) =
+            rate(l) > larger(work.tuning->least_nats, work.tuning->least_share * rate(first));
         if (l == first) continue;
         value(l) = smaller(value(l), value(l - 1));
         enough(l) &= enough(l - 1);

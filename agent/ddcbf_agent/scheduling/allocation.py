@@ -34,8 +34,8 @@ from ddcbf_agent.scheduling.plan import Plan, Tables
 
 @dataclass(frozen=True)
 class AllocationTuning:
-    # Before the layers are picked, and half as many after. More steps lose 1%: they switch users
-    # off before the prices have had their say. From `tools/benchmarks/sectors.py`.
+    # Before the layers are picked, and half as many after. Two fewer lose 0.8% of the users'
+    # throughput under files, and none with full buffers.
     steps: int = 5
     bisections: int = 8  # for the price of power
     least_power_price: float = 1e-2  # over the highest weight, or beams could be endlessly long

@@ -139,8 +139,8 @@ class Coupler {
         for (Size j = 0; j < layers; j++) {
             Complex<V> passed = {};
             for (Size p = 0; p < ports; p++) accumulate<CONJUGATE>(passed, here(p, j), seen(p, l));
-            V coupled =
-                power(passed) * share + (faded * share) * spread(j) + white * share * error_leakage(k, j);
+            V coupled = power(passed) * share + (faded * share) * spread(j) +
+                        white * share * error_leakage(k, j);
             bool sibling = j >= k * ports && j < (k + 1) * ports;
             put(sibling ? V{} : coupled, work.coupling, l * layers + j);
         }
@@ -156,7 +156,8 @@ class Coupler {
         : solved(precoding), work(coupling) {
         wideband_cost.clear();
         for (Size r = 0; r < price.rows; r++)
-            for (Size l = 0; l < layers; l++) wideband_cost(l) += price(r) * error_leakage(r / ports, l);
+            for (Size l = 0; l < layers; l++)
+                wideband_cost(l) += price(r) * error_leakage(r / ports, l);
         for (; first < solved.subbands; first += LANES) {
             load_effective();
             for (Size l = 0; l < layers; l++) {
@@ -179,7 +180,8 @@ EXPORT void spread_errors(const Precoding *solved, const Coupling *work) {
     for (Size u = 0; u < solved->users; u++)
         for (Size l = 0; l < layers; l++) {
             double sum = sum_of_lanes(l % 2 ? sums(l / 2, u).im : sums(l / 2, u).re);
-            error_leakage(u, l) = view(solved->white, solved->users)(u) + larger(sum, 0.0) / sampled;
+            error_leakage(u, l) =
+                view(solved->white, solved->users)(u) + larger(sum, 0.0) / sampled;
         }
 }
 

@@ -50,7 +50,10 @@ def coupling(solved: Structure, foreign_price: np.ndarray) -> Structure:
 
 
 def couple(solved: Structure, work: Structure) -> Tables:
-    """Returns the tables. It also fills `error_leakage`, and `sampled_effective` with one subband in `step`."""
+    """Returns the tables.
+
+    It also fills `error_leakage`, and `sampled_effective` with one subband in `step`.
+    """
     kernels.spread_errors(solved.pointer, work.pointer)
     if not kernels.couple(solved.pointer, work.pointer):
         raise FloatingPointError("the plan is not finite")
@@ -69,7 +72,9 @@ def plain_spread_errors(solved: Structure, work: Structure) -> None:
 def sensitivities(
     effective: np.ndarray, error_leakage: np.ndarray, inverse: np.ndarray
 ) -> np.ndarray:
-    """Returns Omega [L, B, P, P] from effective [U P, L, B], error_leakage [user, L] and R^-1 [K, P, P]."""
+    """Returns Omega [L, B, P, P] from effective [U P, L, B], error_leakage [user, L] and R^-1 [K,
+    P, P].
+    """
     own, ports = inverse.shape[:2]
     layer = np.arange(own * ports)
     user = layer // ports

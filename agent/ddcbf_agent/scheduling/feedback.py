@@ -51,7 +51,10 @@ TUNING = FeedbackTuning()
 
 
 class Forecast(NamedTuple):
-    """Holds what one decision expected. Most are never reported on, so nothing is worked out yet."""
+    """Holds what one decision expected.
+
+    Most are never reported on, so nothing is worked out yet.
+    """
 
     sinr_db: dict[int, float | None]  # by user; a report takes its user out
     own: OwnUsers

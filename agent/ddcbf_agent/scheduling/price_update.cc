@@ -12,7 +12,8 @@ class Updater {
     const Size ports = work.ports;
     const Size layers = work.own * ports;
     const Size sampled = (work.subbands - 1) / work.step + 1;
-    const Matrix<Complex64> effective = view(work.effective, work.instantaneous *ports *layers, sampled);
+    const Matrix<Complex64> effective =
+        view(work.effective, work.instantaneous * ports * layers, sampled);
     const Matrix<float> error_leakage = view(work.error_leakage, work.users, layers);
     Scratch<double> share{layers};
     Scratch<V> amplitude{layers};
@@ -53,7 +54,9 @@ class Updater {
     void add_sensitivity(Matrix<Complex128> inverse, Size l, Size s, double weight) {
         Size k = l / ports;
         double faded = work.fading_loss * error_leakage(k, l);
-        auto wanted = [&](Size p) { return as<double>(effective((k * ports + p) * layers + l, s)); };
+        auto wanted = [&](Size p) {
+            return as<double>(effective((k * ports + p) * layers + l, s));
+        };
         double gain = 1e-30;
         for (Size p = 0; p < ports; p++) {
             seen(p) = {};

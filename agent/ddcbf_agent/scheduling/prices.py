@@ -67,7 +67,8 @@ class PriceBook:
     def update(
         self, plan: Plan, allocated: Allocation, priority: list[float], band: range | None = None
     ) -> np.ndarray:
-        """Moves the prices towards those that are fair for a decision, and returns what it delivers.
+        """Moves the prices towards those that are fair for a decision, and returns what it
+        delivers.
 
         `priority` [K] is zero for users that were not offered, whose prices stay as they are. The
         result is `delivered` of `update_prices`. With a `band`, the plan is for that alone.

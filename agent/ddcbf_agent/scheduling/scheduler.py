@@ -26,7 +26,8 @@ from ddcbf_agent.support.units import channel_scale, decibels
 @dataclass(frozen=True)
 class SchedulerTuning:
     likely: float = 0.25  # the presence from which a plan counts on a user
-    protected: float = 0.02  # the presence from which neighbours hear of a user's price
+    protected: float = 0.1  # the same for neighbours; protecting idler users gains nothing
+    avoided: float = 0.01  # the presence from which the other beams of a plan avoid a user enough
     # Idle users fill a plan up to this many. Their beams are then ready when their data comes.
     planned_users: int = 16
     settling_rounds: int = 3  # at the start of a run; from `tools/benchmarks/sectors.py`
@@ -51,7 +52,7 @@ def suits(plan: Plan, terms: Terms, users: list[int]) -> bool:
         user in row_of and plan.ports[row_of[user]] for user in users
     ):
         return False
-    unexpected = sum(plan.own.presence[row_of[user]] < TUNING.likely for user in users)
+    unexpected = sum(plan.own.presence[row_of[user]] < TUNING.avoided for user in users)
     return unexpected <= max(1, len(users) // 3)
 
 

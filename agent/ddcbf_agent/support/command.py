@@ -98,12 +98,12 @@ def run(app: typer.Typer) -> None:
 
 
 def given(**options: Any) -> dict[str, Any]:
-    """The options that the user set."""
+    """Returns the options that the user set."""
     return {name: value for name, value in options.items() if value is not None}
 
 
 def table(rows: list[list[str]]) -> str:
-    """Aligned text: the first column to the left, the others to the right."""
+    """Returns aligned text: the first column to the left, the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows

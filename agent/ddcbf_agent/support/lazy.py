@@ -19,7 +19,7 @@ class MissingExtraError(UserError, ModuleNotFoundError):
 
 
 def missing_extra(error: ModuleNotFoundError) -> str:
-    """What to install, if an extra has the module."""
+    """Says what to install, if an extra has the module."""
     for extra, modules in _EXTRAS.items():
         if (error.name or "").split(".")[0] in modules.split():
             return (
@@ -36,7 +36,7 @@ def _without_traceback(*error: Any) -> None:
 
 
 def exports(package: str, names_by_module: dict[str, list[str]]) -> Callable[[str], Any]:
-    """A package's `__getattr__`."""
+    """Returns a package's `__getattr__`."""
 
     def find(name: str) -> Any:
         for module, names in names_by_module.items():

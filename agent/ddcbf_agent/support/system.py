@@ -26,7 +26,7 @@ HAS_IPC = hasattr(socket, "AF_UNIX")
 
 
 def cores() -> list[int]:
-    """Those that this process may use."""
+    """Returns the cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return sorted(os.sched_getaffinity(0))
     return list(range(os.cpu_count() or 1))
@@ -41,7 +41,7 @@ def pin_this_thread(allowed: list[int]) -> None:
 
 
 def pin_all_threads(allowed: list[int]) -> None:
-    """On Linux; ZeroMQ's are among them."""
+    """Pins them on Linux, where ZeroMQ's are among them."""
     with suppress(OSError):  # one may have ended, or a core been taken away
         for thread in Path("/proc/self/task").iterdir():
             os.sched_setaffinity(int(thread.name), allowed)
@@ -99,7 +99,7 @@ def has_parent(pid: int) -> bool:
 
 
 def try_lock(descriptor: int) -> bool:
-    """False if another process has the lock. Where there are no locks, it goes without."""
+    """Returns False if another process has the lock. Where there are no locks, it goes without."""
     try:
         module = importlib.import_module("msvcrt" if _WINDOWS else "fcntl")
         if _WINDOWS:
@@ -200,7 +200,7 @@ class SharedMemory:
 
 
 def _limits_files_below(size_bytes: int) -> bool:
-    """As `ulimit -f` does, which counts memory behind a descriptor as a file."""
+    """Says so, as `ulimit -f` does, which counts memory behind a descriptor as a file."""
     import resource
 
     return 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < size_bytes
@@ -221,7 +221,7 @@ def _system_v_segment(size_bytes: int, handle: str | None) -> tuple[str, Any]:
 def start_child(
     command: list[str], descriptors: list[int], allowed: list[int]
 ) -> tuple[subprocess.Popen[bytes], socket.socket]:
-    """A process that gets no signal from the terminal, and a socket to its `parent_socket`.
+    """Returns a process that gets no signal from the terminal, and a socket to its `parent_socket`.
 
     It runs on the `allowed` cores, even if this thread is pinned.
     """
@@ -243,7 +243,10 @@ def start_child(
 
 
 def parent_socket() -> socket.socket:
-    """In a child of `start_child`. It reads as closed once the parent has gone."""
+    """Returns the socket of a child of `start_child`.
+
+    It reads as closed once the parent has gone.
+    """
     if _WINDOWS:
         return socket.fromshare(sys.stdin.buffer.read())  # type: ignore[attr-defined]
     if sys.platform == "linux":  # this also ends a child that hangs, or has been stopped
@@ -264,7 +267,7 @@ def yield_to_replies() -> None:
 
 
 def preempt_planner() -> None:
-    """The other half of `yield_to_replies`, for this thread and those that it starts."""
+    """Does the other half of `yield_to_replies`, for this thread and those that it starts."""
     _set_time_slice(100_000)
 
 

@@ -41,7 +41,7 @@ def text_encoding(raw: bytes) -> str:
 
 
 def suggestion(word: str, known: Collection[str]) -> str:
-    """The end of a message about an unknown name."""
+    """Returns the end of a message about an unknown name."""
     nearest = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
     return f"did you mean {nearest[0]!r}?" if nearest else f"use one of {', '.join(known)}"
 
@@ -53,7 +53,7 @@ def check_keys(table: Mapping[str, Any], known: Collection[str], where: str) -> 
 
 
 def number_in(value: Any, name: str, low: float, high: float, *, whole: bool = False) -> Any:
-    """`value` as a float, or an int if `whole`, once it is a number from `low` to `high`."""
+    """Returns `value` as a float, or an int if `whole`, once it is a number from `low` to `high`."""
     fits = type(value) in (int, float) and low <= value <= high and math.isfinite(value)
     kind = "a whole number" if whole else "a number"
     require(

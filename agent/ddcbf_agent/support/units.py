@@ -21,10 +21,10 @@ def watts(power_dbm: float) -> float:
 
 
 def channel_scale(power_dbm: float, noise_dbm: float) -> float:
-    """The amplitude factor that brings a channel to unit transmit power and unit noise."""
+    """Returns the amplitude factor that brings a channel to unit transmit power and unit noise."""
     return float(10 ** ((power_dbm - noise_dbm) / 20))
 
 
 def limited_scale(power_dbm: float, noise_dbm: float, norm: float) -> float:
-    """`channel_scale`, for channels of that Frobenius norm."""
+    """Returns `channel_scale`, for channels of that Frobenius norm."""
     return min(channel_scale(power_dbm, noise_dbm), _MAX_SCALED_NORM / (norm + 1e-100))

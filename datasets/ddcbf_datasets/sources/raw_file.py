@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ddcbf_agent.support.errors import require
-from ddcbf_datasets.axes import Axes
+from ddcbf_datasets.importing.axes import Axes
 from ddcbf_datasets.sources.mapped import map_file, mapped
 from ddcbf_datasets.sources.variable import Variables
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddcbf_simulator.evaluation.rivals import RIVALS, Network, Rival, Scene, best_of
+from ddcbf_simulator.evaluation.rivals import RIVALS, Rival, RivalScene, SearchSpace, best_of
 from ddcbf_simulator.evaluation.scores import Score, Scores, Timings
 from ddcbf_simulator.radio.rates import throughput
 
@@ -16,7 +16,7 @@ _USUAL_ERROR = 25.0  # of a sounding, over the noise; it only says where a searc
 
 
 class Judged(NamedTuple):
-    scene: Scene
+    scene: RivalScene
     weights: np.ndarray  # [user]
     w: np.ndarray  # the agents' beams
 
@@ -41,7 +41,7 @@ def _rival_scores(name: str, judged: list[Judged]) -> list[Score]:
 
     scenes = [each.scene for each in judged]
     most = max(min(it.most_layers.max(), it.allowed.sum(1).max()) for it in scenes)
-    network = Network(len(scenes[0].serves), max(1, int(most)), _USUAL_ERROR * (not perfect))
+    network = SearchSpace(len(scenes[0].serves), max(1, int(most)), _USUAL_ERROR * (not perfect))
     batches, settings = best_of(
         RIVALS[name],
         network,

@@ -14,9 +14,9 @@ from ddcbf_agent.protocol.wire import Fields
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset, Drop
 from ddcbf_datasets.layout import SETTINGS, Header
-from ddcbf_datasets.log_pairing import paired
-from ddcbf_datasets.log_reader import Entry, index_logs, lone_soundings
-from ddcbf_datasets.sounding_importer import Stretch, stretches
+from ddcbf_datasets.logs.log_pairing import paired
+from ddcbf_datasets.logs.log_reader import Entry, index_logs, lone_soundings
+from ddcbf_datasets.logs.sounding_importer import Stretch, stretches
 
 # Where no requests were recorded: one in each TDD period, on soundings at least that old.
 REQUEST_MS = 5.0
@@ -31,7 +31,7 @@ class Turn(NamedTuple):
     earlier: tuple["Turn", ...] = ()  # for other groups of users in the same slot
 
 
-class Run(NamedTuple):
+class RecordedRun(NamedTuple):
     stations: dict[int, dict[str, Any]]  # the keywords of each `Station`, by its id
     requests: int
     turns: Iterable[list[Turn]]  # for each request, by station
@@ -39,7 +39,7 @@ class Run(NamedTuple):
 
 @dataclass
 class Recording:
-    runs: Iterable[Run]
+    runs: Iterable[RecordedRun]
     assumed: Callable[[], list[str]] = list  # in words, once the runs have been read
 
 
@@ -60,7 +60,7 @@ def of_logs(paths: list[Path]) -> Recording:
     common = [list(run.values()) for run in paired(list(stations.values()), align_clocks=False)]
     require(common, f"stations {list(stations)} logged no slot together; leave some logs out")
     return Recording(
-        Run(
+        RecordedRun(
             {each.file.bs: each.file.settings for each in slots[0]},
             len(slots),
             (list(map(_turn, slot)) for slot in slots),
@@ -83,13 +83,13 @@ def of_capture(capture: Capture, header: Header) -> Recording:
     )
 
 
-def _with_requests(stretch: Stretch, settings: dict[str, Any], bs: int) -> Run:
+def _with_requests(stretch: Stretch, settings: dict[str, Any], bs: int) -> RecordedRun:
     step = max(1, round(REQUEST_MS / settings["slot_ms"]))
     turns = (
         [Turn(list(news), slot_fields(time + step, None, None, present))]
         for time, news, present in stretch.steps(step)
     )
-    return Run({bs: settings}, len(stretch.times(step)), turns)
+    return RecordedRun({bs: settings}, len(stretch.times(step)), turns)
 
 
 def of_dataset(dataset: Dataset, drops: Iterable[int]) -> Recording:
@@ -97,7 +97,7 @@ def of_dataset(dataset: Dataset, drops: Iterable[int]) -> Recording:
     header, parts = dataset.header, max(1, round(dataset.header.slot_ms / REQUEST_MS))
     settings = _settings(header) | {"slot_ms": header.slot_ms / parts}
     runs = (
-        Run(
+        RecordedRun(
             dict.fromkeys(drop.station_ids(), settings),
             drop.slots * parts,
             _changes(drop, parts, "gain_db" in header.assumed),

@@ -20,10 +20,10 @@ from ddcbf_agent.support.units import channel_scale
 from ddcbf_simulator.assessment.groups import on_one_band
 from ddcbf_simulator.assessment.hindsight import Hindsight
 from ddcbf_simulator.assessment.judging import Judged, judge
-from ddcbf_simulator.assessment.recordings import Recording, Run, Turn
+from ddcbf_simulator.assessment.recordings import RecordedRun, Recording, Turn
 from ddcbf_simulator.baselines.denoising import Denoiser, Estimate
 from ddcbf_simulator.evaluation.plan import LEAST_SOUNDINGS
-from ddcbf_simulator.evaluation.rivals import Scene
+from ddcbf_simulator.evaluation.rivals import RivalScene
 from ddcbf_simulator.evaluation.scores import Scores, Timings
 from ddcbf_simulator.radio.messages import stacked
 
@@ -53,7 +53,7 @@ class _Moment:
 class _Replay:
     """One run."""
 
-    def __init__(self, run: Run, actor: Actor, rng: np.random.Generator) -> None:
+    def __init__(self, run: RecordedRun, actor: Actor, rng: np.random.Generator) -> None:
         self.stations = [Station(bs, actor, **settings) for bs, settings in run.stations.items()]
         self._rng, self._sounded = rng, Counter[tuple[int, int]]()  # by station and user
         shipped = Actor().predictor  # whichever actor is judged, so that all meet one channel
@@ -187,7 +187,7 @@ class _Replay:
         cell = np.repeat(range(len(requests)), [len(each.serve) for each in requests])
         serves = cell == np.arange(len(requests))[:, None]
         h, antennas = self._downlink(moment), moment.csi.shape[-1]
-        scene = Scene(
+        scene = RivalScene(
             moment.users,
             serves,
             moment.csi,

@@ -9,14 +9,14 @@ from pathlib import Path
 from ddcbf_agent import Actor
 from ddcbf_agent.capture.soundings import Assumptions, Capture, is_capture
 from ddcbf_agent.support.errors import require
-from ddcbf_datasets.assumptions import require_plausible
 from ddcbf_datasets.dataset import Dataset
+from ddcbf_datasets.importing.assumptions import require_plausible
 from ddcbf_datasets.layout import CAPTURED_RATE_MODEL, Header
-from ddcbf_datasets.log_reader import is_log, logs_in
+from ddcbf_datasets.logs.log_reader import is_log, logs_in
 from ddcbf_simulator.assessment import recordings
 from ddcbf_simulator.assessment.judging import ASSESSED_RIVALS
 from ddcbf_simulator.assessment.replay import USUAL_CALIBRATION_DB, Replayed, replayed
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.runner import score_methods
 from ddcbf_simulator.evaluation.scores import Scores
 from ddcbf_simulator.radio.conditions import Conditions
@@ -44,7 +44,9 @@ class Verdict:
     scores: Scores
     assumed: list[str]
     files: list[Path]
-    plan: Plan | None = None  # for a dataset of true channels, which is played and not replayed
+    plan: EvaluationPlan | None = (
+        None  # for a dataset of true channels, which is played and not replayed
+    )
     alternatives: Sequence[Scores] = ()  # under other values of the gains that are not known
 
 
@@ -69,7 +71,7 @@ def assess(source: Path, told: Told, actor: Path | None, workers: Workers) -> Ve
     return Verdict(found.scores, [*found.assumed, covered], files, alternatives=others)
 
 
-def _plan(dataset: Dataset, told: Told, actor: Path | None) -> Plan:
+def _plan(dataset: Dataset, told: Told, actor: Path | None) -> EvaluationPlan:
     """Returns how to play a dataset of true channels."""
     require(
         not all(drop.is_static() for drop in dataset),
@@ -83,7 +85,7 @@ def _plan(dataset: Dataset, told: Told, actor: Path | None) -> Plan:
         slot_ms=told.slot_ms,
     )
     conditions.check(dataset)
-    plan = Plan(conditions, actor, explained="actor")
+    plan = EvaluationPlan(conditions, actor, explained="actor")
     plan = plan.after_warm_up(dataset, "give channels that last longer")
     every = max(1, sum(max(0, drop.slots - plan.skip) for drop in dataset) // _SCORED_SLOTS)
     # A step that shares a factor with the period would score only some ages of the CSI.
@@ -92,7 +94,7 @@ def _plan(dataset: Dataset, told: Told, actor: Path | None) -> Plan:
     return replace(plan, every=every)
 
 
-def _played(source: Path, plan: Plan, workers: Workers) -> Verdict:
+def _played(source: Path, plan: EvaluationPlan, workers: Workers) -> Verdict:
     scores = score_methods(source, [*ASSESSED_RIVALS, "actor"], plan, workers)
     assumed = [
         "the channels count as the truth, and get a stack's soundings, as with --soundings",

@@ -11,8 +11,8 @@ from ddcbf_simulator.baselines import mimo
 from ddcbf_simulator.baselines.denoising import Denoiser, Estimate
 from ddcbf_simulator.baselines.zero_forcing import Eigenmodes, RzfSettings
 from ddcbf_simulator.evaluation.forecaster import LinearForecaster
-from ddcbf_simulator.evaluation.methods import CENTRAL, WITH_LAYERS, Effort, solve
-from ddcbf_simulator.evaluation.rivals import Network, Rival, Scene
+from ddcbf_simulator.evaluation.methods import CENTRAL, WITH_LAYERS, SolverEffort, solve
+from ddcbf_simulator.evaluation.rivals import Rival, RivalScene, SearchSpace
 from ddcbf_simulator.evaluation.scores import Timings
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.rates import selection
@@ -26,7 +26,7 @@ class Knowledge:
         self._forecaster = LinearForecaster(playback) if "predicted" in name else None
         self._denoisers: dict[tuple[int, int], Denoiser] = {}
         self._channels: np.ndarray | None = None
-        self._scenes: dict[bytes, Scene] = {}  # by the users that are offered
+        self._scenes: dict[bytes, RivalScene] = {}  # by the users that are offered
 
     def observe(self, slot: Slot) -> None:
         """Takes every slot in turn. It does no harm to give one again."""
@@ -53,14 +53,14 @@ class Knowledge:
         heard = slot.scheduled if self._name in CENTRAL else slot.hears
         return h[:, :, users] * heard[..., users, None, None]
 
-    def scene(self, slot: Slot) -> Scene:
+    def scene(self, slot: Slot) -> RivalScene:
         """Returns it for the slot just observed. Settings that offer the same users share one."""
         users = np.flatnonzero(slot.serves.any(0))
         if (key := users.tobytes()) not in self._scenes:
             self._scenes[key] = self._new_scene(slot, users)
         return self._scenes[key]
 
-    def _new_scene(self, slot: Slot, users: np.ndarray) -> Scene:
+    def _new_scene(self, slot: Slot, users: np.ndarray) -> RivalScene:
         drop, conditions = self._playback.drop, self._playback.conditions
 
         def estimates() -> dict[tuple[int, int], Estimate]:
@@ -68,7 +68,7 @@ class Knowledge:
             found = {(bs, row): self._denoisers.get((bs, users[row])) for bs, row in links}
             return {link: denoiser.estimate() for link, denoiser in found.items() if denoiser}
 
-        return Scene(
+        return RivalScene(
             users.tolist(),
             slot.serves[:, users],
             self.channels(slot, users),
@@ -80,13 +80,13 @@ class Knowledge:
         )
 
 
-def rival_network(name: str, playback: Playback) -> Network:
+def rival_network(name: str, playback: Playback) -> SearchSpace:
     drop, measuring = playback.drop, playback.measuring
     serving = drop.serving()
     loads = [(serving == bs).sum(1).max() for bs in range(drop.stations)]
     layers = min(drop.ports * max(1, *loads), playback.conditions.max_layers or drop.antennas)
     exact = name == "rzf-perfect" or measuring.exact
-    return Network(drop.stations, int(layers), 0 if exact else max(1, measuring.error_variance))
+    return SearchSpace(drop.stations, int(layers), 0 if exact else max(1, measuring.error_variance))
 
 
 def _silence(slot: Slot) -> np.ndarray:
@@ -118,7 +118,7 @@ class RivalPlayer:
 class Baseline:
     """A method without settings. Where it can, it solves many slots at once."""
 
-    def __init__(self, name: str, playback: Playback, effort: Effort) -> None:
+    def __init__(self, name: str, playback: Playback, effort: SolverEffort) -> None:
         self._name, self._playback, self._effort = name, playback, effort
         self._knowledge = Knowledge(name, playback)
         self._rng, self.timings = playback.random(4), Timings()

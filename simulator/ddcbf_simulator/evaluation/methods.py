@@ -52,7 +52,7 @@ def parse_methods(text: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Effort:
+class SolverEffort:
     iterations: int | None = None  # None: each method's own default
     starts: int = 1
 
@@ -62,7 +62,7 @@ def solve(
     h: np.ndarray,
     select: np.ndarray,
     weights: np.ndarray,
-    effort: Effort,
+    effort: SolverEffort,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The beams of a baseline; the `baselines` package gives the shapes."""

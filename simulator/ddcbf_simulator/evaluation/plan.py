@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ddcbf_agent.support.errors import require
-from ddcbf_datasets.assumptions import require_slot_length
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.methods import Effort
+from ddcbf_datasets.importing.assumptions import require_slot_length
+from ddcbf_simulator.evaluation.methods import SolverEffort
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.queues import least_scored_slots
 from ddcbf_simulator.radio.topology import NEIGHBOURS
@@ -18,12 +18,12 @@ _MOST_SKIPPED = 0.75  # of a drop
 
 
 @dataclass(frozen=True)
-class Plan:
+class EvaluationPlan:
     """What to play. Slots `skip`, `skip + every` and so on are scored; actors play all slots."""
 
     conditions: Conditions = field(default_factory=Conditions)
     actor: Path | None = None
-    effort: Effort = field(default_factory=Effort)
+    effort: SolverEffort = field(default_factory=SolverEffort)
     skip: int = 0
     every: int = 1
     seed: int = 0

@@ -1,7 +1,7 @@
 """The rivals, which a lab has today: stock RZF and the scheduled one, each at its best settings.
 
-`evaluate`, `run` and `assess` all put what a rival may know in a `Scene`, and search its settings
-with `best_of`.
+`evaluate`, `run` and `assess` all put what a rival may know in a `RivalScene`, and search its
+settings with `best_of`.
 """
 
 import functools
@@ -28,7 +28,7 @@ _CQI_STEP = 0.2  # for each slot, of the interference that a user has lately met
 
 
 @dataclass
-class Scene:
+class RivalScene:
     """One slot, with only the users that are offered. Shapes are as in `zero_forcing.py`."""
 
     users: list[int]
@@ -87,7 +87,7 @@ class Scene:
 
 
 @dataclass(frozen=True)
-class Network:
+class SearchSpace:
     """What bounds a rival's settings, and where their search starts."""
 
     stations: int
@@ -103,7 +103,7 @@ class StockRzf:
         self.settings = RzfSettings(layers, 10 ** (loading / 2), bool(protect), correlation / 10)
 
     @staticmethod
-    def starts(network: Network) -> list[list[Point]]:
+    def starts(network: SearchSpace) -> list[list[Point]]:
         """Pairing by correlation, by count, and one user alone each have a peak of their own."""
         most, protections = network.layers, range(min(network.stations, 2))
         loading = round(2 * math.log10(1 + 10 * network.error))
@@ -118,12 +118,12 @@ class StockRzf:
         ]
 
     @staticmethod
-    def exists(point: Point, network: Network) -> bool:
+    def exists(point: Point, network: SearchSpace) -> bool:
         layers, _, protect, correlation = point
         nulls = 0 <= protect < min(network.stations, 2)
         return 1 <= layers <= network.layers and nulls and 0 <= correlation <= 10
 
-    def beams(self, scene: Scene, weights: np.ndarray) -> np.ndarray:
+    def beams(self, scene: RivalScene, weights: np.ndarray) -> np.ndarray:
         layers = np.minimum(self.settings.layers, scene.most_layers)
         correlation = np.full(len(layers), self.settings.correlation)
         for bs in (
@@ -143,19 +143,19 @@ class ScheduledRzf:
         self._gains: dict[int, np.ndarray] = {}  # the sums of `Scene.gains`
 
     @staticmethod
-    def starts(network: Network) -> list[list[Point]]:
+    def starts(network: SearchSpace) -> list[list[Point]]:
         return [[(-1, 0), *[(-1, 2), (-1, 3)] * (network.stations > 1)]]
 
     @staticmethod
-    def exists(point: Point, network: Network) -> bool:
+    def exists(point: Point, network: SearchSpace) -> bool:
         return point[1] == 0 or (point[1] > 0 and network.stations > 1)
 
-    def beams(self, scene: Scene, weights: np.ndarray) -> np.ndarray:
+    def beams(self, scene: RivalScene, weights: np.ndarray) -> np.ndarray:
         if not self._interference:  # users report their CQI long before they are first served
             self._decide(scene, weights, 1)
         return self._decide(scene, weights, _CQI_STEP)
 
-    def _decide(self, scene: Scene, weights: np.ndarray, step: float) -> np.ndarray:
+    def _decide(self, scene: RivalScene, weights: np.ndarray, step: float) -> np.ndarray:
         lately = np.array([self._interference.get(user, 0.0) for user in scene.users])
         # Over time, CQI shows a user's true gain, whatever its soundings' gain says.
         for user, gains in zip(scene.users, scene.gains):
@@ -186,7 +186,7 @@ RIVALS: dict[str, type[Rival]] = {
 
 def best_of(
     kind: type[Rival],
-    network: Network,
+    network: SearchSpace,
     play: Callable[[list[Rival]], list[Result]],
     merit: Callable[[Result], float],
 ) -> tuple[Result, dict[str, float]]:

@@ -15,7 +15,7 @@ from ddcbf_simulator.evaluation.baseline_players import (
 )
 from ddcbf_simulator.evaluation.explanation import Explanation
 from ddcbf_simulator.evaluation.methods import AGENTS
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import Player, StationsInProcess
 from ddcbf_simulator.evaluation.rivals import RIVALS, Rival, best_of
 from ddcbf_simulator.evaluation.scores import Score, Scorer, Scores
@@ -27,7 +27,7 @@ from ddcbf_simulator.workers import Workers
 def play(
     playback: Playback,
     players: Sequence[Player],
-    plan: Plan,
+    plan: EvaluationPlan,
     explain: bool = False,
     blocks: Iterable[list[Slot]] | None = None,
 ) -> list[Score]:
@@ -52,7 +52,9 @@ def play(
     return scores
 
 
-def score_baseline(name: str, playback: Playback, plan: Plan, explain: bool = False) -> Score:
+def score_baseline(
+    name: str, playback: Playback, plan: EvaluationPlan, explain: bool = False
+) -> Score:
     """A rival is played at many settings, and counts at those that did best on this drop."""
     if name not in RIVALS:
         return play(playback, [Baseline(name, playback, plan.effort)], plan, explain)[0]
@@ -67,7 +69,9 @@ def score_baseline(name: str, playback: Playback, plan: Plan, explain: bool = Fa
     return score
 
 
-def _score_job(path: Path, index: int, method: str, plan: Plan, network: Network) -> Score:
+def _score_job(
+    path: Path, index: int, method: str, plan: EvaluationPlan, network: Network
+) -> Score:
     explain = index == 0 and method == plan.explained
     with Dataset(path) as dataset:
         playback = Playback(dataset, index, plan.conditions, plan.seed, settle=True)
@@ -77,7 +81,9 @@ def _score_job(path: Path, index: int, method: str, plan: Plan, network: Network
         return play(playback, [StationsInProcess(playback, network, actor)], plan, explain)[0]
 
 
-def score_methods(path: Path, methods: Sequence[str], plan: Plan, workers: Workers) -> Scores:
+def score_methods(
+    path: Path, methods: Sequence[str], plan: EvaluationPlan, workers: Workers
+) -> Scores:
     with Dataset(path) as dataset:
         plan.check(dataset)
         layouts, networks = [tuple(drop.station_ids()) for drop in dataset], {}

@@ -11,7 +11,7 @@ from ddcbf_agent import Beams
 from ddcbf_simulator.evaluation import link_level
 from ddcbf_simulator.evaluation.explanation import Explanation
 from ddcbf_simulator.evaluation.link_level import FORECAST, Delivery, LinkAdaptation
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.queues import Perceived, Queues, draw_files
 
@@ -95,7 +95,7 @@ Scores = dict[str, list[Score]]  # by method, then by drop
 class Scorer:
     """Keeps one player's `Score`, and in closed loop its queues and priorities."""
 
-    def __init__(self, playback: Playback, plan: Plan, timings: Timings) -> None:
+    def __init__(self, playback: Playback, plan: EvaluationPlan, timings: Timings) -> None:
         self._playback, self._plan, drop = playback, plan, playback.drop
         self._score = Score(timings, np.zeros(drop.users), np.zeros(drop.users))
         self._average = np.ones(drop.users)

@@ -8,8 +8,8 @@ from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from ddcbf_agent.support.errors import require
-from ddcbf_datasets.assumptions import require_plausible
 from ddcbf_datasets.dataset import Dataset
+from ddcbf_datasets.importing.assumptions import require_plausible
 from ddcbf_simulator.game.paper_game import PaperGame, design_for
 
 ByAgent = dict[str, Any]

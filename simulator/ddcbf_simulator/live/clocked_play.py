@@ -17,7 +17,7 @@ from ddcbf_agent import Actor, Beams
 from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.support.errors import require
 from ddcbf_simulator.evaluation.explanation import Explanation
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import Period, StationsInProcess, check_stations
 from ddcbf_simulator.evaluation.runner import play
 from ddcbf_simulator.evaluation.scores import Score, Timings
@@ -30,7 +30,7 @@ from ddcbf_simulator.radio.playback import Playback, Slot
 
 
 def first_play(
-    playback: Playback, deployment: Deployment, plan: Plan, slots: list[Slot]
+    playback: Playback, deployment: Deployment, plan: EvaluationPlan, slots: list[Slot]
 ) -> list[Period]:
     """Returns the tape of these `slots`, or if there are none, of the whole drop.
 
@@ -59,7 +59,7 @@ def first_play(
 def score_on_the_clock(
     playback: Playback,
     deployment: Deployment,
-    plan: Plan,
+    plan: EvaluationPlan,
     number: Callable[[int], int],
     deadline_s: float,
     explain: bool,
@@ -122,7 +122,7 @@ class LiveCells(OnTheAir):
         rows = [playback.drop.station_ids().index(bs) for bs in radio.wires]
         self._slots = [_seen_by(rows, slot, period) for slot, period in zip(slots, tape)]
 
-    def score(self, plan: Plan, deadline_s: float) -> Score:
+    def score(self, plan: EvaluationPlan, deadline_s: float) -> Score:
         slot_s, slots = self._playback.header.slot_ms / 1e3, self._slots
         # The link level's tables take seconds to load, which must not happen on the clock.
         play(self._playback, [self], plan, blocks=[])
@@ -180,7 +180,7 @@ def _seen_by(rows: list[int], slot: Slot, period: Period) -> Slot:
 
 
 def _explained(
-    playback: Playback, plan: Plan, groups: list[LiveCells], slots: list[Slot]
+    playback: Playback, plan: EvaluationPlan, groups: list[LiveCells], slots: list[Slot]
 ) -> Explanation:
     """It sets the beams of each group's own run side by side."""
     explanation = Explanation(playback.drop.users, playback.rate_model)

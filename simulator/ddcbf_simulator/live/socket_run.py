@@ -15,7 +15,7 @@ from ddcbf_agent import Actor, Client
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_agent.support.errors import require, warn
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import check_stations
 from ddcbf_simulator.evaluation.runner import play
 from ddcbf_simulator.evaluation.scores import Score, Timings
@@ -131,7 +131,7 @@ def _running_daemons(path: Path, key_file: Path | None) -> Iterator[Deployment]:
 
 def score_daemons(
     path: Path,
-    plan: Plan,
+    plan: EvaluationPlan,
     *,
     network_file: Path | None = None,
     key_file: Path | None = None,

@@ -9,8 +9,8 @@ from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import number_in, suggestion
-from ddcbf_datasets.assumptions import require_plausible, require_slot_length
 from ddcbf_datasets.dataset import Dataset
+from ddcbf_datasets.importing.assumptions import require_plausible, require_slot_length
 from ddcbf_simulator.radio.measuring import Measuring
 
 _SOUNDING_PERIOD_MS = 20

@@ -15,7 +15,7 @@ GAIN_BIAS_DB = 3.0  # the spread of what a stack takes for a handset's power
 TARGET_SNR_DB, PATH_LOSS_SHARE = 15.0, 0.8  # of fractional power control
 
 
-class Turn(NamedTuple):
+class SoundingTurn(NamedTuple):
     """Who sounds which part of the channel."""
 
     users: np.ndarray
@@ -78,7 +78,9 @@ class Measuring:
         loss_db[:, 0] = 0
         return Handsets(share, 10 ** (bias_db / 20), 10 ** (-loss_db / 20), cell)
 
-    def turns(self, slot: int, cell: np.ndarray, ports: int, subbands: int) -> Iterator[Turn]:
+    def turns(
+        self, slot: int, cell: np.ndarray, ports: int, subbands: int
+    ) -> Iterator[SoundingTurn]:
         """Those of this slot, for users of these cells. Every entry has one in each period."""
         place = np.arange(len(cell)) if self.reuse_db is None else _places_in(cell)
         hops = min(self.hops, subbands)
@@ -89,7 +91,7 @@ class Measuring:
                 slot - place * self.staggered - port - hop * self.period // hops
             ) % self.period == 0
             if due.any():
-                yield Turn(
+                yield SoundingTurn(
                     np.flatnonzero(due), slice(port, port + width), slice(*edges[hop : hop + 2])
                 )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ddcbf_agent.support.units import watts
 from ddcbf_simulator.radio.cqi import CqiReports
-from ddcbf_simulator.radio.measuring import Measured, Turn
+from ddcbf_simulator.radio.measuring import Measured, SoundingTurn
 from ddcbf_simulator.radio.playback import Playback, Slot
 
 _FEEDBACK_MS, _FEEDBACK_ERROR_DB = 20, 1.5
@@ -61,7 +61,7 @@ def request(playback: Playback, slot: Slot, bs: int, weights: np.ndarray) -> Key
 
 
 def _sounding(
-    playback: Playback, slot: Slot, bs: int, turn: Turn, measured: Measured
+    playback: Playback, slot: Slot, bs: int, turn: SoundingTurn, measured: Measured
 ) -> Keywords | None:
     if not (heard := slot.audible[bs, turn.users]).any():
         return None

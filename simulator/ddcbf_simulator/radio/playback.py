@@ -10,7 +10,7 @@ from ddcbf_agent.support.errors import note
 from ddcbf_datasets import layout
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.radio.conditions import Conditions, draw_schedule, draw_weights, listening
-from ddcbf_simulator.radio.measuring import Measured, Turn
+from ddcbf_simulator.radio.measuring import Measured, SoundingTurn
 from ddcbf_simulator.radio.rates import receivers, selection, serves_of
 
 SETTLING_SLOTS = 20  # for which a static drop is held before its own slots
@@ -26,7 +26,7 @@ class Slot:
     csi: np.ndarray  # each user's latest measurement, on every stored link; zero before its first
     csi_age: np.ndarray  # [user], in slots
     fresh: np.ndarray  # [user]: whose first port and subband have just come
-    sounded: list[tuple[Turn, Measured]]  # what has just come
+    sounded: list[tuple[SoundingTurn, Measured]]  # what has just come
     scheduled: np.ndarray  # [user]
     serving: np.ndarray  # [user]: its station, even while it is not scheduled, or -1
     serves: np.ndarray  # [bs, user]

@@ -10,7 +10,7 @@ from ddcbf_agent.actors.actor import SHIPPED
 from ddcbf_agent.support.command import version
 from ddcbf_agent.support.files import sha256_of, write_whole
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.scores import Scores
 from ddcbf_simulator.reports import figures, sentences, table
 from ddcbf_simulator.reports.report import Report
@@ -120,7 +120,7 @@ def _definitions(title: str, terms: dict[str, str]) -> str:
     return f"<h2>{title}</h2><dl>{''.join(items)}</dl>"
 
 
-def _facts(dataset: Dataset, plan: Plan) -> dict[str, str]:
+def _facts(dataset: Dataset, plan: EvaluationPlan) -> dict[str, str]:
     drop, header, conditions = dataset[0], dataset.header, plan.conditions
     slot_ms = conditions.slot_ms or header.slot_ms
     origin = "simulated" if "scenario" in header.source else "imported"

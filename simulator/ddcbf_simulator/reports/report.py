@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ddcbf_agent import Actor
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.scores import Scores
 
 
@@ -17,7 +17,7 @@ class Report:
     scores: Scores
     actor: Actor | None  # None for daemons that were already running
     dataset: Path | None = None
-    plan: Plan | None = None
+    plan: EvaluationPlan | None = None
     fair_scores: Scores | None = None
     assumed: Sequence[str] = ()
     alternatives: Sequence[Scores] = ()  # under other values of what is not known

@@ -47,9 +47,13 @@ def track(h, sent, times, ahead, snr_db=30):
     for time in times:
         add(links, sounding(time, sent[time], snr_db=snr_db))
         if time in times[-6:]:
-            guess, claimed = predicted(links, time + ahead, h[0])
+            guess, predicted_nmse = predicted(links, time + ahead, h[0])
             results.append(
-                [missed(guess, h[time + ahead]), missed(sent[time], h[time + ahead]), claimed]
+                [
+                    missed(guess, h[time + ahead]),
+                    missed(sent[time], h[time + ahead]),
+                    predicted_nmse,
+                ]
             )
     return np.mean(results, 0)
 
@@ -67,9 +71,9 @@ def track(h, sent, times, ahead, snr_db=30):
 )
 def test_prediction_removes_most_of_the_error_with_no_common_phase(size, times, ahead):
     h = ray_channels(1, 130, doppler=0.15 / 4, **size)
-    error, latest, claimed = track(h, as_sounded(h, 2), times, ahead)
+    error, latest, predicted_nmse = track(h, as_sounded(h, 2), times, ahead)
     assert error < latest / 5
-    assert claimed / 8 < error < claimed * 8
+    assert predicted_nmse / 8 < error < predicted_nmse * 8
 
 
 def test_coherent_csi_is_recognised_and_loses_nothing_to_calibration():
@@ -182,8 +186,8 @@ def test_links_under_the_noise_stay_finite_for_a_long_time(said):
     h *= 10 ** (np.array([-9, -14, -25]) / 20)[:, None, None, None]
     for time, sent in enumerate(as_sounded(h, 4, 0)):
         add(links, sounding(time, sent, snr_db=0 if said else None))
-        guess, claimed = predicted(links, time + 1, h[0])
-        assert np.isfinite(guess).all() and 0 < claimed < 2
+        guess, predicted_nmse = predicted(links, time + 1, h[0])
+        assert np.isfinite(guess).all() and 0 < predicted_nmse < 2
     assert links.faults == 0 and link_of(links).samples > 600
 
 

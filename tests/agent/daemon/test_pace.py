@@ -20,14 +20,20 @@ def paced(planning_s, budget_s=2e-3, pace=None, first=0):
     return pace, period * PERIOD_S
 
 
-@pytest.mark.parametrize(("planning_s", "request_number"), [(1e-3, 1), (3e-3, 2)])
-def test_a_plan_starts_with_its_soundings_for_the_first_request_in_reach(
-    planning_s, request_number
-):
-    pace, asked_s = paced(planning_s)
+def test_a_quick_plan_starts_with_its_soundings():
+    pace, asked_s = paced(1e-3)
     assert pace.next_plan(asked_s + 1e-4, 0, True)[1] > asked_s + 1e-3
     pace.note_sounding()
-    assert pace.next_plan(asked_s + 3e-3, 1, False) == (request_number, asked_s + 3e-3)
+    assert pace.next_plan(asked_s + 3e-3, 1, False) == (1, asked_s + 3e-3)
+
+
+def test_a_plan_that_would_miss_the_next_request_starts_after_it():
+    pace, asked_s = paced(2.5e-3)
+    pace.note_sounding()
+    assert pace.next_plan(asked_s + 3e-3, 1, False)[1] == math.inf
+    pace.note_period(asked_s := asked_s + PERIOD_S)
+    periods, start_s = pace.next_plan(asked_s + 1e-4, 0, True)
+    assert periods == 1 and start_s + 2.5e-3 < asked_s + PERIOD_S
 
 
 def test_a_slow_planner_aims_between_the_requests_that_it_will_serve_and_recovers():

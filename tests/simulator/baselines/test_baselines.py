@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from ddcbf_agent.protocol.rate_models import SHANNON
 from ddcbf_simulator.baselines import fractional, linear_prediction, mimo, wmmse
-from ddcbf_simulator.evaluation.methods import CENTRAL, LOCAL, Effort, solve
+from ddcbf_simulator.evaluation.methods import CENTRAL, LOCAL, SolverEffort, solve
 from ddcbf_simulator.radio.rates import selection, serves_of, throughput, user_rates
 
 
@@ -19,7 +19,9 @@ def network(seed, cells=3, users=2, antennas=3, snr=30.0):
 
 def beams(name, h, select, iterations=None, weights=None, starts=1):
     weights = np.ones(h.shape[-2]) if weights is None else weights
-    return solve(name, h, select, weights, Effort(iterations, starts), np.random.default_rng(0))
+    return solve(
+        name, h, select, weights, SolverEffort(iterations, starts), np.random.default_rng(0)
+    )
 
 
 def test_rates_match_a_plain_loop():

@@ -11,7 +11,7 @@ from ddcbf_datasets import write_dataset
 from ddcbf_simulator.baselines.denoising import Denoiser
 from ddcbf_simulator.baselines.scheduled import _greedy
 from ddcbf_simulator.baselines.zero_forcing import Eigenmodes, RzfSettings
-from ddcbf_simulator.evaluation.rivals import Network, ScheduledRzf, StockRzf, best_of
+from ddcbf_simulator.evaluation.rivals import ScheduledRzf, SearchSpace, StockRzf, best_of
 
 
 def textbook_rzf(rows, others, loading):
@@ -103,7 +103,7 @@ def test_the_search_for_settings_has_no_edge_to_stop_at(kind, peak):
         distances = np.log1p(np.array([rival.settings for rival in rivals], float) * 1e9)
         return (-abs(distances - np.log1p(np.array(kind(peak).settings) * 1e9)).sum(1)).tolist()
 
-    _, settings = best_of(kind, Network(3, 16, 25.0), play, float)
+    _, settings = best_of(kind, SearchSpace(3, 16, 25.0), play, float)
     assert settings == kind(peak).settings._asdict()
     assert len(set(played)) == len(played) < 200
 

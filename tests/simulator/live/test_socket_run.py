@@ -9,7 +9,7 @@ from helpers import cli, program, wait_until
 
 from ddcbf_agent import Actor
 from ddcbf_datasets import Dataset
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import StationsInProcess
 from ddcbf_simulator.live.clocked_play import OnTheAir, first_play
 from ddcbf_simulator.live.daemons import own_daemons
@@ -96,7 +96,7 @@ def test_a_late_reply_leaves_the_last_weights_on_the_air(agents, recorded):
     network.start(0, 1, 2, options=["--budget-ms", 0.001])
     with Dataset(recorded) as dataset, _running_daemons(network.file, None) as daemons:
         playback = Playback(dataset, 0, Conditions(), 0)
-        (slots,), tape = playback.blocks(), first_play(playback, daemons, Plan(), [])
+        (slots,), tape = playback.blocks(), first_play(playback, daemons, EvaluationPlan(), [])
         with ClockedRadio(playback, daemons, [0, 1, 2], tape, SlotNumbers(daemons), 1) as radio:
             for place, period in enumerate(tape):
                 radio.send_slot(place, {bs: told.request for bs, told in period.told.items()}, {})

@@ -9,7 +9,7 @@ from ddcbf_agent import Actor
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.neighbours.context import Entry
 from ddcbf_datasets.dataset import Dataset
-from ddcbf_simulator.evaluation.methods import LOCAL, Effort, solve
+from ddcbf_simulator.evaluation.methods import LOCAL, SolverEffort, solve
 from ddcbf_simulator.evaluation.players import StationsInProcess
 from ddcbf_simulator.live.daemons import own_daemons
 from ddcbf_simulator.live.socket_run import StationsInLockstep
@@ -17,13 +17,13 @@ from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
 from ddcbf_trainer.experiments.jobs import Workshop
-from ddcbf_trainer.experiments.plan import Run, solver_of
+from ddcbf_trainer.experiments.plan import ExperimentRun, solver_of
 from ddcbf_trainer.experiments.tables import Row, write_csv
 
 _SLOTS = 30
 
 
-def write_cost_table(shop: Workshop, runs: list[Run], out: Path) -> list[Path]:
+def write_cost_table(shop: Workshop, runs: list[ExperimentRun], out: Path) -> list[Path]:
     """Times are taken here, one method at a time, after every worker has finished."""
     shop.record(runs[0].case)
     with Dataset(shop.dataset(runs[0].case)) as dataset:
@@ -60,7 +60,7 @@ def _first_slots(dataset: Dataset) -> tuple[Playback, list[Slot]]:
 
 def _baseline_row(name: str, dataset: Dataset, shop: Workshop) -> Row:
     (playback, slots), is_local, times_s = _first_slots(dataset), name in LOCAL, []
-    effort = Effort(None if name == "mslnr" else shop.iterations(name))
+    effort = SolverEffort(None if name == "mslnr" else shop.iterations(name))
     for slot in slots if is_local else slots[:3]:
         h, select = (x[:1] if is_local else x for x in (slot.truth[0, :, :, 0], slot.select))
         start_s = time.perf_counter()

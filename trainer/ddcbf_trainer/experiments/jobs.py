@@ -13,8 +13,8 @@ from ddcbf_agent.support.files import write_whole
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.baselines.wmmse import wmmse_random_runs
 from ddcbf_simulator.channels.scenario import Scenario
-from ddcbf_simulator.evaluation.methods import Effort, solve
-from ddcbf_simulator.evaluation.plan import Plan
+from ddcbf_simulator.evaluation.methods import SolverEffort, solve
+from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.runner import score_methods
 from ddcbf_simulator.game.paper_game import design_for
 from ddcbf_simulator.radio.rates import selection, serves_of, user_rates
@@ -22,7 +22,7 @@ from ddcbf_simulator.recording.recorder import record
 from ddcbf_simulator.workers import Workers
 from ddcbf_trainer.ddpg.settings import DdpgSettings, settings_for
 from ddcbf_trainer.ddpg.training import DdpgTraining, channels_of
-from ddcbf_trainer.experiments.plan import COSTLY, LEARNERS, Case, Run, Size, solver_of
+from ddcbf_trainer.experiments.plan import COSTLY, LEARNERS, Case, ExperimentRun, Size, solver_of
 from ddcbf_trainer.export import export_actor
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
 from ddcbf_trainer.runs.windows import Span
@@ -65,7 +65,7 @@ class Workshop:
     def dataset(self, case: Case) -> Path:
         return self.folder / f"{case}.h5"
 
-    def path(self, run: Run, suffix: str = ".json") -> Path:
+    def path(self, run: ExperimentRun, suffix: str = ".json") -> Path:
         """The name holds all that the result depends on."""
         name = run.label.replace(" ", "-")
         if run.method == "actor":
@@ -74,33 +74,33 @@ class Workshop:
             name += f"-seed{run.seed}" + "-bfloat16" * (self.bfloat16 and run.method == "ddpg")
         return self.folder / f"{run.case}-{name}{suffix}"
 
-    def series(self, run: Run, suffix: str = ".json") -> Series:
+    def series(self, run: ExperimentRun, suffix: str = ".json") -> Series:
         stored = json.loads(self.path(run, suffix).read_text())
         return {int(slot): rate for slot, rate in stored.items()}
 
     def record(self, case: Case) -> None:
-        drops = math.ceil(Run(case, "").settled.stop / case.drop_slots)
+        drops = math.ceil(ExperimentRun(case, "").settled.stop / case.drop_slots)
         scenario = Scenario(
             users=case.users, antennas=str(case.antennas), drops=drops, slots=case.drop_slots
         )
         if not self.dataset(case).exists():
             record(self.dataset(case), scenario, workers=Workers(1))
 
-    def compute(self, run: Run) -> None:
+    def compute(self, run: ExperimentRun) -> None:
         if self.path(run).exists():
             return
         with Dataset(self.dataset(run.case)) as dataset:
             if run.learns:
                 series = self._train(run, dataset)
             elif run.method in ("mslnr", "actor"):
-                scores = score_methods(dataset.path, [run.method], Plan(), Workers(1))
+                scores = score_methods(dataset.path, [run.method], EvaluationPlan(), Workers(1))
                 series = dict(enumerate(x for drop in scores[run.method] for x in drop.sum_rates))
             else:
                 series = self._sample(run, dataset)
         write_whole(self.path(run), json.dumps(series))
         self.path(run, ".checkpoint.npz").unlink(missing_ok=True)
 
-    def _settings(self, run: Run) -> DdpgSettings:
+    def _settings(self, run: ExperimentRun) -> DdpgSettings:
         settings = settings_for(LEARNERS[run.method], steps=run.slots, seed=run.seed)
         settings = replace(settings, batch=min(settings.batch, self.size.batch))
         if ("by_user", False) in run.choices:
@@ -116,7 +116,7 @@ class Workshop:
             bfloat16=self.bfloat16,
         )
 
-    def _train(self, run: Run, dataset: Dataset) -> Series:
+    def _train(self, run: ExperimentRun, dataset: Dataset) -> Series:
         """The rates while learning, then those of the served actors."""
         torch.set_flush_denormal(True)
         path, settings = self.path(run, ".checkpoint.npz"), self._settings(run)
@@ -137,7 +137,7 @@ class Workshop:
         torch.set_flush_denormal(False)
         return dict(enumerate([*training.sum_rates, *rates]))
 
-    def _sample(self, run: Run, dataset: Dataset) -> Series:
+    def _sample(self, run: ExperimentRun, dataset: Dataset) -> Series:
         """An iterative baseline, on evenly spaced slots of the settled part."""
         drop, settled, method = dataset[0], run.settled, run.method
         count = self.size.costly_slots if method in COSTLY else self.size.sampled_slots
@@ -148,7 +148,9 @@ class Workshop:
         select = selection(serves_of(serving, drop.stations))
         weights, rng = np.ones(drop.users), np.random.default_rng(run.seed)
         if not method.endswith("ri"):
-            w = solve(solver_of(method), h, select, weights, Effort(self.iterations(method)), rng)
+            w = solve(
+                solver_of(method), h, select, weights, SolverEffort(self.iterations(method)), rng
+            )
             return dict(zip(slots, user_rates(h, select, w).sum(-1).tolist()))
         starts = int(method.removeprefix("wmmse-").removesuffix("ri"))
         _, best = wmmse_random_runs(

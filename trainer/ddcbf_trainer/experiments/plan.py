@@ -53,7 +53,7 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Run:
+class ExperimentRun:
     case: Case
     method: str  # a baseline, "actor", or one of LEARNERS
     choices: tuple[tuple[str, Any], ...] = ()  # of the DDPG design
@@ -77,31 +77,31 @@ class Run:
         return " ".join([self.method, *(f"{key}={value}" for key, value in self.choices)])
 
 
-def runs_of(name: str, size: Size) -> list[Run]:
+def runs_of(name: str, size: Size) -> list[ExperimentRun]:
     if name not in NAMES:
         raise UserError(f"unknown experiment {name!r}; {suggestion(name, NAMES)}")
     seeds, baselines = range(size.seeds), ("mslnr", "wmmse", "actor")
     if name in ("convergence", "cdf"):
         cases = [Case(size.slots, antennas) for antennas in (64, ROOMY_ANTENNAS)]
-        runs = [Run(c, m, seed=seed) for c in cases for m in LEARNERS for seed in seeds]
+        runs = [ExperimentRun(c, m, seed=seed) for c in cases for m in LEARNERS for seed in seeds]
         # The faithful learner is by far the slowest, and at 64 antennas little is at stake.
         runs = [
             run
             for run in runs
             if not (run.seed and (run.method, run.case.antennas) == ("ddpg", 64))
         ]
-        return runs + [Run(c, m) for c in cases for m in EVERYDAY + COSTLY]
+        return runs + [ExperimentRun(c, m) for c in cases for m in EVERYDAY + COSTLY]
     if name == "drops":
         case = Case(size.slots, ROOMY_ANTENNAS, stay=25)
         learners = [("tuned", ()), ("exact", ()), ("exact", (("by_user", False),))]
-        runs = [Run(case, *learner, seed) for learner in learners for seed in seeds]
-        return runs + [Run(case, method) for method in ("ddpg", *baselines)]
+        runs = [ExperimentRun(case, *learner, seed) for learner in learners for seed in seeds]
+        return runs + [ExperimentRun(case, method) for method in ("ddpg", *baselines)]
     if name == "table":
-        return [Run(Case(size.slots), method) for method in ("ddpg", "exact")]
+        return [ExperimentRun(Case(size.slots), method) for method in ("ddpg", "exact")]
     if name in ("antennas", "users"):
         values = (8, 16, 32, 64) if name == "antennas" else (2, 4, 6)
         cases = [Case(size.sweep_slots, **{name: value}) for value in values]
-        return [Run(case, method) for case in cases for method in ["exact", *EVERYDAY]]
+        return [ExperimentRun(case, method) for case in cases for method in ["exact", *EVERYDAY]]
     case = Case(size.sweep_slots, ROOMY_ANTENNAS)
     variants: list[tuple[str, Any]] = {  # type: ignore[assignment]
         "recipes": [("decades", 1), ("by_user", False), ("power_only", True)],
@@ -110,8 +110,8 @@ def runs_of(name: str, size: Size) -> list[Run]:
         "strategies": [("strategy", strategy) for strategy in ("shared", "single")],
     }[name]
     choices = [(), *((variant,) for variant in variants)]
-    runs = [Run(case, "exact", choice, seed) for choice in choices for seed in seeds]
-    return runs + [Run(case, method) for method in baselines]
+    runs = [ExperimentRun(case, "exact", choice, seed) for choice in choices for seed in seeds]
+    return runs + [ExperimentRun(case, method) for method in baselines]
 
 
 def solver_of(method: str) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ddcbf_simulator.workers import Workers
 from ddcbf_trainer.experiments.jobs import Workshop
-from ddcbf_trainer.experiments.plan import NAMES, Run, Size, runs_of
+from ddcbf_trainer.experiments.plan import NAMES, ExperimentRun, Size, runs_of
 from ddcbf_trainer.experiments.tables import write_tables
 
 
@@ -35,6 +35,6 @@ def run_experiments(
     return written
 
 
-def _order(run: Run) -> tuple[int, bool, int]:
+def _order(run: ExperimentRun) -> tuple[int, bool, int]:
     """A seed at a time, so that a part of the results is of use, and in it long runs first."""
     return run.seed, run.method != "ddpg", -run.case.slots

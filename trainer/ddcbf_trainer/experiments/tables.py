@@ -10,7 +10,7 @@ import numpy as np
 
 from ddcbf_agent.support.files import write_whole
 from ddcbf_trainer.experiments.jobs import HELD, Workshop
-from ddcbf_trainer.experiments.plan import SWEEPS, Run
+from ddcbf_trainer.experiments.plan import SWEEPS, ExperimentRun
 
 Row = dict[str, Any]
 
@@ -29,7 +29,7 @@ def write_csv(path: Path, rows: list[Row]) -> Path:
     return path
 
 
-def write_tables(name: str, shop: Workshop, runs: list[Run], out: Path) -> list[Path]:
+def write_tables(name: str, shop: Workshop, runs: list[ExperimentRun], out: Path) -> list[Path]:
     """NAME.csv has a row for each run, and NAME-curves.csv the points of each method's curve."""
     results = write_csv(out / f"{name}.csv", [_result(shop, run) for run in runs])
     if name in SWEEPS:
@@ -46,9 +46,9 @@ def write_tables(name: str, shop: Workshop, runs: list[Run], out: Path) -> list[
     return [results, write_csv(out / f"{name}-curves.csv", points)]
 
 
-def _result(shop: Workshop, run: Run) -> Row:
+def _result(shop: Workshop, run: ExperimentRun) -> Row:
     """The settled sum rate. A sampled method is compared with max-SLNR on its own slots."""
-    series, plain = shop.series(run), shop.series(Run(run.case, "mslnr"))
+    series, plain = shop.series(run), shop.series(ExperimentRun(run.case, "mslnr"))
     slots = [slot for slot in run.settled if slot in series]
     ratio = sum(series[slot] for slot in slots) / sum(plain[slot] for slot in slots)
     held = (
@@ -68,27 +68,27 @@ def _result(shop: Workshop, run: Run) -> Row:
     }
 
 
-def _smoothed(shop: Workshop, run: Run, ends: np.ndarray) -> np.ndarray:
+def _smoothed(shop: Workshop, run: ExperimentRun, ends: np.ndarray) -> np.ndarray:
     rates = np.array(list(shop.series(run).values()))
     window = min(_WINDOW_SLOTS, run.case.slots // 10)
     return np.array([rates[max(0, end - window) : end].mean() for end in ends])
 
 
-def _learning_curve(shop: Workshop, seeds: list[Run]) -> list[Row]:
+def _learning_curve(shop: Workshop, seeds: list[ExperimentRun]) -> list[Row]:
     """The mean of the seeds; nothing for a method that ran on a sample of the slots."""
     slots = seeds[0].settled.stop
     if len(shop.series(seeds[0])) < slots:
         return []
     ends = np.linspace(0, slots, min(slots, _CURVE_POINTS) + 1).astype(int)[1:]
     rates = np.mean([_smoothed(shop, run, ends) for run in seeds], axis=0)
-    gains = 100 * (rates / _smoothed(shop, Run(seeds[0].case, "mslnr"), ends) - 1)
+    gains = 100 * (rates / _smoothed(shop, ExperimentRun(seeds[0].case, "mslnr"), ends) - 1)
     return [
         {"slot": int(end), "sum_rate": float(rate), "over_mslnr_percent": float(gain)}
         for end, rate, gain in zip(ends, rates, gains)
     ]
 
 
-def _distribution(shop: Workshop, seeds: list[Run]) -> list[Row]:
+def _distribution(shop: Workshop, seeds: list[ExperimentRun]) -> list[Row]:
     """Percentiles of the sum rate, over the settled slots of all seeds."""
     rates = [
         rate for run in seeds for slot, rate in shop.series(run).items() if slot in run.settled

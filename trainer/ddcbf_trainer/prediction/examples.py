@@ -63,14 +63,17 @@ class Examples(NamedTuple):
         )
         predicted = (taps * (self.products @ taps.conj())).real.sum((1, 2))
         overlap = (power((taps[:, None] * self.overlaps).sum((2, 3))) + 1e-12).sqrt().sum(1)
-        claimed = (self.class_power[..., None] * unknown).sum(1) + self.other_power[:, None]
+        predicted_nmse = (self.class_power[..., None] * unknown).sum(1) + self.other_power[:, None]
         return (self.energy + predicted - 2 * overlap).clamp(
             min=0
-        ) / self.energy, claimed / self.energy
+        ) / self.energy, predicted_nmse / self.energy
 
     def loss(self, correction: Tensor) -> Tensor:
-        missed, claimed = (each + _ERROR_FLOOR for each in self.errors(correction))
-        return (missed.mean(1).log() + _HONESTY * (claimed / missed).log().square().mean(1)).mean()
+        measured_nmse, predicted_nmse = (each + _ERROR_FLOOR for each in self.errors(correction))
+        return (
+            measured_nmse.mean(1).log()
+            + _HONESTY * (predicted_nmse / measured_nmse).log().square().mean(1)
+        ).mean()
 
 
 def _example(

@@ -148,11 +148,11 @@ class PredictorTraining:
     @torch.no_grad()
     def _error_db(self, examples: Examples) -> float:
         """The mean over the examples, in dB, of the share of a channel that is missed."""
-        missed = []
+        measured_nmse = []
         for first in range(0, len(examples.odds), 4 * _BATCH):
             batch = examples.at(slice(first, first + 4 * _BATCH), self._device)
-            missed.append(batch.errors(self.network(batch.spectra, batch.facts))[0].mean(1))
-        return float(10 * (torch.cat(missed) + 1e-6).log10().mean())
+            measured_nmse.append(batch.errors(self.network(batch.spectra, batch.facts))[0].mean(1))
+        return float(10 * (torch.cat(measured_nmse) + 1e-6).log10().mean())
 
     def _throughput(self, network: PredictorNetwork) -> float:
         actor = Actor("none")

@@ -6,8 +6,8 @@ from typing import Any
 
 from ddcbf_agent import Actor
 from ddcbf_agent.support.errors import require
-from ddcbf_datasets.assumptions import require_plausible
 from ddcbf_datasets.dataset import Dataset
+from ddcbf_datasets.importing.assumptions import require_plausible
 from ddcbf_simulator.game.paper_game import design_for
 from ddcbf_trainer.runs.run import Run, world_size
 from ddcbf_trainer.runs.windows import split

@@ -10,7 +10,7 @@ from ddcbf_agent.native.threads import ONE_THREAD, Threads
 
 
 def _entries(steps: Sequence[Step]) -> int:
-    """As if all links were like the first, which they mostly are."""
+    """Estimates the work as if all links were like the first, which they mostly are."""
     link = steps[0].link
     return int(len(steps) * link.ports * link.energy.size)
 
@@ -29,7 +29,9 @@ def _store(steps: list[Storing], threads: Threads) -> list[Comparison]:
     rows = table("Storing", fields)
     threads.share(_entries(steps), kernels.store_samples, rows, len(steps))
     return [
-        Comparison(it.missed, it.claimed, it.missed_by_latest, complex(it.step_re, it.step_im))
+        Comparison(
+            it.measured_nmse, it.predicted_nmse, it.latest_nmse, complex(it.step_re, it.step_im)
+        )
         for it in [each.seen for each in rows]
     ]
 

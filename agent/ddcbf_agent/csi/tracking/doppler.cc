@@ -100,12 +100,12 @@ struct SampleCovariances {
         : n(link.count), sums(link.ports * HALVES * n, n) {
         auto classes = view(link.classes, link.tracked_count);
         auto gain = view(link.gain, classes.rows);
-        Size witnesses[GROUPS][WITNESSES];
+        Size witnesses[GROUPS][SNAPSHOTS];
         Size found[GROUPS] = {};
         double weights[GROUPS] = {};
         for (Size i = 0; i < classes.rows; i++) {
             Size g = classes(i) / GRADES;
-            if (found[g] == WITNESSES / link.ports) continue;
+            if (found[g] == SNAPSHOTS / link.ports) continue;
             witnesses[g][found[g]++] = i;
             weights[g] += 1 / (gain(i) + 1.0);
             gains[g] += gain(i) / (gain(i) + 1.0);
@@ -115,7 +115,7 @@ struct SampleCovariances {
             counts[g] = found[g] * link.ports;
             total += counts[g];
         }
-        Scratch<Vector> z(n, WITNESSES / link.ports);
+        Scratch<Vector> z(n, SNAPSHOTS / link.ports);
         for (Size port = 0; port < link.ports; port++)
             for (Size half = 0; half < HALVES; half++) {
                 Samples samples(link, port);

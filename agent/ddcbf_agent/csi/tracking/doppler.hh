@@ -60,7 +60,7 @@ struct Lags {
                 if (found < 0) {
                     found = distinct++;
                     slots[found] = lag;
-                    set_wave(waves.row(found), lag / link.gap);
+                    set_wave(waves.row(found), lag / link.period);
                 }
                 of[t][t - apart] = found;
             }

@@ -140,10 +140,10 @@ EXPORT void design_filters(const LinkState *state, const Prediction *out) {
             for (Size t = 0; t < n; t++) system(t, t).re += noise;
             factorise(system, noise / 2);
             for (Size l = 0; l < lags.rows; l++) {
-                Doubles4 missed = all<Doubles4>(1);
-                for (Size t = 0; t < n; t++) missed -= power(system(n + l, t));
+                Doubles4 measured_nmse = all<Doubles4>(1);
+                for (Size t = 0; t < n; t++) measured_nmse -= power(system(n + l, t));
                 for (Size lane = 0; lane < 4; lane++)
-                    unknown(l, class_of(lane)) = larger(missed[lane], 0.0);
+                    unknown(l, class_of(lane)) = larger(measured_nmse[lane], 0.0);
             }
             substitute(system, system.some_rows(n, lags.rows));
             for (Size l = 0; l < lags.rows; l++)
@@ -165,21 +165,21 @@ EXPORT void apply_filters(const LinkState *state, const Prediction *out) {
     auto classes = view(link.classes, tracked.rows);
     auto given = view(out->taps, CLASSES * DEPTH, MOST_TIMES);
     Scratch<Eight> taps(CLASSES, link.count);
-    Scratch<Floats8> known(link.antennas), error(link.antennas), missed(CLASSES);
+    Scratch<Floats8> known(link.antennas), error(link.antennas), measured_nmse(CLASSES);
     Scratch<uint32_t> direction(tracked.rows);
     known.clear();
     error.clear();
-    missed.clear();
+    measured_nmse.clear();
     for (Size number = 0; number < CLASSES; number++) {
         for (Size t = 0; t < link.count; t++)
             taps(number, t) = load<Floats8>(given.row(number * DEPTH + t), MOST_TIMES);
         for (Size l = 0; l < lags; l++)
-            missed(number)[l] = smaller(
+            measured_nmse(number)[l] = smaller(
                 view(out->unknown, lags, CLASSES)(l, number) * view(out->excess, lags)(l), 1.0);
     }
     for (Size i = 0; i < tracked.rows; i++) {
         direction(i) = (uint32_t)tracked(i) / (uint32_t)link.subbands;
-        error(direction(i)) += view(link.gain, tracked.rows)(i) * missed(classes(i));
+        error(direction(i)) += view(link.gain, tracked.rows)(i) * measured_nmse(classes(i));
     }
     for (Size port = 0; port < link.ports; port += 2) {
         if (port + 1 < link.ports) filter_ports<2>(link, port, taps, direction, *out, known);

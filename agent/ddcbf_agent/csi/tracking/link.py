@@ -26,19 +26,19 @@ from ddcbf_agent.csi.tracking.steps import Fitting, Predicting, Rotating, Storin
 from ddcbf_agent.native.library import Structure
 
 # Those marked * were tuned on the prediction's error, on simulated drops at 3 to 30 km/h.
-SPAN = 40  # gaps, beyond which a sample is dropped; correlations repeat after BINS gaps
-_HORIZON = 24  # gaps, beyond which a prediction is held
+SPAN = 40  # periods, beyond which a sample is dropped; correlations repeat after BINS periods
+_HORIZON = 24  # periods, beyond which a prediction is held
 _DYNAMIC_RANGE = 1e6  # of power, between a link's samples
 _HIGHEST_SNR = 1e8  # even exact CSI is taken to have this much noise
 _STRAYS_TO_TRUST = 3  # samples in a row from long ago, which show a radio that has restarted
 _YOUNG = 8  # * samples, up to which a fit has one more round
 _FORGETTING, _COHERENT_FORGETTING = 0.13, 0.05  # * for each round
-_SHRINKAGE = 1.0  # * witnesses
-_SLOW_DOPPLER = 0.2  # * turns a gap: the corner of the prior
+_SHRINKAGE = 1.0  # * snapshots
+_SLOW_DOPPLER = 0.2  # * turns a period: the corner of the prior
 _STEADY = 0.8  # * the length of the mean phase step, from which a radio may be coherent
 _STILL_STEADY = 0.6  # the same once it has been; each change of mind costs the model
 _WORTH_CALIBRATING = 0.4  # * nats
-_SLOW = 0.75  # * the correlation of the strongest group over four gaps
+_SLOW = 0.75  # * the correlation of the strongest group over four periods
 _NO_BETTER = 1.4  # * the latest sample's miss over the prediction's; steady noise would give 2
 _CHANCE = 2.5  # * entries of a sample that a prediction finds merely by being timed to it
 _FAST = 0.4  # * of a sample's energy; if the one before misses more, any model may fail
@@ -91,7 +91,7 @@ class Forecast(NamedTuple):
 
 
 def squarest_factors(count: int) -> tuple[int, int]:
-    """The larger first. A ray's response on any regular array is a product over these."""
+    """Returns the larger first. A ray's response on any regular array is a product over these."""
     small = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
     return count // small, small
 
@@ -108,7 +108,7 @@ class Link:
         self.depth, self._turn = depth, turn
 
     def starting(self, sample: Sample) -> Task:
-        """Its first task. Any earlier samples are forgotten."""
+        """Starts the link. Any earlier samples are forgotten."""
         ports, antennas, subbands = sample.values.shape
         slow, fast = squarest_factors(antennas)
         entries, rotated = antennas * subbands, slow <= LARGEST_AXIS
@@ -121,7 +121,7 @@ class Link:
             slow_axis=slow,
             count=0,
             coherent=False,
-            gap=1.0,
+            period=1.0,
             alias_odds=0.0,
             usual_miss=1.0,
             times=np.zeros(DEPTH, np.int64),
@@ -159,13 +159,13 @@ class Link:
         self._grid = (0, 0)  # a time that was asked for, and the stride of such times
         self.times: list[int] = []
         self._places: list[int] = []
-        self.gap = 0  # the usual slots between samples; 0 while there is only one
+        self.period = 0  # the usual slots between samples; 0 while there is only one
         self.samples = self.unfitted = self.checks = 0
         self._corrected = False
         self._strays = self._calibrate_until = self._basis_due = 0
         # Shares of recent samples' energy: what the prediction missed, what the model expected it
         # to miss, and what the sample before would have missed.
-        self.missed = self.claimed = self.missed_by_latest = 0.0
+        self.measured_nmse = self.predicted_nmse = self.latest_nmse = 0.0
         self._log_missed = 0.0  # a mean that bursts hardly move
         self._phase_step, self._step_length = 0j, 0.0
         self._unit = math.sqrt(sample.level)  # the history's amplitude of one
@@ -181,7 +181,7 @@ class Link:
     def adding(self, sample: Sample) -> Task:
         """Stores it under the present model. A young link needs a new one at once."""
         wait = sample.time - self.times[-1]
-        if self.gap and wait < -SPAN * self.gap and self._strays + 1 < _STRAYS_TO_TRUST:
+        if self.period and wait < -SPAN * self.period and self._strays + 1 < _STRAYS_TO_TRUST:
             self._strays += 1
             return
         self._strays = 0
@@ -201,10 +201,10 @@ class Link:
         if wait > 0 and self._is_surprise(seen, strength):
             yield from self.starting(sample)
             return
-        slipped = wait == self.gap and self._has_slipped(row)
+        slipped = wait == self.period and self._has_slipped(row)
         if slipped:
             self._calibrate_until = self.samples + 2 * DEPTH
-        if 0 < wait <= 4 * self.gap and len(self.times) > 1:
+        if 0 < wait <= 4 * self.period and len(self.times) > 1:
             self._note(seen)
         if wait >= 0:
             self._held = sample._replace(values=sample.values.copy()) if self._is_beaten() else None
@@ -220,7 +220,7 @@ class Link:
         that has nothing in common with the last, looks like exact CSI of rich scattering.
         """
         if sample.error is None:
-            unrelated = not self.checks or min(self.missed, self.missed_by_latest) > _UNRELATED
+            unrelated = not self.checks or min(self.measured_nmse, self.latest_nmse) > _UNRELATED
             exact = unrelated or self.state.noise < _NO_NOISE * self._level
         else:
             exact = sample.error == 0
@@ -228,23 +228,25 @@ class Link:
             self._exact = sample._replace(values=sample.values.copy())
 
     def _is_beaten(self) -> bool:
-        """Whether the latest sample does as well as the model, as in rich and fast scattering."""
+        """Says whether the latest sample does as well as the model, as in rich and fast scattering."""
         chance = _CHANCE * (self.state.subbands > 1) / self.state.history[0].size
-        missed = self.missed + chance * self.missed**2
-        return self.checks >= 3 and missed > self.missed_by_latest > _FAST
+        measured_nmse = self.measured_nmse + chance * self.measured_nmse**2
+        return self.checks >= 3 and measured_nmse > self.latest_nmse > _FAST
 
     def _has_slipped(self, row: int | None) -> bool:
-        """Whether a coherent radio's newest phase is further off than prediction `row` could be."""
+        """Says whether a coherent radio's newest phase is further off than prediction `row` could
+        be.
+        """
         state = self.state
         if not state.coherent or self.checks < _YOUNG or row is None:
             return False
         z = state.tracked_history[self._places[-1], :, : state.tracked_count]
         overlap = np.vdot(self._prediction.coefficients[row, :, : state.tracked_count], z)
-        return abs(cmath.phase(overlap)) > 0.3 + 2 * math.sqrt(self.missed)
+        return abs(cmath.phase(overlap)) > 0.3 + 2 * math.sqrt(self.measured_nmse)
 
     def _is_near(self, sample: Sample) -> bool:
-        """Whether it could be of the same channel, and can be joined to the history."""
-        recent = not self.gap or abs(sample.time - self.times[-1]) <= SPAN * self.gap
+        """Says whether it could be of the same channel, and can be joined to the history."""
+        recent = not self.period or abs(sample.time - self.times[-1]) <= SPAN * self.period
         return recent and 1 / _DYNAMIC_RANGE < sample.level / self._unit**2 < _DYNAMIC_RANGE
 
     def _is_surprise(self, seen: Comparison, strength: float) -> bool:
@@ -253,8 +255,10 @@ class Link:
         `strength` is its power over the usual one. The old model's error would dwarf a weak sample,
         and so excuse any miss, which is allowed only as far as fading goes.
         """
-        expected = seen.claimed * min(1, _USUAL_FADE * strength)
-        return self.checks >= 3 and not seen.missed <= 0.3 + 8 * max(expected, self.missed)
+        expected = seen.predicted_nmse * min(1, _USUAL_FADE * strength)
+        return self.checks >= 3 and not seen.measured_nmse <= 0.3 + 8 * max(
+            expected, self.measured_nmse
+        )
 
     def _storing(self, sample: Sample, row: int | None) -> Task:
         """`row` is that of its prediction. It returns the `Comparison` with that."""
@@ -274,8 +278,11 @@ class Link:
         self.unfitted += 1
         self._estimates_noise, self._scaled_to_gain = sample.error is None, sample.scaled_to_gain
         self._publish()
-        while self.gap and max(times[-1] - sample.time, sample.time - times[0]) > SPAN * self.gap:
-            self._drop(0 if sample.time - times[0] > SPAN * self.gap else -1)
+        while (
+            self.period
+            and max(times[-1] - sample.time, sample.time - times[0]) > SPAN * self.period
+        ):
+            self._drop(0 if sample.time - times[0] > SPAN * self.period else -1)
         weight = 1 / min(self.samples, 4)
         self._level += weight * (sample.level / self._unit**2 - self._level)
         self._noise += weight * ((sample.error or 0) / self._unit**2 - self._noise)
@@ -290,24 +297,24 @@ class Link:
         self._publish()
 
     def _publish(self) -> None:
-        """After any change of the samples."""
+        """Tells the kernels of any change of the samples."""
         state, times = self.state, self.times
         recent = times[-6:]
         gaps = [later - earlier for earlier, later in itertools.pairwise(recent)]
-        self.gap = statistics.median_low(gaps) if gaps else 0
+        self.period = statistics.median_low(gaps) if gaps else 0
         state.times[: len(times)] = times
         state.places[: len(times)] = self._places
-        if (state.count, state.gap) != (len(times), self.gap):
-            state.set(count=len(times), gap=float(self.gap or 1))
+        if (state.count, state.period) != (len(times), self.period):
+            state.set(count=len(times), period=float(self.period or 1))
         self._forecasts.clear()
 
     def _note(self, seen: Comparison) -> None:
         self.checks += 1
         weight = max(_MEMORY, 1 / self.checks)
-        self.missed += weight * (seen.missed - self.missed)
-        self._log_missed += weight * (math.log(seen.missed + 1e-9) - self._log_missed)
-        self.claimed += weight * (seen.claimed - self.claimed)
-        self.missed_by_latest += weight * (seen.missed_by_latest - self.missed_by_latest)
+        self.measured_nmse += weight * (seen.measured_nmse - self.measured_nmse)
+        self._log_missed += weight * (math.log(seen.measured_nmse + 1e-9) - self._log_missed)
+        self.predicted_nmse += weight * (seen.predicted_nmse - self.predicted_nmse)
+        self.latest_nmse += weight * (seen.latest_nmse - self.latest_nmse)
         weight = max(1 / DEPTH, 1 / self.checks)
         self._phase_step += weight * (seen.step - self._phase_step)
         self._step_length += weight * (abs(seen.step) - self._step_length)
@@ -321,7 +328,7 @@ class Link:
     def refitting(self) -> Task:
         state, count = self.state, len(self.times)
         self.unfitted = 0
-        early = self.samples in (1, 3, _YOUNG)  # directions settle within the first samples
+        early = self.samples in (1, 2, 3, 5, _YOUNG)  # directions settle within the first samples
         if state.left.size and (early or self.samples >= max(self._basis_due, _YOUNG)):
             self._basis_due = (
                 self.samples + _BASIS_EVERY - (self.samples + self._turn) % _BASIS_EVERY
@@ -335,7 +342,7 @@ class Link:
         self.amplitude = self._unit / math.sqrt(1 - hidden * noise / self._level)
         rounds = self._choose_coherence() or 2 + (self.samples <= _YOUNG)
         # A channel that is new at every sample may be far faster than the samples can show.
-        aliased = max(self.missed**3, 1e-3)
+        aliased = max(self.measured_nmse**3, 1e-3)
         state.set(noise=noise, alias_odds=aliased / (4 - 2 * aliased))
         # Among many coefficients, most of those that are barely above the noise are so by chance.
         least_gain = 3 / (count * state.ports) ** 0.5
@@ -349,7 +356,7 @@ class Link:
         if self._estimates_noise and count >= _YOUNG:
             self._noise_bound = noise * self._found_in_empty_bins() * _NOISE_MARGIN
         slow = self.checks >= 3 and abs(np.exp(state.log_spectrum[0]) @ _FOUR_GAPS) > _SLOW
-        slow = slow and self.missed_by_latest < _NO_BETTER * self.missed
+        slow = slow and self.latest_nmse < _NO_BETTER * self.measured_nmse
         state.set(usual_miss=math.exp(self._log_missed) if slow else 1.0)
         self._forecasts, self._designed_for = {}, []
 
@@ -373,7 +380,7 @@ class Link:
         return 5
 
     def _estimated_noise(self) -> float:
-        """From the weakest quarter of the coefficients, which hold little else.
+        """Estimates the noise from the weakest quarter of the coefficients, which hold little else.
 
         Their energy is Gamma distributed, with a quartile by Wilson and Hilferty's cube. Rich
         scattering fills all coefficients, and then the prediction's miss and the Doppler
@@ -384,11 +391,11 @@ class Link:
             return 0.0
         quartile = float(np.partition(energy, len(energy) // 4)[len(energy) // 4])
         noise = quartile / (count * (1 - 1 / (9 * count) - 0.6745 / (3 * count**0.5)) ** 3)
-        missed = min(self.missed, self.missed_by_latest) if self.checks else 0.5
-        return min(noise, min(missed, 0.97) * self._level, self._noise_bound)
+        measured_nmse = min(self.measured_nmse, self.latest_nmse) if self.checks else 0.5
+        return min(noise, min(measured_nmse, 0.97) * self._level, self._noise_bound)
 
     def _found_in_empty_bins(self) -> float:
-        """The samples' power over the model's, at Doppler shifts where that has only noise."""
+        """Returns the samples' power over the model's, at Doppler shifts where that has only noise."""
         state = self.state
         members, sums = (each.sum(1) for each in class_sums(state))
         gain = sums / members.clip(1)
@@ -430,11 +437,14 @@ class Link:
             self._corrected, self._forecasts, self._designed_for = correction is not None, {}, []
 
     def lag(self, time: int) -> float:
-        """In gaps. One sample cannot tell what is slow, so then any wait counts as half a gap."""
+        """Returns the lag in periods.
+
+        One sample cannot tell what is slow, so then any wait counts as half a period.
+        """
         wait = time - self.times[-1]
-        if not self.gap:
+        if not self.period:
             return 0.5 * ((wait > 0) - (wait < 0))
-        return min(max(wait / self.gap, -SPAN), _HORIZON)
+        return min(max(wait / self.period, -SPAN), _HORIZON)
 
     def is_exact_at(self, time: int) -> bool:
         return self._exact is not None and self._exact.time == time
@@ -449,7 +459,7 @@ class Link:
             yield from self._predicting_all(self._batch(time))
 
     def at(self, time: int) -> Forecast:
-        """The link at a time that has been predicted."""
+        """Returns the link at a time that has been predicted."""
         if self._exact and self.is_exact_at(time):
             return Forecast(None, self._exact.level, 0.0)
         return self._forecasts[time]
@@ -457,19 +467,19 @@ class Link:
     @property
     def next_time(self) -> int:
         """When its next sample is due."""
-        return self.times[-1] + self.gap
+        return self.times[-1] + self.period
 
     def _batch(self, time: int) -> list[int]:
         """One pass predicts the next sample, and all that may be asked until after it has come."""
         newest, (asked, stride) = self.times[-1], self._grid
-        if not self.gap:
+        if not self.period:
             return [time]
         if not stride:
             return sorted({time, self.next_time})
         first = newest + 1 + (asked - newest - 1) % stride
-        grid = range(first, newest + 2 * self.gap, stride)[: MOST_TIMES - 1]
+        grid = range(first, newest + 2 * self.period, stride)[: MOST_TIMES - 1]
         if time not in grid and time != self.next_time:
-            grid = range(time, time + self.gap, stride)[: MOST_TIMES - 1]
+            grid = range(time, time + self.period, stride)[: MOST_TIMES - 1]
         return sorted({*grid, self.next_time})
 
     def _predicting_all(self, times: list[int]) -> Task:
@@ -481,8 +491,8 @@ class Link:
             prediction.set(count=len(times))
             prediction.lags[: len(times)] = lags
             self._designed_for = pattern
-        # The model's error is raised to what has been seen, in full from one gap ahead.
-        excess = min(max(self.missed / (self.claimed + 1e-9), 1), 30)
+        # The model's error is raised to what has been seen, in full from one period ahead.
+        excess = min(max(self.measured_nmse / (self.predicted_nmse + 1e-9), 1), 30)
         prediction.excess[: len(times)] = [excess ** min(abs(lag), 1) for lag in lags]
         yield Predicting(state, prediction, design)
         scale, self._forecasts = self._power_scale, {}
@@ -493,13 +503,13 @@ class Link:
                 self._forecasts[time] = Forecast(row, known * scale, error * scale)
 
     def _held_forecast(self, row: int, sample: Sample, time: int) -> Forecast:
-        """The latest sample, shrunk by its correlation with the channel at that time."""
+        """Returns the latest sample, shrunk by its correlation with the channel at that time."""
         signal = max(sample.level - (sample.error or 0), 0.05 * sample.level)
         if time == sample.time:
             known = signal**2 / sample.level
             return Forecast(row, known, signal - known, True)
-        known = min((1 - self.missed_by_latest) * sample.level, signal)
-        return Forecast(row, known, max(signal - known, self.missed_by_latest * signal), True)
+        known = min((1 - self.latest_nmse) * sample.level, signal)
+        return Forecast(row, known, max(signal - known, self.latest_nmse * signal), True)
 
     def writing(
         self,
@@ -510,7 +520,10 @@ class Link:
         scale: float,
         weight: float,
     ) -> Writing:
-        """For a forecast that has a row. `instantaneous` says whether the user has a row in `h`."""
+        """Returns the step for a forecast that has a row.
+
+        `instantaneous` says whether the user has a row in `h`.
+        """
         assert forecast.row is not None
         if forecast.held:  # the model still gives the shape of the covariance
             known, error = self._prediction.totals[forecast.row] * self._power_scale
@@ -523,7 +536,7 @@ class Link:
         return Writing(self.state, self._prediction, forecast.row, *where, amplitude, weight)
 
     def stand_in(self, forecast: Forecast, scale: float) -> np.ndarray:
-        """[port, antenna, subband]: the sample that is a forecast which is held or has no row."""
+        """Returns the sample [port, antenna, subband] for a forecast that is held or has no row."""
         sample = self._held if forecast.held else self._exact
         assert sample
         factor = scale * sample.amplitude * math.sqrt(forecast.known / sample.level)

@@ -16,7 +16,7 @@ power g then has the covariance
 
     K = g A diag(S) A^H + I,    A[t, f] = exp(j 2 pi f t).
 
-Here powers are over the noise, times are in gaps between samples, and f is in turns a gap. Spectra
+Here powers are over the noise, times are in sounding periods, and f is in turns a period. Spectra
 and gains are fitted by maximum likelihood, and a Wiener filter predicts.
 
 The functions work on a `LinkState`, for T = `count` samples, P ports, M antennas and B subbands:
@@ -43,7 +43,7 @@ DEPTH: int = kernels.DEPTH  # samples kept
 BINS: int = kernels.BINS
 GROUPS: int = kernels.GROUPS
 GRADES: int = kernels.GRADES  # of power within a group; the coefficients of one share a filter
-WITNESSES: int = kernels.WITNESSES  # coefficients from which a group's spectrum is fitted
+SNAPSHOTS: int = kernels.SNAPSHOTS  # coefficients from which a group's spectrum is fitted
 MOST_TIMES: int = kernels.MOST_TIMES  # of one prediction
 LARGEST_AXIS: int = kernels.LARGEST_AXIS  # an array with a longer one is not rotated
 
@@ -60,14 +60,14 @@ OVER_RELAXATION = 1.25  # of the spectra's steps; two rounds then do the work of
 class Comparison(NamedTuple):
     """How a sample stands to what came before. The first three are shares of its energy."""
 
-    missed: float  # by its prediction
-    claimed: float  # what the model expected to miss
-    missed_by_latest: float
+    measured_nmse: float  # by its prediction
+    predicted_nmse: float  # what the model expected to miss
+    latest_nmse: float
     step: complex  # its inner product with the latest sample
 
 
 def directions(link: Structure) -> np.ndarray:
-    """The unitary [direction, antenna]."""
+    """Returns the unitary [direction, antenna]."""
     return np.kron(link.left, link.right) if link.left.size else np.eye(link.antennas)
 
 
@@ -85,7 +85,7 @@ def refit_basis(link: Structure) -> None:
 
 
 def timing_offset(overlap: np.ndarray, coherent: bool) -> float:
-    """tau in turns a subband, from the sample's inner product [P, B] with its prediction."""
+    """Returns tau in turns a subband, from the sample's inner product [P, B] with its prediction."""
 
     subbands = np.arange(overlap.shape[1])
 
@@ -105,14 +105,16 @@ def timing_offset(overlap: np.ndarray, coherent: bool) -> float:
 
 
 def _predicted(link: Structure, prediction: Structure, index: int) -> np.ndarray:
-    """The coefficients [P, M, B]."""
+    """Returns the coefficients [P, M, B]."""
     z, count = np.zeros(link.history.shape[1:], complex), link.tracked_count
     z[:, link.tracked[:count]] = prediction.coefficients[index, :, :count]
     return z.reshape(link.ports, link.antennas, link.subbands)
 
 
 def _missed(guess: np.ndarray, z: np.ndarray) -> float:
-    """The share of z [P, M B] that `guess` leaves, at the best gain and each port's best phase."""
+    """Returns the share of z [P, M B] that `guess` leaves, at the best gain and each port's best
+    phase.
+    """
     overlap = abs(np.vecdot(guess, z)).sum()
     return max(0.0, 1 - overlap**2 / (power(guess).sum() * (power(z).sum() + 1e-30) + 1e-300))
 
@@ -150,11 +152,11 @@ def store_sample(
             overlap
         )
     error = (unknown.sum() + link.untracked_gain.sum() + z.shape[1]) * link.noise * link.ports
-    claimed = min(error / (power(z).sum() + 1e-30), 1)
-    seen = Comparison(_missed(predicted, z), claimed, _missed(latest, z), np.vdot(latest, z))
+    predicted_nmse = min(error / (power(z).sum() + 1e-30), 1)
+    seen = Comparison(_missed(predicted, z), predicted_nmse, _missed(latest, z), np.vdot(latest, z))
     # On a slow link a surprise is more likely a burst of interference than a change, so the sample
     # is drawn towards its prediction until it misses by no more than usual (Huber's weights).
-    kept = min(max(link.usual_miss, claimed) / max(seen.missed, 1e-30), 1) ** 0.5
+    kept = min(max(link.usual_miss, predicted_nmse) / max(seen.measured_nmse, 1e-30), 1) ** 0.5
     overlap = np.vecdot(predicted, z)[:, None]
     along = np.exp(1j * np.angle(overlap)) * abs(overlap).sum() / (power(predicted).sum() + 1e-300)
     _replace(link, place, kept * z + (1 - kept) * along * predicted)
@@ -173,12 +175,12 @@ def _tracked(link: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _quarter_octaves(gain: np.ndarray | float) -> np.ndarray:
-    """Roughly 4 log2, from the bits of a float."""
+    """Returns roughly 4 log2, from the bits of a float."""
     return np.asarray(gain, np.float32).view(np.int32) >> 21
 
 
 def calibrated(link: Structure, coefficients: np.ndarray) -> np.ndarray:
-    """[T, P, coefficient], with the samples' gains undone."""
+    """Returns [T, P, coefficient], with the samples' gains undone."""
     places = link.places[: link.count]
     return link.history[places][..., coefficients] * np.exp(link.log_gain[places, :, None])
 
@@ -222,20 +224,21 @@ def classify(link: Structure, least_gain: float) -> int:
 
 
 def _angle_bins(z: np.ndarray) -> np.ndarray:
-    """From 0 to BINS - 1, rising with the angle. It needs no arc tangent."""
+    """Returns a bin from 0 to BINS - 1, rising with the angle. It needs no arc tangent."""
     quadrants = 1 - z.real / (abs(z.real) + abs(z.imag) + 1e-30)
     angle = np.where(z.imag < 0, -quadrants, quadrants)
     return ((angle + 2) * (BINS / 4)).astype(int).clip(0, BINS - 1)
 
 
 def waves(link: Structure) -> np.ndarray:
-    """A [T, BINS], with the newest sample at time zero."""
+    """Returns a [T, BINS], with the newest sample at time zero."""
     times = link.times[: link.count]
-    return np.exp(2j * np.pi * np.outer((times - times[-1]) / link.gap, DOPPLER))
+    return np.exp(2j * np.pi * np.outer((times - times[-1]) / link.period, DOPPLER))
 
 
 def _sample_covariances(link: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sums of z z^H [P, GROUPS, T, T] over each group's witnesses, their count, and their g.
+    """Returns the sums of z z^H [P, GROUPS, T, T] over each group's snapshots, their count, and
+    their g.
 
     The witnesses are weighted to one power, so that the strongest do not speak for all.
     """
@@ -243,7 +246,7 @@ def _sample_covariances(link: Structure) -> tuple[np.ndarray, np.ndarray, np.nda
     sums = np.zeros((link.ports, GROUPS, link.count, link.count), complex)
     counts, gains = np.zeros(GROUPS), np.ones(GROUPS)
     for group in np.unique(classes // GRADES):
-        witnesses = np.flatnonzero(classes // GRADES == group)[: WITNESSES // link.ports]
+        witnesses = np.flatnonzero(classes // GRADES == group)[: SNAPSHOTS // link.ports]
         z = calibrated(link, tracked[witnesses]).swapaxes(0, 1)
         weight = 1 / (gain[witnesses].astype(float) + 1)
         weight /= weight.mean()
@@ -253,7 +256,7 @@ def _sample_covariances(link: Structure) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def normalised(log_spectrum: Tensor) -> Tensor:
-    """Spectra of sum one."""
+    """Returns spectra of sum one."""
     xp = namespace(log_spectrum)
     spectrum = xp.exp(log_spectrum - xp.amax(log_spectrum, -1)[..., None])
     return spectrum / spectrum.sum(-1)[..., None]
@@ -307,7 +310,7 @@ def fit_spectra(link: Structure, rounds: int, forgetting: float, shrinkage: floa
 
 
 def _calibration_step(form: np.ndarray, log_gain: np.ndarray) -> tuple[np.ndarray, float]:
-    """A Gauss-Newton step on x^H form x in log x, at x = 1, and the nats that it promises."""
+    """Returns a Gauss-Newton step on x^H form x in log x, at x = 1, and the nats that it promises."""
     slope, unit = form.sum(1), np.eye(len(form))
     usual = slope.real.mean()
     apart = np.subtract.outer(range(len(form)), range(len(form)))
@@ -361,7 +364,9 @@ def wiener_filter(
 
 
 def class_sums(link: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """[GROUPS, GRADES] each: the count of a class's coefficients, and the sum of their g."""
+    """Returns, each as [GROUPS, GRADES], the count of a class's coefficients, and the sum of their
+    g.
+    """
     _, gain, classes = _tracked(link)
     members = np.bincount(classes, None, GROUPS * GRADES)
     sums = np.bincount(classes, gain, GROUPS * GRADES)
@@ -369,13 +374,13 @@ def class_sums(link: Structure) -> tuple[np.ndarray, np.ndarray]:
 
 
 def class_gains(link: Structure) -> np.ndarray:
-    """[GROUPS, GRADES]: the mean g of each class, and 1 for an empty one."""
+    """Returns, as [GROUPS, GRADES], the mean g of each class, and 1 for an empty one."""
     members, sums = class_sums(link)
     return np.where(members, sums / members.clip(1), 1)
 
 
 def design_filters(link: Structure, out: Structure) -> None:
-    """For a `Prediction` at its `count` `lags` after the newest sample.
+    """Designs the filters of a `Prediction` at its `count` `lags` after the newest sample.
 
     taps [class, DEPTH, MOST_TIMES]; unknown [lag, class], the share that the model expects to miss.
     """
@@ -398,11 +403,13 @@ def apply_filters(link: Structure, out: Structure) -> None:
     """
     (tracked, gain, classes), lags = _tracked(link), slice(out.count)
     z = np.einsum("itl,tpi->lpi", out.taps[classes, : link.count, lags], calibrated(link, tracked))
-    missed = gain * (out.unknown[lags, classes] * out.excess[lags, None]).clip(0, 1)
+    measured_nmse = gain * (out.unknown[lags, classes] * out.excess[lags, None]).clip(0, 1)
     by_direction = (tracked[:, None] // link.subbands == np.arange(link.antennas)) / link.subbands
     out.coefficients[lags, :, : len(tracked)] = z
     out.known[lags] = power(z).mean(1) @ by_direction
-    out.error[lags] = (missed @ by_direction + link.untracked_gain / link.subbands) * link.noise
+    out.error[lags] = (
+        measured_nmse @ by_direction + link.untracked_gain / link.subbands
+    ) * link.noise
     out.totals[lags] = np.stack([out.known[lags].sum(1), out.error[lags].sum(1)], 1)
 
 

@@ -21,7 +21,7 @@ WORTH_CORRECTING = 0.02
 
 
 def features(link: Link) -> tuple[np.ndarray, np.ndarray]:
-    """Spectra [GROUPS, SPECTRA, BINS] and facts [GROUPS, FACTS], all of order one."""
+    """Returns spectra [GROUPS, SPECTRA, BINS] and facts [GROUPS, FACTS], all of order one."""
     state = link.state
     spectra = np.empty((GROUPS, SPECTRA, BINS), np.float32)
     spectra[:, 0] = (state.log_spectrum + math.log(BINS)).clip(-12) / 4
@@ -31,7 +31,7 @@ def features(link: Link) -> tuple[np.ndarray, np.ndarray]:
     facts[:, 0] = np.log1p(members) / 3
     facts[:, 1] = np.log1p(sums / members.clip(1)) / 4
     facts[:, 2] = sums / (sums.sum() + 1e-30)
-    errors = [math.log(share + 1e-3) / 3 for share in (link.missed, link.missed_by_latest)]
+    errors = [math.log(share + 1e-3) / 3 for share in (link.measured_nmse, link.latest_nmse)]
     facts[:, 3:] = len(link.times) / DEPTH, state.coherent, *errors
     return spectra, facts
 
@@ -49,7 +49,7 @@ class Predictor:
         return np.asarray(self._session.run(None, {"spectra": spectra, "facts": facts})[0])
 
     def run(self, spectra: np.ndarray, facts: np.ndarray) -> np.ndarray:
-        """[link, GROUPS, 3, BINS]. Whatever a network does, the filters stay finite."""
+        """Returns [link, GROUPS, 3, BINS]. Whatever a network does, the filters stay finite."""
         correction = self.infer(spectra, facts)
         correction[np.isnan(correction)] = 0
         return correction.clip(-LARGEST_CORRECTION, LARGEST_CORRECTION)
@@ -62,10 +62,10 @@ class Predictor:
             raise ValueError("its predictor's output has the wrong shape")
 
     def correct(self, links: Sequence[Link]) -> None:
-        """For links that have just been fitted."""
+        """Corrects the spectra of links that have just been fitted."""
         due = []
         for link in links:
-            if link.missed <= WORTH_CORRECTING or len(link.times) < LEAST_SAMPLES:
+            if link.measured_nmse <= WORTH_CORRECTING or len(link.times) < LEAST_SAMPLES:
                 link.correct(None)
             elif link.wants_correction:
                 due.append(link)

@@ -352,7 +352,7 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
     auto history = view(link.history, link.history.size / entries, entries);
     Size latest = link.count ? view(link.places, link.count)(link.count - 1) : place;
     Scratch<float> weight(expected ? link.tracked_count : 0);
-    double claimed = expected ? link.ports * weigh(link, *expected, index, weight) : 0;
+    double predicted_nmse = expected ? link.ports * weigh(link, *expected, index, weight) : 0;
     Sums sums;
     Scratch<Complex<double>> overlaps(link.ports);
     for (Size p = 0; p < link.ports; p++) {
@@ -365,12 +365,13 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
             link.coherent ? Complex128{} : log_gain;
         measure(entries, z, history.row(latest * link.ports + p), sums);
     }
-    auto missed = [&](double overlap, double energy) {
+    auto measured_nmse = [&](double overlap, double energy) {
         return larger(1 - overlap * overlap / (energy * sums.energy + 1e-300), 0.0);
     };
-    double usual = larger(link.usual_miss, claimed / sums.energy);
+    double usual = larger(link.usual_miss, predicted_nmse / sums.energy);
     float kept =
-        expected ? sqrt(smaller(usual / (missed(sums.overlap, sums.foreseen) + 1e-300), 1.0)) : 1;
+        expected ? sqrt(smaller(usual / (measured_nmse(sums.overlap, sums.foreseen) + 1e-300), 1.0))
+                 : 1;
     for (Size p = 0; p < link.ports; p++) {
         Complex64 *z = flat.at + p * entries;
         if (kept < 1) {
@@ -380,8 +381,8 @@ EXPORT Comparison store_sample(const LinkState *state, ComplexFloats sample, dou
         }
         replace(link, z, place * link.ports + p);
     }
-    return {missed(sums.overlap, sums.foreseen), smaller(claimed / sums.energy, 1.0),
-            missed(sums.latest_overlap, sums.latest_energy), sums.step.re, sums.step.im};
+    return {measured_nmse(sums.overlap, sums.foreseen), smaller(predicted_nmse / sums.energy, 1.0),
+            measured_nmse(sums.latest_overlap, sums.latest_energy), sums.step.re, sums.step.im};
 }
 
 // A user's writings follow each other, and go to one thread, since they add to one covariance.

@@ -108,6 +108,9 @@ class Pace:
             offset = 0.5 * (cycle > _BETWEEN_REQUESTS)
             return max(1, round(ready + cycle / 2 - offset)) + offset, now_s
         first = math.ceil(ready)
-        if self.complete:
+        # A plan that would miss the next request waits for it, and so knows whom it has offered.
+        if first > 1 and since_s > self.period_s / 2 and took_s < self.period_s:
+            return 1, math.inf
+        if first > 1 or self.complete:
             return first, now_s
-        return first, self._request_at_s + first * self.period_s - took_s
+        return first, self._request_at_s + first * self.period_s - took_s - _HANDOVER_S

@@ -17,7 +17,10 @@ from ddcbf_agent.support.command import table
 def ask_all(
     ids: list[int], network: Path | None, key_file: Path | None, timeout_s: float
 ) -> list[dict[str, Any]]:
-    """A status for each station. One that does not answer has `ready` false, and a `problem`."""
+    """Returns a status for each station.
+
+    One that does not answer has `ready` false, and a `problem`.
+    """
 
     def ask(bs: int) -> dict[str, Any]:
         with Client.for_station(bs, network, timeout_s=timeout_s, key_file=key_file) as client:
@@ -57,7 +60,10 @@ def warning_lines(statuses: list[dict[str, Any]]) -> list[str]:
 
 
 def watch(ask: Callable[[], list[dict[str, Any]]], every_s: float, as_json: bool) -> None:
-    """Until interrupted. A terminal is redrawn, and anything else gets one view after another."""
+    """Shows the status until it is interrupted.
+
+    A terminal is redrawn, and anything else gets one view after another.
+    """
     start = "\x1b[H\x1b[J" if sys.stdout.isatty() else "\n"
     with suppress(KeyboardInterrupt, BrokenPipeError):
         while True:

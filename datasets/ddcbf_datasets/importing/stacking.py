@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ddcbf_agent.support.errors import require
-from ddcbf_datasets.axes import Arranged, Axes
 from ddcbf_datasets.hdf5 import writing
+from ddcbf_datasets.importing.axes import Arranged, Axes
 from ddcbf_datasets.sources.variable import Variable
 
 STACKED = ["drop", "slot", "subband", "bs", "user", "port", "antenna"]

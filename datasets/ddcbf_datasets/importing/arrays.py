@@ -9,10 +9,10 @@ from ddcbf_agent.support.command import given
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.outputs import claimed
 from ddcbf_datasets.dataset import DATASET_FILE
-from ddcbf_datasets.importer import Reading, add_drops, arranged
+from ddcbf_datasets.importing.importer import Reading, add_drops, arranged
+from ddcbf_datasets.importing.stated import Stated
 from ddcbf_datasets.layout import SETTINGS, Header
 from ddcbf_datasets.sources.variable import Variable
-from ddcbf_datasets.stated import Stated
 from ddcbf_datasets.writer import create_dataset
 
 

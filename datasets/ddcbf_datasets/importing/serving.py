@@ -6,7 +6,7 @@ import numpy as np
 
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import suggestion
-from ddcbf_datasets.axes import Arranged
+from ddcbf_datasets.importing.axes import Arranged
 from ddcbf_datasets.sources.variable import Variables, full_name
 
 STRONGEST = "strongest"

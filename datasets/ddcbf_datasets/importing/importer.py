@@ -15,17 +15,17 @@ from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.files import require_file
 from ddcbf_agent.support.system import is_private
 from ddcbf_agent.support.toml_file import suggestion
-from ddcbf_datasets.axes import Arranged, Axes, example_axes
 from ddcbf_datasets.hdf5 import reading
+from ddcbf_datasets.importing.axes import Arranged, Axes, example_axes
+from ddcbf_datasets.importing.serving import declared_serving
+from ddcbf_datasets.importing.stacking import STACKED, Stack
+from ddcbf_datasets.importing.stated import Stated, completed
 from ddcbf_datasets.layout import SETTINGS, Header
-from ddcbf_datasets.serving import declared_serving
 from ddcbf_datasets.sources import quadriga
 from ddcbf_datasets.sources.detect import open_source
 from ddcbf_datasets.sources.parts import Joining, roles_of
 from ddcbf_datasets.sources.raw_file import TYPES, read_raw
 from ddcbf_datasets.sources.variable import Index, Variable, Variables, full_name
-from ddcbf_datasets.stacking import STACKED, Stack
-from ddcbf_datasets.stated import Stated, completed
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
 
 _MAX_AMPLITUDE = 1e15  # its square, scaled to any usual noise, still fits the number formats

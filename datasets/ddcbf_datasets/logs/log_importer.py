@@ -11,9 +11,9 @@ from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets import layout
-from ddcbf_datasets.log_pairing import Slot, paired
-from ddcbf_datasets.log_reader import index_logs, lone_soundings
-from ddcbf_datasets.sounding_importer import error_of, import_soundings
+from ddcbf_datasets.logs.log_pairing import Slot, paired
+from ddcbf_datasets.logs.log_reader import index_logs, lone_soundings
+from ddcbf_datasets.logs.sounding_importer import error_of, import_soundings
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
 
 _GAP_STEPS = 8  # usual steps between slots, beyond which a new drop starts

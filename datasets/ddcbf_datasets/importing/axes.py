@@ -11,7 +11,8 @@ import numpy as np
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import suggestion
-from ddcbf_datasets import layout, subcarriers
+from ddcbf_datasets import layout
+from ddcbf_datasets.importing import subcarriers
 from ddcbf_datasets.sources.parts import Joining
 from ddcbf_datasets.sources.variable import Index, Variable
 

@@ -8,7 +8,7 @@ import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ddcbf_datasets.log_reader import Entry, Run
+from ddcbf_datasets.logs.log_reader import Entry, Run
 
 _SAME_SLOT_S = 1.0  # stations serve one slot within this, by clocks that agree
 _CLOCK_ERROR_S = 0.05

@@ -1,0 +1,1 @@
+"""Makes datasets of the arrays that `sources` reads."""

@@ -1,0 +1,1 @@
+"""Reads agents' logs and captured soundings, and makes datasets of them."""
