@@ -214,7 +214,7 @@ class Responder:
         return decided(request, precoder.precode(scene))
 
     def _tracked_plan(self, scene: RequestScene, plans: Plans) -> Plan | None:
-        """Returns a plan on predicted channels, if there is one that beats the request's own CSI."""
+        """Returns a plan on predicted channels, if one beats the request's own CSI."""
         request = scene.request
         if plans.blocking:
             self._track_request()

@@ -2,9 +2,12 @@
 
 sizes    beside RZF in numpy and in torch, in turn and with time between requests
 paced    throughput on a 5 ms clock with the default budget, on one thread and on two
+slots    the round trip, lateness and CPU on that clock, with one request a period and with seven
 kernels  where a period goes, in this process, and how near each kernel is to the core's peak
 """
 
+import itertools
+import select
 import time
 from collections import defaultdict
 from contextlib import ExitStack
@@ -14,6 +17,7 @@ from pathlib import Path
 import common
 import msgpack
 import numpy as np
+import zmq
 from sounded import PORTS, SETTINGS, Cell, Size, Traffic, server, slot_of
 
 from ddcbf_agent import Station
@@ -91,6 +95,60 @@ def paced() -> None:
             row += [f"{found['sum_rate'] / stock:.2f}", f"{5 * found['plan_age_slots']:.1f} ms"]
             late = found["missed_budgets"] / found["decisions"]
             print(*row, f"{late:.1%}", sep=" | ", flush=True)
+
+
+def on_the_clock(size: Size, requests: int, periods: int = 400) -> list[str]:
+    traffic, sends, asked_s, came = Traffic(size), [], {}, []
+    reports = traffic.reports()
+    with ExitStack() as stack:
+        cell = Cell(stack)
+        radio = cell.agent.client
+        for period in range(periods):
+            sends.append((period, radio, traffic.sounding(period), None))
+            request = msgpack.unpackb(traffic.request(period)) | {"w_bits": 9}
+            for later in range(requests):
+                slot = slot_of(period) + later
+                sends.append(
+                    (
+                        period + 0.4 + later / 10,
+                        radio,
+                        msgpack.packb(request | {"slot": slot}),
+                        slot,
+                    )
+                )
+            for message in reports:
+                payload = replace(message, slot=slot_of(period)).to_bytes()
+                sends.append((period + 0.45, cell.outlets[message.bs], payload, None))
+        start_s, cpu_s = time.perf_counter(), cell.agent.cpu_s()
+
+        def listen(until_s: float) -> None:
+            while (left_s := until_s - time.perf_counter()) > 0:
+                if radio.poll(0):
+                    came.append((time.perf_counter(), radio.recv()))
+                else:
+                    select.select([radio.get(zmq.FD)], [], [], left_s)
+
+        for at, socket, payload, slot in sorted(sends, key=lambda each: each[0]):
+            listen(start_s + 5e-3 * at)
+            asked_s[slot] = time.perf_counter()
+            socket.send(payload, copy=False)
+        cpu_ms, memory_mb = 1e3 * (cell.agent.cpu_s() - cpu_s) / periods, cell.agent.memory_mb()
+        listen(time.perf_counter() + 1)
+    replies = [(at_s, msgpack.unpackb(payload)) for at_s, payload in came[len(came) // 2 :]]
+    trips_ms = np.array([1e3 * (at_s - asked_s[it["slot"]]) for at_s, it in replies if "w" in it])
+    figures = (
+        f"{np.median(trips_ms):.1f}",
+        f"{(trips_ms > 2).mean():.0%}",
+        f"{cpu_ms:.1f}",
+        f"{memory_mb:.0f}",
+    )
+    return [f"{size.antennas}, {size.subbands}, {size.users}", str(requests), *figures]
+
+
+def slots() -> None:
+    head = ["antennas, subbands, users", "requests", "median, ms", "late", "CPU, ms", "MB"]
+    cases = itertools.product([Size(32, 8, 12), CARRIER], [1, 7])
+    common.show(head, *itertools.starmap(on_the_clock, cases))
 
 
 def best_s(work) -> float:
@@ -195,5 +253,5 @@ def kernels() -> None:
 
 
 if __name__ == "__main__":
-    for part in common.chosen(["sizes", "paced", "kernels"]):
+    for part in common.chosen(["sizes", "paced", "slots", "kernels"]):
         globals()[part]()

@@ -35,7 +35,7 @@ def measure(drops: int, speed_kmh: int, period_ms: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="a folder")
-    parser.add_argument("--drops", type=int, default=4)
+    parser.add_argument("--drops", type=int, default=2)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure, rows = Figure((10, 3.8), layout="constrained"), {}

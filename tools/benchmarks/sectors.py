@@ -1,6 +1,6 @@
 """The shipped actor on the 5G preset, on drops that it has never seen, with no deadline.
 
-gain      beside stock RZF and RZF with prediction, for each radio of --radio
+gain      with full buffers beside the rivals, for each radio of --radio
 faults    what each fault of a radio costs
 training  the shipped actor beside --actor none
 efforts   what a planner that is short of time gives up, and what late soundings cost
@@ -16,11 +16,10 @@ from ddcbf_agent.planner import EFFORTS
 from ddcbf_datasets import Dataset
 from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import StationsInProcess
-from ddcbf_simulator.evaluation.runner import play, score_methods
+from ddcbf_simulator.evaluation.runner import play
 from ddcbf_simulator.radio.conditions import RADIOS, Conditions
 from ddcbf_simulator.radio.playback import Playback
 from ddcbf_simulator.radio.topology import network_for
-from ddcbf_simulator.reports.sentences import fair_headline, headline
 from ddcbf_simulator.workers import Workers
 
 FAULTS = {
@@ -50,13 +49,13 @@ def second_half(slots: int = 240, radio: str = "ideal", **options) -> Evaluation
 
 
 def gain() -> None:
+    methods = ["rzf-perfect", "rzf", "rzf-predicted", "scheduled", "actor"]
+    rows = [["radio", *methods, "actor / scheduled"]]
     for radio in RADIOS:
-        methods = ["rzf", "rzf-predicted", "rzf-perfect", "scheduled", "actor"]
-        print(
-            radio, headline(score_methods(preset(8), methods, second_half(radio=radio), Workers()))
-        )
-    fair = EvaluationPlan(Conditions.of_radio("field", fair=True), skip=120)
-    print(fair_headline(score_methods(preset(2), ["scheduled", "actor"], fair, Workers())))
+        found = common.compare(preset(4), methods, second_half(radio=radio))
+        rates = [each["sum_rate"] for each in found.values()]
+        rows.append([radio, *(f"{rate:.1f}" for rate in rates), f"{rates[-1] / rates[-2]:.2f}"])
+    common.show(*rows)
 
 
 def faults() -> None:
@@ -72,7 +71,7 @@ def training() -> None:
     rows = [["sounded every, ms", "untrained", "shipped", "ratio"]]
     for period in (4, 8, 16):
         plan = second_half(640, sounding_period=period)
-        found = common.compare(preset(4, 640), ["untrained", "actor"], plan)
+        found = common.compare(preset(2, 640), ["untrained", "actor"], plan)
         before, after = (each["sum_rate"] for each in found.values())
         rows.append([5 * period, f"{before:.1f}", f"{after:.1f}", f"{after / before:.3f}"])
     common.show(*rows)
@@ -89,9 +88,9 @@ def rate_at(path, drop: int, effort: int) -> float:
 
 
 def efforts() -> None:
-    path, levels = preset(4, users=10, subbands=17, bandwidth_mhz=24.48), range(len(EFFORTS))
+    path, levels = preset(2, users=10, subbands=17, bandwidth_mhz=24.48), range(len(EFFORTS))
     rates = [
-        sum(Workers().map(rate_at, [(path, drop, n) for drop in range(4)], "")) for n in levels
+        sum(Workers().map(rate_at, [(path, drop, n) for drop in range(2)], "")) for n in levels
     ]
     common.show(["effort", *levels], ["throughput", *(f"{rate / rates[0]:.3f}" for rate in rates)])
     plans = [second_half(sounding_delay=1 + late) for late in levels]

@@ -81,7 +81,7 @@ typedef struct {
 ddcbf *ddcbf_open(const ddcbf_options *options);
 void ddcbf_close(ddcbf *client);
 
-/* With a timeout of zero these two only send, and a later call notes a refusal in ddcbf_refusals. */
+/* With no timeout these two only send, and a later call notes a refusal in ddcbf_refusals. */
 ddcbf_status ddcbf_sound(ddcbf *client, const ddcbf_sounding *sounding, long timeout_us);
 ddcbf_status ddcbf_feedback(ddcbf *client, int64_t slot, int n_users, const int64_t *users,
                             const double *sinr_db, long timeout_us);

@@ -102,7 +102,7 @@ def structured_beams(
 
 
 def scale_to_antenna_limit(w: Tensor, antenna_limit: float) -> Tensor:
-    """Returns `w` [..., K, M] scaled down as a whole until its busiest antenna is within the limit."""
+    """Returns `w` [..., K, M] scaled down until its busiest antenna is within the limit."""
     peak = namespace(w).amax(power(w).sum(-2), -1)[..., None, None]
     return w * (antenna_limit / peak.clip(antenna_limit, None)) ** 0.5
 

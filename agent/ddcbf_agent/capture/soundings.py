@@ -124,7 +124,7 @@ class Capture:
         self._last: dict[int, tuple[int, float]] = {}  # each user's time and amplitude
 
     def soundings(self) -> Iterator[Fields]:
-        """Yields them as they go on the wire, but slot numbers go on where the frame number wraps."""
+        """Yields them as they go on the wire, but with the wraps of the frame number undone."""
         is_pipe = str(self.path) == "-"
         require(not (is_pipe and sys.stdin.isatty()), "- reads a pipe, as from `tcpdump -U -w -`")
         require(is_pipe or self.path.exists(), f"the capture {self.path} does not exist; check it")

@@ -183,6 +183,6 @@ class Dispatcher:
 
 
 def _newest(backlog: list[tuple[Arrival, Request]]) -> int:
-    """Returns the last request of the client with the latest slot; it may have started a new run."""
+    """Returns the last request of the client with the latest slot, which may start a run."""
     client = max(backlog, key=lambda item: item[1].time)[0].envelope[0]
     return max(i for i, (arrival, _) in enumerate(backlog) if arrival.envelope[0] == client)

@@ -68,7 +68,7 @@ class Exchange:
         return recent[-1] if recent else None
 
     def awaits(self) -> bool:
-        """Says whether a neighbour that spoke in the round before this one has yet to speak again."""
+        """Says whether a neighbour that spoke in the last round has yet to speak in this one."""
         if not (starts := self._cadence.rounds.times):
             return False
         newest = (recent[-1][0] for recent in self._recent.values())

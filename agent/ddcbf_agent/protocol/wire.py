@@ -131,7 +131,7 @@ def numbers(
 def numbers_or_nil(
     value: Any, field: str, count: int, of: str, low: float, high: float
 ) -> list[float | None]:
-    """Returns an item for each of the `count` items of the key `of`, with None for those left out."""
+    """Returns an item for each of the `count` items of the key `of`, or None where left out."""
     items = [None] * count if value is None else one_for_each(value, field, count, of)
     return [None if item is None else number(item, field, low, high) for item in items]
 

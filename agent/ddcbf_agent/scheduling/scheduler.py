@@ -105,7 +105,7 @@ class Scheduler:
         return Counter(reversed(self._powers)).most_common(1)[0][0]
 
     def shortlist(self, request: Request, users: list[int], most: int) -> list[int]:
-        """Returns the `most` of these users that would gain most alone, and any with fixed layers."""
+        """Returns the `most` of these users that gain most alone, and any with fixed layers."""
         if len(users) <= most:
             return users
         gain = channel_scale(request.power_dbm, request.noise_dbm) ** 2

@@ -53,7 +53,7 @@ def check_keys(table: Mapping[str, Any], known: Collection[str], where: str) -> 
 
 
 def number_in(value: Any, name: str, low: float, high: float, *, whole: bool = False) -> Any:
-    """Returns `value` as a float, or an int if `whole`, once it is a number from `low` to `high`."""
+    """Returns `value` as a float, or an int if `whole`, if it is a number from `low` to `high`."""
     fits = type(value) in (int, float) and low <= value <= high and math.isfinite(value)
     kind = "a whole number" if whole else "a number"
     require(

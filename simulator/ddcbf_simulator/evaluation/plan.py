@@ -42,7 +42,7 @@ class EvaluationPlan:
     def scores(self, slot: int) -> bool:
         return slot >= self.skip and (slot - self.skip) % self.every == 0
 
-    def after_warm_up(self, dataset: Dataset, remedy: str) -> "Plan":
+    def after_warm_up(self, dataset: Dataset, remedy: str) -> "EvaluationPlan":
         """Returns it with the slots skipped in which trackers are still learning the channels."""
         measuring = self.conditions.measuring(dataset.header.slot_ms)
         if measuring.exact or dataset[0].is_static():

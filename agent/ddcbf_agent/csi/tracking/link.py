@@ -228,7 +228,7 @@ class Link:
             self._exact = sample._replace(values=sample.values.copy())
 
     def _is_beaten(self) -> bool:
-        """Says whether the latest sample does as well as the model, as in rich and fast scattering."""
+        """Says whether the latest sample does as well as the model, as in fast, rich channels."""
         chance = _CHANCE * (self.state.subbands > 1) / self.state.history[0].size
         measured_nmse = self.measured_nmse + chance * self.measured_nmse**2
         return self.checks >= 3 and measured_nmse > self.latest_nmse > _FAST
@@ -395,7 +395,7 @@ class Link:
         return min(noise, min(measured_nmse, 0.97) * self._level, self._noise_bound)
 
     def _found_in_empty_bins(self) -> float:
-        """Returns the samples' power over the model's, at Doppler shifts where that has only noise."""
+        """Returns the samples' power over the model's, at Doppler shifts of noise alone."""
         state = self.state
         members, sums = (each.sum(1) for each in class_sums(state))
         gain = sums / members.clip(1)

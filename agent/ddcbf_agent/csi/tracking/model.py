@@ -85,7 +85,7 @@ def refit_basis(link: Structure) -> None:
 
 
 def timing_offset(overlap: np.ndarray, coherent: bool) -> float:
-    """Returns tau in turns a subband, from the sample's inner product [P, B] with its prediction."""
+    """Returns tau in turns a subband, from a sample's product [P, B] with its prediction."""
 
     subbands = np.arange(overlap.shape[1])
 
@@ -310,7 +310,7 @@ def fit_spectra(link: Structure, rounds: int, forgetting: float, shrinkage: floa
 
 
 def _calibration_step(form: np.ndarray, log_gain: np.ndarray) -> tuple[np.ndarray, float]:
-    """Returns a Gauss-Newton step on x^H form x in log x, at x = 1, and the nats that it promises."""
+    """Returns a Gauss-Newton step on x^H form x in log x, at x = 1, and its gain in nats."""
     slope, unit = form.sum(1), np.eye(len(form))
     usual = slope.real.mean()
     apart = np.subtract.outer(range(len(form)), range(len(form)))

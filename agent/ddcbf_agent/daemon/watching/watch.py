@@ -100,7 +100,7 @@ class Watch:
         return [(key[0], self._texts[key]) for key, count in evidence if count >= _ENOUGH[key[0]]]
 
     def figures(self, planned: Figures) -> wire.Fields:
-        """Returns the status keys of the last decision and its users, with nil where there is none."""
+        """Returns the status keys of the last decision and its users, or nil for each."""
         found: wire.Fields = dict.fromkeys(
             ["layers", "sinr_db", "sounding_age_slots", "plan_age_slots"]
         )
