@@ -53,7 +53,7 @@ def test_the_testbed_page(tmp_path):
     assert script.returncode == 0, said
     agents, stock = map(float, re.search(r"agents (.*), zero-forcing (.*)", said).groups())
     assert 1.6 < agents / stock < 2
-    assert float(re.search(r"carry (.*) times as much", said)[1]) > 1.2
+    assert float(re.search(r"carry (\S+) times as much", said)[1]) > 1.2
     assert Actor(tmp_path / "tuned.onnx").provenance["init"] == Actor().checksum
 
 

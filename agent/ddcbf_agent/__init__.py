@@ -33,7 +33,7 @@ __getattr__ = exports(
     __name__,
     {
         "actors.actor": ["Actor"],
-        "responding.decision": ["Decision"],
+        "scheduling.decision": ["Decision"],
         "neighbours.message": ["Message"],
         "protocol.client": ["Beams", "Client", "NoReplyError"],
         "station": ["Station"],

@@ -154,8 +154,10 @@ class Responder:
         if self.cadence.starts_run(request.time):
             self.cadence.start_run()
             self.exchange.start_run(request.time)
-            self.updates += self.directory.restart(request.time)
+            self.updates += (kept := self.directory.restart(request.time))
             self._start_run()
+            for sounding in (each for each in kept if isinstance(each, Sounding)):
+                self.scheduler.add_sounding(sounding)
         if self._fairness:
             request.weights = self._fairness.priorities(request)
         # A radio that refreshes its CSI every few slots has an age of zero now and then.

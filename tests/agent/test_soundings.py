@@ -249,10 +249,10 @@ def test_a_new_run_keeps_only_the_soundings_sent_for_it():
         for slot in range(90, 100, 2):
             station.sound(slot, old, range(3))
             station.decide(slot + 1, serve=range(3))
-        station.sound(restart, new, range(2))
+        station.sound(restart, new, range(2), snr_db=[30, 30])
         again, _ = station.decide(restart + 1, serve=range(3))
         fresh = Station(0, ACTOR, **UNIT)
-        fresh.sound(restart, new, range(2))
+        fresh.sound(restart, new, range(2), snr_db=[30, 30])
         np.testing.assert_array_equal(again.w, fresh.decide(restart + 1, serve=range(3))[0].w)
         assert layer_rates(new[None], [again.w], [again.layers[:2]]).sum() > 15
 

@@ -9,7 +9,7 @@ share of the channel that the measurement shows is about
 
 import numpy as np
 
-_USUAL_CORRELATION = 0.95  # rho^2 of a walking user over 5 ms at 3.5 GHz, until it is measured
+_USUAL_CORRELATION = 0.98  # rho^2 until it is measured: between a walking and a still user
 _LONGEST_LAG = 1.5  # periods; later, the directions of the paths hold the correlation up
 _LEAST_LAG = 0.7  # where the radio states no noise, which then looks like a change
 

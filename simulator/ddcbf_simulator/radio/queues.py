@@ -10,7 +10,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.stats
 
 FILE_BITS = 4e6  # 0.5 MB
 _FAIRNESS_S = 0.4  # the time constant of the average rate
@@ -32,6 +31,8 @@ def draw_files(
 
     With the same `rng`, a higher load has the files of a lower one and more.
     """
+    import scipy.stats  # it takes a second, which a refusal should not wait for
+
     alike = (cell == cell[:, None]).sum(1)
     expected = 1e3 * load_mbps * slot_ms / FILE_BITS / alike * (cell >= 0)
     return np.asarray(scipy.stats.poisson.ppf(rng.random((slots, len(cell))), expected).clip(0))

@@ -235,7 +235,8 @@ def test_with_the_default_budget_every_offer_is_served_at_once_and_plans_take_ov
     planner, slots = psutil.Process(client.status()["planner_pid"]), itertools.count(0, 10)
 
     def served(users, **options):
-        reply = client.beams(next(slots), serve=users, **options)
+        client.sound(number := next(slots), h, range(6), snr_db=[100] * 6)
+        reply = client.beams(number, serve=users, **options)
         power_w = 10 ** (options.get("power_dbm", 38) / 10 - 3)
         rates = layer_rates(h[None, users] / NOISE_W**0.5, [reply.w], [reply.layers])
         plain = [textbook_max_slnr(h[users, 0, :, b], range(len(users)), power_w) for b in (0, 1)]
@@ -285,5 +286,7 @@ def test_a_request_in_every_slot_costs_one_plan_and_one_message_a_round(agents):
 
     wait_until(period)
     assert all(np.array_equal(reply.w, replies[0].w) for reply in replies)
+    rounds = []
     while heard.poll(100):
-        assert Message.from_bytes(heard.recv()).slot % 10 == 3
+        rounds.append(Message.from_bytes(heard.recv()).slot // 10)
+    assert rounds == sorted(set(rounds))

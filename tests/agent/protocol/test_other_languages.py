@@ -97,7 +97,7 @@ def test_the_matlab_client_under_octave(agents):
         printf('%.9g %.9g\\n', [real(w(:)) imag(w(:))].');
         ddcbf_feedback(at, 80000, 17, 15);
         ddcbf_sound(at, 80001, [report; report(:, :, [2 1 4 3], :)], [17 18], ...
-                    'gain_db', [-110 -110], 'cqi_db', [20 NaN]);
+                    'gain_db', [-110 -110], 'cqi_db', [NaN 10]);
         [w, reply] = ddcbf_beams(at, 80002, [], [], [17 18], 'band', [1 1], 'layers', [1 NaN]);
         printf('%s %s\\n', mat2str(size(w)), reply.decided_by);
         try, ddcbf_sound(at, 0, ones(300, 4, 64, 68), 1:300); catch e, disp(e.message); end
@@ -112,4 +112,4 @@ def test_the_matlab_client_under_octave(agents):
     check_known_answer((np.loadtxt(lines[10:18]) @ [1, 1j]).reshape(4, 2).T)
     assert lines[18] == "[1 2 4] pricing"
     assert "the limit is 17 MiB" in lines[19]
-    assert client.status()["outside_db"] > 1
+    assert client.status()["outside_db"] > 3  # the mean of what the feedback and the CQI imply

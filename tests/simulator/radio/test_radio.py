@@ -7,6 +7,7 @@ from ddcbf_datasets import Dataset
 from ddcbf_simulator.baselines import mimo
 from ddcbf_simulator.baselines.wmmse import wmmse
 from ddcbf_simulator.radio.conditions import Conditions
+from ddcbf_simulator.radio.cqi import CqiReports
 from ddcbf_simulator.radio.measuring import Measuring
 from ddcbf_simulator.radio.messages import soundings
 from ddcbf_simulator.radio.playback import Playback
@@ -54,7 +55,7 @@ def played(path, **conditions):
     with Dataset(path) as dataset:
         playback = Playback(dataset, 0, Conditions.of_radio("ideal", **conditions), 0)
         slots = [slot for block in playback.blocks() for slot in block]
-        return slots, [soundings(playback, slot, 0) for slot in slots]
+        return slots, [soundings(playback, slot, 0, CqiReports(playback)) for slot in slots]
 
 
 def test_the_downlink_has_a_fixed_calibration_error_and_interference_from_outside(sectors):

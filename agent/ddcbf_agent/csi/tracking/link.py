@@ -41,6 +41,7 @@ _WORTH_CALIBRATING = 0.4  # * nats
 _SLOW = 0.75  # * the correlation of the strongest group over four periods
 _NO_BETTER = 1.4  # * the latest sample's miss over the prediction's; steady noise would give 2
 _CHANCE = 2.5  # * entries of a sample that a prediction finds merely by being timed to it
+_CHANCE_GAIN = 0.36  # * standard deviations of the noise, times the log of the coefficients' count
 _FAST = 0.4  # * of a sample's energy; if the one before misses more, any model may fail
 FIT_EVERY = 4  # samples; twice as many lose 1.6% of a carrier's throughput
 _BASIS_EVERY = 64  # samples; directions drift only as the user moves
@@ -345,7 +346,7 @@ class Link:
         aliased = max(self.measured_nmse**3, 1e-3)
         state.set(noise=noise, alias_odds=aliased / (4 - 2 * aliased))
         # Among many coefficients, most of those that are barely above the noise are so by chance.
-        least_gain = 3 / (count * state.ports) ** 0.5
+        least_gain = _CHANCE_GAIN * math.log(state.energy.size) / (count * state.ports) ** 0.5
         forgetting = rounds * (_COHERENT_FORGETTING if state.coherent else _FORGETTING)
         tracked, worth = yield Fitting(
             state, least_gain, rounds * (count > 1), forgetting, _SHRINKAGE
