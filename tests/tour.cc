@@ -58,12 +58,14 @@ int main() {
         printf("%g\n", ahead.totals.at[0]);
     }
 
-    Precoding solve = {USERS, USERS, OWN, P, M, B, 2, 1, B, 3, 0, 0.6};
+    Precoding solve = {USERS, USERS, OWN, P, M, B, 2, 1, B, 3, 0};
     zero(solve.h, solve.error, solve.own_price, solve.interference, solve.start, solve.white);
     zero(solve.other_price, solve.outside, solve.power_price, solve.price_root);
     zero(solve.receiver_root, solve.receiver, solve.error_price, solve.error_credit);
     zero(solve.wideband_cost, solve.error_vectors, solve.directions, solve.effective);
     zeroed(solve.uncertain, 1);
+    zero(solve.error_weight);
+    for (Size u = 0; u < USERS; u++) solve.error_weight.at[u] = 0.6;
     zeroed(solve.priced_rows, USERS * P * 3 * M);
     for (Size i = 0; i < USERS * P * M * B; i++)
         solve.h.at[i] = {(float)(8 * uniform() - 4), (float)(8 * uniform() - 4)};

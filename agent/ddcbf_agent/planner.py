@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddcbf_agent.actors.corrector import Corrector
 from ddcbf_agent.csi.channels import Channels
 from ddcbf_agent.csi.directory import Update
 from ddcbf_agent.csi.tracker import Tracker, UserForecast
@@ -47,8 +48,13 @@ FULL, LEAN = EFFORTS = Effort(0.1, 1, 0.0), Effort(2, 32, 0.25)
 
 
 class Planner:
-    def __init__(self, predictor: Predictor | None = None, threads: Threads = ONE_THREAD) -> None:
-        self.tracker, self._threads = Tracker(predictor, threads), threads
+    def __init__(self, threads: Threads = ONE_THREAD) -> None:
+        self.tracker, self._threads = Tracker(None, threads), threads
+        self._corrector: Corrector | None = None
+
+    def use(self, predictor: Predictor | None, corrector: Corrector | None) -> None:
+        """Takes an actor's networks. What has been tracked stays."""
+        self.tracker.predictor, self._corrector = predictor, corrector
 
     def take(self, updates: Iterable[Update], effort: Effort = FULL) -> None:
         for update in updates:
@@ -70,7 +76,8 @@ class Planner:
         if alone and len(foreign) <= 2 * len(own):
             problem = problem._replace(overheard=sorted(foreign))
         channels = self._channels(problem, tracked, effort)
-        return Pricing(self._threads, effort.well_known).precode(Scene(problem, channels))
+        pricing = Pricing(self._corrector, self._threads, effort.well_known)
+        return pricing.precode(Scene(problem, channels))
 
     def _channels(self, problem: Problem, tracked: set[int], effort: Effort) -> Channels:
         """Predicts the own users, and the users of other cells that are worth protecting."""

@@ -77,7 +77,7 @@ class Responder:
         self.bs, self._settings = bs, settings
         self.cadence, self.directory = Cadence(settings.clock), Directory(settings.clock)
         self.exchange = Exchange(bs, self.cadence)
-        self._pricing, self._rzf = Pricing(threads), Rzf(threads)
+        self._threads, self._rzf = threads, Rzf(threads)
         self.swap_actor(actor, warm_policy(actor, bs))
         self.updates: list[Update] = []  # for the planner
         self.last: Decision | None = None
@@ -96,6 +96,7 @@ class Responder:
 
     def swap_actor(self, actor: Actor, policy: Policy) -> None:
         self.actor, self.policy = actor, policy
+        self._pricing = Pricing(actor.corrector, self._threads)
         self._actor_precoder = ActorPrecoder(actor, policy, self.exchange)
 
     def add_sounding(self, sounding: Sounding) -> Sounding:
@@ -246,9 +247,13 @@ class Responder:
         return RequestScene(request, self._request_channels, problem)
 
     def _is_priced(self, request: Request) -> bool:
-        """Says whether a request with CSI is outside what the actor's network was trained for."""
+        """Says whether a request with CSI gets a plan, and not one beam a user from a network."""
+        if not (request.serve and request.fits_layers) or self.actor.design:
+            return False
+        assert request.csi is not None
         plain = request.exact and math.isinf(request.rate_model.cap) and not self._fairness
-        return bool(request.serve) and not plain and not self.actor.design and request.fits_layers
+        _, heard, antennas = request.csi.shape
+        return not (plain and self.actor.steers(heard, len(request.serve), antennas))
 
     def _is_tracked(self, request: Request) -> bool:
         return request.csi is not None and not request.exact and self._is_priced(request)

@@ -86,7 +86,8 @@ class Station:
         )
         pool = Threads(number_in(threads, "threads", 1, 256, whole=True))
         self.responder = Responder(bs, self.actor, settings, pool)
-        self.planner = Planner(self.actor.predictor, pool)
+        self.planner = Planner(pool)
+        self.planner.use(self.actor.predictor, self.actor.corrector)
         self._plans = _PlansInTurn(self.responder, self.planner)
 
     def sound(

@@ -69,7 +69,9 @@ def record(
         bool | None, Option(help="rma: outdoor users are in cars, which costs 9 dB. Default: yes.")
     ] = None,
     seed: Annotated[int | None, Option(help="Default: 0.")] = None,
-    model: Annotated[str | None, Option(help="uma, umi or rma. Default: uma.")] = None,
+    model: Annotated[
+        str | None, Option(help="uma (default), umi or rma of TR 38.901, or rayleigh.")
+    ] = None,
     site_distance_m: Annotated[
         float | None, Option(help="Default: 500, or 200 for umi and 1732 for rma.")
     ] = None,
@@ -77,6 +79,18 @@ def record(
     slot_ms: Annotated[float | None, Option(help="Default: 20.")] = None,
     power_dbm: Annotated[float | None, Option(help="A station, a subband. Default: 38.")] = None,
     noise_dbm: Annotated[float | None, Option(help="A user, a subband. Default: -101.")] = None,
+    snr_db: Annotated[
+        float | None, Option(help="Sets the noise for this median own-link SNR at one antenna.")
+    ] = None,
+    cross_db: Annotated[
+        float | None, Option(help="rayleigh: a gain on the links between cells. Default: 0.")
+    ] = None,
+    shadowing_db: Annotated[
+        float | None, Option(help="rayleigh: the spread of the links' gains. Default: 0.")
+    ] = None,
+    path_loss_exponent: Annotated[
+        float | None, Option(help="rayleigh: gains fall with this power of distance. Default: 0.")
+    ] = None,
     subbands: Annotated[int | None, Option(help="Default: 1.")] = None,
     bandwidth_mhz: Annotated[float | None, Option(help="Of all subbands. Default: 20.")] = None,
     wrap_around: Annotated[bool | None, Option(help="Default: at 19, 37 and 61 cells.")] = None,
@@ -99,7 +113,7 @@ def record(
     scheduler: options.Scheduler = None,
     force: command.Force = False,
 ) -> None:
-    """Record TR 38.901 channel trajectories. The same command resumes an interrupted run."""
+    """Record simulated channels. The same command resumes an interrupted run."""
     given = dict(locals())
     from ddcbf_agent.actors.actor import actor_path
     from ddcbf_datasets.dataset import DATASET_FILE

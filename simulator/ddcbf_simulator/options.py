@@ -17,7 +17,7 @@ _CONDITIONS: dict[str, tuple[Any, Any, str]] = {
     "radio": (
         str | None,
         None,
-        "Soundings with the faults of ideal, lab or field. Options add to them.",
+        "ideal, lab or field: soundings with their faults. Or a TOML file of conditions.",
     ),
     "csi_age": (int, 0, "Slots between measuring CSI and transmitting."),
     "csi_error_db": (
@@ -77,6 +77,15 @@ _CONDITIONS: dict[str, tuple[Any, Any, str]] = {
     "max_layers": (int | None, None, "The most layers a station. Default: its antennas."),
     "slot_ms": (float | None, None, "How long a slot of the dataset lasts. Default: as it says."),
     "rate_model": (str | None, None, "shannon or nr-256qam. Default: the dataset's."),
+}
+
+
+CONDITION_GROUPS = {
+    "CSI in each request": "csi_age csi_error_db csi_period",
+    "Soundings": " ".join(name for name in _CONDITIONS if name.startswith("sounding")),
+    "The radio": "calibration_error_db outside_db feedback own_only heard antenna_budget max_layers "
+    "slot_ms rate_model",
+    "Scheduling and messages": "churn random_weights fair message_loss message_delay",
 }
 
 

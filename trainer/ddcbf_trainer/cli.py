@@ -2,13 +2,12 @@
 
 import shlex
 import zipfile
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ddcbf_agent.support import command
+from ddcbf_agent.support import command, user_code
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.files import require_file
 from ddcbf_agent.support.outputs import claimed, locked
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 
 app = command.new_app("Fit actors, and export them as ONNX.", "ddcbf-train fit uma.h5")
 
-_WORTH_HAVING = 1.002
+_WORTH_HAVING = 0.002  # of a figure
 
 Out = Annotated[Path, Option(help="The actor file to write.")]
 Device = Annotated[str, Option(help="A torch device, such as cpu or cuda.")]
@@ -32,7 +31,23 @@ Bfloat16 = Annotated[
 ]
 
 
-@command.subcommand(app, "fit", "ddcbf-train fit testbed.h5 --out actor.onnx")
+Model = Annotated[
+    str | None,
+    Option(metavar="FILE.py:CLASS", help="Your own torch module, in the place of the corrector."),
+]
+_FIT_GROUPS = {
+    "Usual options": "out radio steps init objective model resume force",
+    "Training": "seed learning_rate vary device",
+    "The paper's agents": "method recipe state strategy interferers codebook kept power_only bfloat16",
+}
+
+
+@command.subcommand(
+    app,
+    "fit",
+    "ddcbf-train fit testbed.h5 --out actor.onnx",
+    _FIT_GROUPS | options.CONDITION_GROUPS,
+)
 @options.with_conditions
 def fit(
     datasets: Annotated[list[Path], Argument(help="One or more datasets.")],
@@ -40,7 +55,10 @@ def fit(
     out: Out = Path("actor.onnx"),
     method: Annotated[str, Option(help="graph, or ddpg as in the paper.")] = "graph",
     steps: Annotated[
-        int | None, Option(min=1, help="Default: 1000 updates, or 10000 slots for ddpg.")
+        int | None,
+        Option(
+            min=1, help="Of each network. Default: 1000, 300 for the corrector, 10000 for ddpg."
+        ),
     ] = None,
     seed: options.Seed = 0,
     learning_rate: Annotated[
@@ -50,6 +68,11 @@ def fit(
         str | None,
         Option(help="The actor to start from: a file, or none. Default: the shipped one."),
     ] = None,
+    objective: Annotated[
+        str | None,
+        Option(help="sum-rate (default), fair, min-rate, or your own function as FILE.py:NAME."),
+    ] = None,
+    model: Model = None,
     vary: Annotated[
         bool, Option("--vary", help="Train across random sizes, powers and conditions.")
     ] = False,
@@ -92,32 +115,47 @@ def fit(
             "the options marked DDPG need --method ddpg",
         )
         require(ideal or not vary, "--vary draws its own conditions; leave out one or the other")
-    elif init or vary or not ideal:
-        raise UserError("--init, --vary and the radio conditions need --method graph")
+    elif init or vary or objective or model or not ideal:
+        raise UserError(
+            "--init, --vary, --objective, --model and the radio conditions need --method graph"
+        )
+    objective = _objective(objective or ("fair" if conditions.fair else "sum-rate"))
     chosen = command.given(steps=steps, seed=seed)
     changes = command.given(actor_learning_rate=learning_rate, bfloat16=bfloat16)
     ddpg = settings_for((recipe or "paper").strip().lower(), **chosen, **changes)
     run = Run(datasets, out, device, resume, force)
-    with run.claimed(init):
+    with run.claimed(init, [user_code.file_of(each) for each in (objective, model)]):
         from ddcbf_trainer.runs.checks import check_fit
 
         check_fit(run, init, ddpg.design | design if method == "ddpg" else None)
-        from ddcbf_trainer import fitting
+        from ddcbf_trainer import fitting, preparing
 
         if method == "ddpg":
             result = fitting.fit_ddpg(run, ddpg, **design)
         else:
-            init = init or fitting.usual_start(run)
+            init = init or preparing.usual_start(run)
             learning_rate = learning_rate or Settings.learning_rate / (1 if init == "none" else 4)
             chosen |= {"learning_rate": learning_rate, "vary": vary, "conditions": conditions}
-            result = fitting.fit_graph(run, Settings(**chosen), init)
-    _print_result(out, result)
+            choices = fitting.Choices(init, steps, objective, model)
+            result = fitting.fit_graph(run, Settings(**chosen), choices)
+    _print_result(out, result, objective)
+
+
+def _objective(text: str) -> str:
+    names = ("sum-rate", "fair", "min-rate")
+    name = text if ":" in text else text.strip().lower().replace("_", "-")
+    require(
+        ":" in name or name in names,
+        f"--objective is {text!r}; use {', '.join(names)} or FILE.py:NAME",
+    )
+    return name
 
 
 @command.subcommand(app, "export", "ddcbf-train export actor.checkpoint.npz --out early.onnx")
 def export(
     checkpoint: Annotated[Path, Argument(help="A checkpoint that fit wrote.")],
     out: Out = Path("actor.onnx"),
+    model: Model = None,
     force: command.Force = False,
 ) -> None:
     """Write a checkpoint's actor as one ONNX file, even while its fit is running."""
@@ -130,50 +168,53 @@ def export(
             f"{checkpoint} is not a ddcbf checkpoint, or is truncated; give the one from fit",
         )
         from ddcbf_trainer.export import export_actor
+        from ddcbf_trainer.networks import Networks
         from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
-        export_actor(load_checkpoint(checkpoint), out)
+        export_actor(load_checkpoint(checkpoint), out, Networks(model))
     _print_how_to_serve(out)
 
 
 @command.subcommand(app, "pretrain", "ddcbf-train pretrain --out default.onnx")
 def pretrain(
     out: Out = Path("default.onnx"),
-    data: Annotated[Path, Option(help="Folder for the simulated data, 3 GB.")] = Path(
+    data: Annotated[Path, Option(help="Folder for the simulated data, 9 GB.")] = Path(
         "pretraining"
     ),
     steps: Annotated[int | None, Option(min=1, help="Default: as the shipped actor.")] = None,
     init: Annotated[str | None, Option(help="Go on from this actor.")] = None,
-    predictor: Annotated[
-        bool,
-        Option(
-            "--predictor", help="Train the predictor afresh, and keep the graph actor of --init."
-        ),
-    ] = False,
+    only: Annotated[
+        str | None, Option(help="Train only steering, predictor or corrector, and keep the rest.")
+    ] = None,
+    predictor: Annotated[bool, Option("--predictor", help="Short for --only predictor.")] = False,
     device: Device = "cpu",
     resume: Resume = False,
     force: command.Force = False,
 ) -> None:
-    """Rebuild a part of the shipped actor from simulated data."""
+    """Rebuild the shipped actor from simulated data, one network after the other."""
     require(world_size() == 1, "run pretrain without torchrun")
-    run = Run([], out, device, resume, force)
-    with run.claimed(init):
+    parts = ["steering", "predictor", "corrector"]
+    require(only in (None, *parts), f"--only is {only!r}; use one of {', '.join(parts)}")
+    parts = ["predictor"] if predictor else [only] if only else parts
+    with Run([], out, device, resume, force or (resume and len(parts) > 1)).claimed(init):
         from ddcbf_trainer.runs.checks import check_fit
 
-        check_fit(run, init, None)
+        check_fit(Run([], out, device), init, None)
         require(not data.is_file(), f"--data {data} is a file; give a folder")
         from ddcbf_simulator.workers import Workers
         from ddcbf_trainer import fitting, recipe
 
-        scenarios = recipe.PREDICTOR_SCENARIOS if predictor else recipe.GRAPH_SCENARIOS
-        run = replace(run, datasets=recipe.record_training_data(data, scenarios, Workers()))
-        with run.claimed():
-            settings = recipe.PREDICTOR if predictor else recipe.GRAPH
-            if init and not predictor:
-                settings = replace(settings, steps=1200, learning_rate=5e-4, seed=1)
-            result = fitting.fit_graph(
-                run, replace(settings, **command.given(steps=steps)), init or "none", predictor
+        for part in parts:
+            paths = recipe.record_training_data(data, recipe.SCENARIOS[part], Workers())
+            # All but the last network go to actors beside the data, from which the next starts.
+            run = Run(
+                paths, out if part == parts[-1] else data / f"{part}.onnx", device, resume, force
             )
+            if not (resume and run.out != out and run.out.exists()):
+                with run.claimed(init):
+                    choices = fitting.Choices(init or "none", steps, only=part)
+                    result = fitting.fit_graph(run, recipe.SETTINGS[part], choices)
+            init = str(run.out)
     _print_result(out, result)
 
 
@@ -221,23 +262,26 @@ def reproduce(
             print(f"wrote {path}")
 
 
-def _print_result(out: Path, result: dict[str, Any]) -> None:
+def _print_result(out: Path, result: dict[str, Any], objective: str = "sum-rate") -> None:
     if rank():
         return
     if result.get("error_before_db") is not None:
         errors = "before {error_before_db:.2f}, after {error_after_db:.2f}".format(**result)
         print(f"held-out prediction error in dB: {errors}")
     elif "error_before_db" in result:
-        print("the held-out drops have under 10 samples of a link, so nothing was trained")
-    rates = "before {before:.2f}, after {after:.2f}".format(**result)
-    rates += f", the shipped actor {result['shipped']:.2f}"
-    rates += f", max-SLNR {result['mslnr']:.2f}" if "mslnr" in result else ""
-    print(f"held-out sum rate in bit/s/Hz: {rates}")
-    if result.get("best_step") == 0:
+        print("the held-out drops have under 10 samples of a link, so no predictor was trained")
+    names = {"untrained": "no training", "mslnr": "max-SLNR", "shipped": "the shipped actor"}
+    names |= {"before": "before", "after": "after", "wmmse": "WMMSE"}
+    digits = 2 if objective == "sum-rate" else 3
+    figures = (f"{name} {result[key]:.{digits}f}" for key, name in names.items() if key in result)
+    what = "sum rate in bit/s/Hz" if objective == "sum-rate" else f"objective, {objective}"
+    print(f"held-out {what}: {', '.join(figures)}")
+    margin = _WORTH_HAVING * abs(result["after"])
+    if result["after"] == result["before"]:
         print("no step did better on the held-out data, so the starting actor is kept")
-    elif result["after"] < _WORTH_HAVING * result["before"]:
-        print("the fit gained nothing in throughput; the starting actor would do as well")
-    if _WORTH_HAVING * result["after"] < result["shipped"]:
+    elif result["after"] < result["before"] + margin:
+        print("the fit gained nothing that shows; the starting actor would do as well")
+    if result["after"] + margin < result["shipped"]:
         print("the shipped actor does better on this data, and is served with no --actor")
     _print_how_to_serve(out)
 

@@ -1,155 +1,290 @@
-"""From datasets to an exported actor, for either method."""
+"""From datasets to an exported actor: which networks are trained, in turn, and what they gain."""
 
-import statistics
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, replace
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import PurePath
 from typing import Any
 
+import numpy as np
 import torch
+from tqdm import tqdm
 
 from ddcbf_agent.actors.actor import NONE, Actor
+from ddcbf_agent.actors.graph_policy import suits_steering
 from ddcbf_agent.protocol.rate_models import SHANNON, rate_model_named
-from ddcbf_agent.support.command import version
-from ddcbf_agent.support.errors import require, warn
-from ddcbf_agent.support.files import sha256_of
-from ddcbf_datasets.dataset import Dataset
+from ddcbf_agent.support.errors import note, require
+from ddcbf_simulator.evaluation.plan import LEAST_SOUNDINGS
 from ddcbf_simulator.game.paper_game import design_for
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_simulator.radio.playback import say_if_static
+from ddcbf_trainer.correction.objectives import objective_named, sum_rate
+from ddcbf_trainer.correction.training import CorrectorTraining
 from ddcbf_trainer.ddpg.settings import DdpgSettings
 from ddcbf_trainer.ddpg.training import DdpgTraining
-from ddcbf_trainer.export import export_actor, graph_weights, predictor_weights
-from ddcbf_trainer.graph.network import GraphActor
-from ddcbf_trainer.graph.training import GraphTraining
+from ddcbf_trainer.export import corrector_model, export_actor
+from ddcbf_trainer.graph.training import SteeringTraining
+from ddcbf_trainer.networks import Networks, Weights, weights_of
 from ddcbf_trainer.prediction.training import PredictorTraining
+from ddcbf_trainer.preparing import earlier_checkpoint, opened, provenance_of
 from ddcbf_trainer.runs import parallel
 from ddcbf_trainer.runs.checkpoint import (
+    PARTS,
     Checkpoint,
-    load_checkpoint,
+    optimiser_tensors,
+    prefixed,
     save_checkpoint,
 )
-from ddcbf_trainer.runs.held_out import served_rate
-from ddcbf_trainer.runs.run import Run, Settings, rank, world_size
+from ddcbf_trainer.runs.curve import write_curve
+from ddcbf_trainer.runs.held_out import held_out_figure
+from ddcbf_trainer.runs.run import Run, Settings, rank, report, world_size
+from ddcbf_trainer.runs.training import Progress, Task, Training
 from ddcbf_trainer.runs.windows import Span, split
 
-
-def usual_start(run: Run) -> str:
-    """Returns the start of a fit without --init: the shipped actor, unless it goes on from none."""
-    from_nothing = run.resuming and not load_checkpoint(run.checkpoint).provenance.get("init")
-    return NONE if from_nothing else "default"
-
-
-def _earlier(run: Run, provenance: dict[str, Any]) -> Checkpoint | None:
-    """The checkpoint to go on from."""
-    if not run.resuming:
-        return None
-    checkpoint = load_checkpoint(run.checkpoint)
-    _require_same_data(run, checkpoint.provenance["datasets"], provenance["datasets"])
-    if provenance.get("init") == Actor().checksum and checkpoint.provenance.get("init"):
-        # Each release ships another actor, and the checkpoint has all that it needs of its own.
-        provenance["init"] = checkpoint.provenance["init"]
-    checkpoint.require_same_run(run.checkpoint, provenance)
-    require(
-        checkpoint.progress["step"] <= provenance["steps"],
-        f"{run.checkpoint} is already at step {checkpoint.progress['step']}; raise --steps",
-    )
-    return checkpoint
+_CHECKPOINT_EVERY_S = 20.0
+_CORRECTOR_SHARE = 0.3  # of the usual steps, since each of its own plays whole episodes
+_CORRECTOR_RATE = 3  # times the learning rate, for so few steps
+_LEAST_HEADROOM = 1.015  # of WMMSE over no training; the drops of one scenario differ by more
 
 
-def _require_same_data(run: Run, then: list[dict[str, Any]], now: list[dict[str, Any]]) -> None:
-    remedy = "restore it, or choose another --out for a new fit"
-    names = ", ".join(each["name"] for each in then)
-    require(len(then) == len(now), f"{run.checkpoint} was made from {names}; repeat its command")
-    for path, old, new in zip(run.datasets, then, now):
-        if "sha256" in old:
-            same = old["sha256"] == new["sha256"]
-        elif same := all(old[key] == new[key] for key in old):
-            warn(f"{run.checkpoint} is too old to hold a checksum, so {path} is taken on trust")
-        require(same, f"{path} is not the dataset that {run.checkpoint} was made from; {remedy}")
+@dataclass(frozen=True)
+class Choices:
+    """Holds what `ddcbf-train fit --help` describes under the same names."""
 
-
-@contextmanager
-def _opened(run: Run) -> Iterator[list[Dataset]]:
-    torch.set_flush_denormal(True)  # decayed optimiser moments would slow every step
-    with ExitStack() as stack:
-        stack.callback(torch.set_flush_denormal, False)
-        datasets = [stack.enter_context(Dataset(path)) for path in run.datasets]
-        if rank() == 0:
-            say_if_static(*datasets)
-        yield datasets
-
-
-def _provenance(method: str, datasets: Sequence[Dataset], settings: Any) -> dict[str, Any]:
-    described = [
-        {"name": dataset.path.name, "drops": len(dataset), **asdict(dataset.header)}
-        | {"sha256": sha256_of(dataset.path)}
-        for dataset in datasets
-    ]
-    return {"method": method, "ddcbf": version(), "datasets": described, **asdict(settings)}
+    init: str
+    steps: int | None = None
+    objective: str = "sum-rate"
+    model: str | None = None
+    only: str | None = None  # one network to train, whatever the data
 
 
 def _is_steered(span: Span, conditions: Conditions) -> bool:
-    """Whether the graph actor would serve it: exact CSI, one port and Shannon's rate."""
-    model = rate_model_named(conditions.rate_model or span.dataset.header.rate_model)
-    simple = conditions.exact_csi and not conditions.max_layers and model is SHANNON
-    return simple and span.dataset[span.drop].ports == 1 and not span.dataset.header.is_measured
-
-
-def _training(
-    datasets: Sequence[Dataset],
-    settings: Settings,
-    device: torch.device,
-    start: Actor | None,
-    new_predictor: bool,
-    resuming: bool,
-) -> GraphTraining | PredictorTraining:
-    graph = graph_weights(start) if start else {}
-    predictor = predictor_weights(start) if start and not new_predictor else {}
-    spans = split(datasets)
-    if all(_is_steered(span, settings.conditions) for span in spans[0]):
-        return GraphTraining(*spans, settings, device, graph, predictor)
-    if (
-        settings.conditions.exact_csi
-    ):  # no network has a part in that, so a stack's soundings are meant
-        settings = replace(settings, conditions=replace(settings.conditions, soundings=True))
-    for dataset in datasets:
-        if not (resuming or dataset.header.is_measured):
-            settings.conditions.check(dataset)
-    torch.manual_seed(settings.seed)
-    return PredictorTraining(
-        *spans, settings, device, graph or GraphActor().state_dict(), predictor
+    """Says whether the steering network would serve it."""
+    drop, header = span.dataset[span.drop], span.dataset.header
+    model = rate_model_named(conditions.rate_model or header.rate_model)
+    plain = conditions.exact_csi and not (conditions.max_layers or header.is_measured)
+    served = max(1, int(np.bincount(drop.serving(slice(0, 1))[0] + 1, minlength=2)[1:].max()))
+    heard = served if conditions.own_only else min(drop.rows, conditions.heard or drop.rows)
+    return (
+        plain
+        and model is SHANNON
+        and drop.ports == 1
+        and suits_steering(heard, served, drop.antennas)
     )
 
 
-def fit_graph(
-    run: Run, settings: Settings, init: str, new_predictor: bool = False
-) -> dict[str, Any]:
-    """Trains the part of the default actor that serves this data. Returns the held-out results."""
-    device, start = parallel.usable_device(run.device), None if init == NONE else Actor(init)
+def _as_meant(conditions: Conditions, spans: list[Span]) -> Conditions:
+    """A 5G network whose users move has soundings, even if no option says so."""
+
+    def is_sounded(span: Span) -> bool:
+        header = span.dataset.header
+        period = Conditions(soundings=True).measuring(conditions.slot_ms or header.slot_ms).period
+        timed = conditions.slot_ms or "slot_ms" not in header.assumed
+        lasts = timed and span.dataset[span.drop].slots > LEAST_SOUNDINGS * period
+        return bool(header.is_measured or (header.rate_model != SHANNON.name and lasts))
+
+    if not (conditions.exact_csi and all(map(is_sounded, spans))):
+        return conditions
+    if not (rank() or spans[0].dataset.header.is_measured):
+        note("users move in a 5G network, so the fit is for --radio ideal, which has soundings")
+    return replace(conditions, soundings=True)
+
+
+class _Fit:
+    """Trains a graph actor's networks one after the other, and keeps each only if it gains."""
+
+    def __init__(self, run: Run, task: Task, choices: Choices, provenance: dict[str, Any]) -> None:
+        self._run, self._task, self._choices, self._provenance = run, task, choices, provenance
+        self.networks, self._objective = Networks(choices.model), objective_named(choices.objective)
+        self._is_usual = self._objective is sum_rate and not choices.model
+        self.weights = self._first_weights()
+        needed = {part for span in task.training for part in self._parts_for(span)}
+        self._parts = [choices.only] if choices.only else [it for it in PARTS if it in needed]
+        self.figures: dict[str, Any] = {}
+        self._curve: list[list[Any]] = []
+
+    def _first_weights(self) -> Weights:
+        init = self._choices.init
+        weights = {} if init == NONE else weights_of(Actor(init))
+        if self._choices.model and init == "default":
+            del weights["corrector"]
+        if not self._is_usual:  # it knows only the sum rate, and would take requests from the rest
+            weights.pop("steering", None)
+        for part in weights:
+            self.networks.built(part, weights, init)
+        return weights
+
+    def _parts_for(self, span: Span) -> list[str]:
+        settings = self._task.settings
+        if self._is_usual and _is_steered(span, settings.conditions):
+            return ["steering"]
+        static = settings.conditions.exact_csi or span.dataset[span.drop].is_static()
+        return ["corrector"] if static else ["predictor", "corrector"]
+
+    def _figure(self, actor: Actor | None) -> float:
+        spans, conditions = self._task.held_out, self._task.settings.conditions
+        objective = None if self._objective is sum_rate else self._objective
+        if self._choices.only:
+            spans = list({span.dataset.path: span for span in spans}.values())
+            by_radio = [(it, _as_meant(conditions, [it])) for it in spans]
+            return float(np.mean([held_out_figure([it], radio, actor) for it, radio in by_radio]))
+        return held_out_figure(spans, conditions, actor, objective)
+
+    def _figure_of(self, weights: Weights) -> float:
+        return self._figure(self.networks.actor(weights, self._task.device))
+
+    def _take_first_figures(self) -> None:
+        figures, choices = self.figures, self._choices
+        figures |= {"untrained": self._figure(Actor(NONE)), "shipped": self._figure(Actor())}
+        is_shipped = choices.init == "default" and self._is_usual and not self._run.resuming
+        figures["before"] = figures["shipped"] if is_shipped else self._figure_of(self.weights)
+        figures["after"], conditions = figures["before"], self._task.settings.conditions
+        measured = any(span.dataset.header.is_measured for span in self._task.held_out)
+        if conditions.exact_csi and not (measured or choices.only):
+            figures["wmmse"] = self._figure(None)
+            gain = figures["wmmse"] / (figures["untrained"] + 1e-9)
+            if (
+                gain < _LEAST_HEADROOM
+                and self._is_usual
+                and not (conditions.antenna_budget or rank())
+            ):
+                note(
+                    "there is next to nothing to learn from this data, since even WMMSE gains "
+                    f"only {gain - 1:.1%} over no training; use more cells or fewer antennas"
+                )
+
+    def _training(self, part: str, weights: Weights) -> Training:
+        task, settings = self._task, self._task.settings
+        if part == "corrector" and not self._choices.only:
+            steps = self._choices.steps or round(_CORRECTOR_SHARE * settings.steps)
+            rate = settings.learning_rate * (_CORRECTOR_RATE if part in self.weights else 1)
+            settings = replace(settings, steps=steps, learning_rate=rate)
+
+        def suited(spans: list[Span]) -> list[Span]:
+            found = [span for span in spans if part in self._parts_for(span)]
+            return spans if self._choices.only else found or spans
+
+        task = Task(suited(task.training), suited(task.held_out), settings, task.device)
+        torch.manual_seed(settings.seed)
+        network: Any = self.networks.built(part, weights)
+        if part == "corrector":
+            predictor = self.networks.actor(self.weights, task.device).predictor
+            return CorrectorTraining(network, task, self._objective, predictor)
+        return (SteeringTraining if part == "steering" else PredictorTraining)(network, task)
+
+    def _restored(self, checkpoint: Checkpoint) -> Training:
+        state = checkpoint.progress
+        self._parts, self.figures, self._curve = state["parts"], state["figures"], state["curve"]
+        part, best = self._parts[0], checkpoint.best_weights()
+        # What was there before this network's training stays, if that training gains nothing.
+        start = {part: checkpoint.group("start")} if self.figures else {part: best.get(part, {})}
+        self.weights = {name: each for name, each in (best | start).items() if each}
+        training = self._training(part, best)
+        learner = self.networks.built(part, {part: checkpoint.group("learner")})
+        training.network.load_state_dict(learner.state_dict())
+        for name, optimiser in training.optimisers.items():
+            checkpoint.restore_optimiser(name, optimiser)
+        training.progress = Progress(**{it.name: state.get(it.name) for it in fields(Progress)})
+        require(
+            training.progress.step <= training.task.settings.steps,
+            f"{self._run.checkpoint} is already at step {training.progress.step}; raise --steps",
+        )
+        return training
+
+    def _with(self, training: Training) -> Weights:
+        if not training.progress.best_step:
+            return self.weights
+        return self.weights | {training.part: training.best.state_dict()}
+
+    def _saved(self, training: Training) -> Checkpoint:
+        tensors = prefixed("learner", training.network.state_dict())
+        tensors |= prefixed("start", self.weights.get(training.part, {}))
+        for part, weights in self._with(training).items():
+            tensors |= prefixed(f"best/{part}", weights)
+        for name, optimiser in training.optimisers.items():
+            tensors |= optimiser_tensors(name, optimiser)
+        state = {"parts": self._parts, "figures": self.figures, "curve": self._curve}
+        checkpoint = Checkpoint(self._provenance, asdict(training.progress) | state, tensors)
+        if rank() == 0:
+            save_checkpoint(self._run.checkpoint, checkpoint)
+            write_curve(self._run.curve, self._curve)
+        return checkpoint
+
+    def _train(self, training: Training) -> None:
+        part, progress, steps, saved_s = (
+            training.part,
+            training.progress,
+            training.task.settings.steps,
+            -np.inf,
+        )
+        with tqdm(
+            None, part, steps, initial=progress.step, disable=True if rank() else None
+        ) as bar:
+            for loss, found in training.rounds():
+                self._curve.append([part, progress.step, loss, found])
+                bar.update(progress.step - bar.n)
+                if found is not None and rank() == 0:
+                    report(f"{part}, step {progress.step}/{steps}: {found:.4g} {training.unit}")
+                if progress.step and time.monotonic() - saved_s > _CHECKPOINT_EVERY_S:
+                    self._saved(training)
+                    saved_s = time.monotonic()
+        # The checks are no stations, and a lower error need not be a higher rate.
+        start = self.figures.setdefault(f"before_{part}", self.figures["after"])
+        self.figures["after"] = (
+            self._figure_of(self._with(training)) if progress.best_step else start
+        )
+        if self.figures["after"] < start and not self._choices.only:
+            self.figures["after"], progress.best_step, progress.best = start, 0, progress.first
+        if part == "predictor":
+            self.figures |= {"error_before_db": progress.first, "error_after_db": progress.best}
+
+    def run(self, earlier: Checkpoint | None) -> Checkpoint:
+        """Returns the last checkpoint."""
+        training = (
+            self._restored(earlier) if earlier else self._training(self._parts[0], self.weights)
+        )
+        if self._choices.model:  # a module that cannot be exported should not be trained first
+            corrector_model(self.networks.built("corrector", {}))
+        if not self.figures:
+            self._take_first_figures()
+        while True:
+            with self.networks.blaming():
+                self._train(training)
+            checkpoint = self._saved(training)
+            if len(self._parts) == 1:
+                return checkpoint
+            self.weights, self._parts = self._with(training), self._parts[1:]
+            training = self._training(self._parts[0], self.weights)
+
+
+def fit_graph(run: Run, settings: Settings, choices: Choices) -> dict[str, Any]:
+    """Trains the networks that serve this data, writes the actor, and returns held-out figures."""
+    device = parallel.usable_device(run.device)
     # The matrices are too small to share among threads; torchrun shares out the episodes.
     torch.set_num_threads(1)
-    with _opened(run) as datasets:
-        provenance = _provenance("graph", datasets, settings)
-        provenance |= {"init": start and start.checksum, "processes": world_size()}
-        earlier = _earlier(run, provenance)
-        training = _training(datasets, settings, device, start, new_predictor, run.resuming)
-        if earlier:
-            training.restore(earlier)
+    settings = replace(settings, steps=choices.steps or settings.steps)
+    with opened(run) as datasets:
+        provenance = provenance_of("graph", datasets, settings)
+        provenance["init"] = None if choices.init == NONE else Actor(choices.init).checksum
+        provenance |= {"processes": world_size(), "objective": PurePath(choices.objective).name}
+        provenance["model"] = choices.model and PurePath(choices.model).name
+        earlier, (spans, held_out) = earlier_checkpoint(run, provenance), split(datasets)
+        if not choices.only:
+            settings = replace(settings, conditions=_as_meant(settings.conditions, spans))
+        for dataset in datasets:
+            if not (run.resuming or dataset.header.is_measured):
+                settings.conditions.check(dataset)
+        fit = _Fit(run, Task(spans, held_out, settings, device), choices, provenance)
         with parallel.process_group(device):
-            training.run(run.checkpoint, provenance)
-            shipped = training.progress.before
-            if provenance["init"] != Actor().checksum:
-                shipped = training.rate_of(Actor())
+            checkpoint = fit.run(earlier)
     if rank() == 0:
-        export_actor(training.checkpoint(provenance), run.out)
-    return asdict(training.progress) | {"shipped": shipped}
+        export_actor(checkpoint, run.out, fit.networks)
+    return fit.figures
 
 
 def fit_ddpg(run: Run, settings: DdpgSettings, **design_choices: Any) -> dict[str, Any]:
     """Trains the paper's agents. Returns the held-out results."""
     device = parallel.usable_device(run.device)
-    with _opened(run) as datasets:
+    with opened(run) as datasets:
         designs = {
             design_for(drop, **settings.design | design_choices)
             for dataset in datasets
@@ -159,8 +294,8 @@ def fit_ddpg(run: Run, settings: DdpgSettings, **design_choices: Any) -> dict[st
             len(designs) == 1, "the drops differ in size, and a DDPG actor fits one; split them"
         )
         design, (spans, held_out) = designs.pop(), split(datasets)
-        provenance = _provenance("ddpg", datasets, settings) | {"design": asdict(design)}
-        earlier = _earlier(run, provenance)
+        provenance = provenance_of("ddpg", datasets, settings) | {"design": asdict(design)}
+        earlier = earlier_checkpoint(run, provenance)
         training = DdpgTraining(spans, design, settings, device)
         before = training.held_out_rate(held_out)
         if earlier:
@@ -171,8 +306,16 @@ def fit_ddpg(run: Run, settings: DdpgSettings, **design_choices: Any) -> dict[st
             mslnr=training.held_out_rate(held_out, max_slnr=True),
             before=before,
             after=training.held_out_rate(held_out),
-            shipped=statistics.fmean(served_rate(span, Conditions(), Actor()) for span in held_out),
+            shipped=held_out_figure(held_out, Conditions(), Actor()),
         )
     save_checkpoint(run.checkpoint, checkpoint)
+    write_curve(run.curve, _ddpg_curve(training.sum_rates, checkpoint.progress))
     export_actor(checkpoint, run.out)
     return checkpoint.progress
+
+
+def _ddpg_curve(sum_rates: Sequence[float], figures: dict[str, Any]) -> list[list[Any]]:
+    """Its loss is the sum rate while it explores, negated as a loss is."""
+    rows = [["ddpg", step, -rate, None] for step, rate in enumerate(sum_rates, 1)]
+    rows[-1][-1] = figures["after"]
+    return [["ddpg", 0, None, figures["before"]], *rows]

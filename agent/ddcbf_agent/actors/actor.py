@@ -8,9 +8,12 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ddcbf_agent.actors.compiled_graph import flat_weights, neutral_weights, stored_parameters
+from ddcbf_agent.actors.corrector import Corrector
 from ddcbf_agent.actors.ddpg_policy import DdpgPolicy
-from ddcbf_agent.actors.graph_policy import GraphPolicy
+from ddcbf_agent.actors.graph_policy import GraphPolicy, suits_steering
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_agent.actors.policy import Policy
 from ddcbf_agent.actors.seal import is_intact
@@ -22,7 +25,7 @@ from ddcbf_agent.support.onnx_runtime import has_external_data, open_session
 from ddcbf_agent.support.outputs import FileKind
 
 FORMAT = "ddcbf-actor"
-VERSION = 3
+VERSION = 4
 SHIPPED = Path(__file__).with_name("default.onnx")
 
 NONE = "none"
@@ -52,7 +55,8 @@ class Actor:
         self.provenance: dict[str, Any] = {}
         self.design: Design | None = None
         self.predictor: Predictor | None = None
-        self._weights = neutral_weights()
+        self.corrector: Corrector | None = None
+        self.can_steer, self._weights = False, neutral_weights()
         if str(path) != NONE:
             self._load(read_limited(self.path, "actor", limits.MAX_ACTOR_BYTES))
 
@@ -93,9 +97,7 @@ class Actor:
             )
             # The stored weights describe the graph only while nobody has edited the file.
             unedited = not never_sealed and "edited" not in self.metadata
-            self.compiled = self.method == "graph" and unedited
-            if self.compiled:
-                self._weights = flat_weights(stored_parameters(self.metadata["weights"]))
+            self._load_deciders(content, unedited)
             if "predictor" in self.metadata:
                 model = base64.b64decode(self.metadata["predictor"])
                 require(
@@ -108,6 +110,24 @@ class Actor:
             raise UserError(
                 f"{self.path} is truncated or not an actor ({first_line(error)}); {foreign}"
             ) from None
+
+    def _load_deciders(self, content: bytes, unedited: bool) -> None:
+        """Before version 4, a graph actor's model is its steering network, and not a corrector."""
+        if self.design or int(self.metadata["version"]) < 4:
+            self.can_steer, self.compiled = True, unedited and not self.design
+        else:
+            self.can_steer = unedited and "weights" in self.metadata
+            if "corrector_weights" in self.metadata or not unedited:
+                self.corrector = Corrector(content, self._session)
+        if self.can_steer and self.compiled:
+            self.use_steering(stored_parameters(self.metadata["weights"]))
+
+    def use_steering(self, parameters: dict[str, np.ndarray]) -> None:
+        self.can_steer, self._weights = True, flat_weights(parameters)
+
+    def steers(self, heard: int, served: int, antennas: int) -> bool:
+        """Says whether its steering network takes exact CSI of that size, in place of pricing."""
+        return self.can_steer and (not self.corrector or suits_steering(heard, served, antennas))
 
     @property
     def trained(self) -> bool:

@@ -9,19 +9,18 @@ import numpy as np
 from ddcbf_agent.actors.graph_inputs import EARLY_SCALES, LATE_SCALES
 from ddcbf_agent.native.library import Structure, kernels
 from ddcbf_agent.neighbours.context import Context
+from ddcbf_agent.support.limits import MAX_ACTOR_BYTES
 
 _BLOCKS = 3
 _PADDED_OUTPUTS = 16
-_MAX_WEIGHT_BYTES = 1 << 20
-
 _WEIGHTS_SIZE = kernels.graph_weights_size()
 
 
 def stored_parameters(text: str) -> dict[str, np.ndarray]:
     """Returns the arrays in an actor's `weights` metadata, by their names in torch."""
     with zipfile.ZipFile(io.BytesIO(base64.b64decode(text))) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > _MAX_WEIGHT_BYTES:
-            raise ValueError("its weights are larger than a graph actor's")
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_ACTOR_BYTES:
+            raise ValueError("its weights are larger than an actor may be")
         return {
             name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
             for name in archive.namelist()

@@ -27,6 +27,15 @@ _KEPT_SIZES = 16
 _KEPT_BYTES = 1 << 19  # a larger workspace is not kept beside others
 
 
+def suits_steering(heard: int, served: int, antennas: int) -> bool:
+    """Says whether the steering network is trained for a request of that size.
+
+    It sets powers in one pass. Where a cell's own users crowd its antennas, or are all that it
+    hears, the allocation of a plan does better.
+    """
+    return heard > served and (served == 1 or 2 * served <= antennas)
+
+
 class _OnnxGraph:
     """Runs the actor's own graph in onnxruntime, in the manner of `CompiledGraph`."""
 

@@ -26,8 +26,8 @@ def warm_policy(actor: Actor, bs: int) -> Policy:
         request = parse_request(example_request(policy), Defaults())
         for _ in range(3):
             checked_action(policy, request, Csi.as_sent(request), digest_of(bs, 1, []))
-        if actor.predictor:
-            actor.predictor.check()
+        for network in filter(None, [actor.predictor, actor.corrector]):
+            network.check()
     except UserError:
         raise
     except Exception as error:

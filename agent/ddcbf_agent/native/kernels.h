@@ -109,12 +109,11 @@ Size is_within(Floats values, Floats bounds);
 typedef struct {
     Size users, instantaneous, own, ports, antennas, subbands, error_rank;
     Size priced_antennas, priced_subbands, priced_step, precise;
-    double own_error_discount;
     ComplexFloats h;
     Floats error;
     Integers uncertain;
     ComplexDoubles own_price, interference, start;
-    Doubles white, other_price, outside, power_price;
+    Doubles white, error_weight, other_price, outside, power_price;
 
     ComplexDoubles price_root, receiver_root, receiver;
     Doubles error_price, error_credit;

@@ -29,17 +29,20 @@ def padded(values: list[float] | None, ports: int) -> list[float]:
 class Neighbourhood(NamedTuple):
     interference: ByPort
     price: ByPort  # of the users that neighbours serve
+    signal: dict[int, float]  # of the same users
     stations: int
 
     @classmethod
     def of(cls, messages: list[Message]) -> "Neighbourhood":
-        found, unpriced = cls({}, {}, len(messages)), list[tuple[int, float, float]]()
+        found, unpriced = cls({}, {}, {}, len(messages)), list[tuple[int, float, float]]()
         for message in messages:
             entries = message.entries[0] if len(message.entries) == 1 else message.entries.mean(0)
             by_port = [None] * len(entries) if message.by_port is None else message.by_port.tolist()
             for user, entry, ports in zip(message.users.tolist(), entries.tolist(), by_port):
                 signal, interference, priority, served, age = entry
                 add(found.interference, user, ports[0] if ports else [interference] * MAX_PORTS)
+                if served:
+                    found.signal[user] = signal
                 if served and ports:
                     add(found.price, user, ports[1])
                 elif served:

@@ -29,7 +29,7 @@ void set_prices(const Precoding &work) {
                 price(i, j) = as<double>(own_price(u * ports + i, j));
             trace += price(i, i).re;
         }
-        view(work.error_price, work.users)(u) = trace * (own ? work.own_error_discount : 1);
+        view(work.error_price, work.users)(u) = trace * view(work.error_weight, work.users)(u);
         if (u >= work.instantaneous) continue;
         double loading = 1e-9 * trace + 1e-60;
         for (Size i = 0; i < ports; i++) price(i, i).re += loading;

@@ -17,7 +17,7 @@ def plain_set_costs(work: Structure) -> bool:
     """Returns whether the solve needs double precision, and fills these:
 
     price_root [U, P, P]     Q, lower triangular, with Q Q^H = Pi
-    error_price [N]          tr(Pi)
+    error_price [N]          tr(Pi), times `error_weight`
     receiver [K, P, P]       R^-1
     receiver_root [K, P, P]  W, with W W^H = R^-1
     wideband_cost [M, M]     the sum of tr(Pi_u) C_u, the white errors included
@@ -30,9 +30,7 @@ def plain_set_costs(work: Structure) -> bool:
     trace = price.trace(0, 1, 2).real
     loading = (1e-9 * trace + 1e-60)[:, None, None] * identity
     work.price_root[:] = np.linalg.cholesky(price + loading)[: work.instantaneous]
-    work.error_price[:] = trace
-    work.error_price[: work.own] *= work.own_error_discount
-
+    work.error_price[:] = trace * work.error_weight
     covariance = work.interference + work.outside[..., None] * identity
     work.receiver[:] = np.linalg.inv(covariance)
     work.receiver_root[:] = np.linalg.inv(np.linalg.cholesky(covariance)).conj().mT

@@ -10,8 +10,8 @@ import numpy as np
 from ddcbf_agent.csi.channels import hermitian
 from ddcbf_agent.native.library import Structure
 
-_WHITE_MARGIN = 1.1  # twenty samples of a white error show a flatness of 0.9, and not 1
-_STRUCTURED = 0.6  # the credit from which an error's strongest directions are real
+WHITE_MARGIN = 1.1  # twenty samples of a white error show a flatness of 0.9, and not 1
+STRUCTURED = 0.6  # the credit from which an error's strongest directions are real
 
 
 def plain_find_error_vectors(work: Structure) -> None:
@@ -35,7 +35,7 @@ def plain_find_error_vectors(work: Structure) -> None:
         # The rows are taken out of their user's cost. Of a white error that would make two chance
         # directions cheap, and draw the beam to them.
         credit = _credit(covariance)
-        taken = min(credit / _STRUCTURED, 1)
+        taken = min(credit / STRUCTURED, 1)
         work.error_vectors[n] = np.linalg.solve(np.linalg.cholesky(gram), rows) * taken**0.5
         work.error_credit[n] = credit / max(taken, 0.2)
 
@@ -44,4 +44,4 @@ def _credit(covariance: np.ndarray) -> float:
     """Returns how far a beam should seek a user's error. Any beam meets a white one."""
     shape = covariance / (covariance.trace().real + 1e-30)
     flatness = 1 / (len(shape) * np.vdot(shape, shape).real + 1e-30)
-    return float(max(1 - _WHITE_MARGIN * flatness, 0.02))
+    return float(max(1 - WHITE_MARGIN * flatness, 0.02))

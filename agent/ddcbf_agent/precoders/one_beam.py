@@ -38,7 +38,7 @@ class RequestScene(Scene):
 
 class ActorPrecoder:
     def __init__(self, actor: Actor, policy: Policy, exchange: Exchange) -> None:
-        self.name = "actor" if actor.trained else MaxSlnr.name
+        self.name = "actor" if actor.can_steer else MaxSlnr.name
         self.policy, self._exchange = policy, exchange
 
     def precode(self, scene: Scene) -> Steered:

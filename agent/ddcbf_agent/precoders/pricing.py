@@ -1,15 +1,19 @@
 """The coordinated precoder: each beam pays its own cell and its neighbours for its interference.
 
 `solve.py` has the equations. This module turns the last decisions' prices, and the neighbours'
-messages, into the costs of that solve.
+messages, into the costs of that solve. An actor's corrector then scales them, user by user.
 """
+
+import statistics
 
 import numpy as np
 
+from ddcbf_agent.actors.corrector import Corrector
 from ddcbf_agent.csi.channels import Channels
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.neighbours.neighbourhood import padded
 from ddcbf_agent.precoders import solve
+from ddcbf_agent.precoders.correction import corrected
 from ddcbf_agent.precoders.interface import Scene, plan_of, white_error
 from ddcbf_agent.scheduling.allocation import allocate
 from ddcbf_agent.scheduling.plan import Plan, Problem
@@ -25,14 +29,17 @@ class Pricing:
 
     name = "pricing"
 
-    def __init__(self, threads: Threads = ONE_THREAD, well_known: float = 0.0) -> None:
-        self._threads, self.well_known = threads, well_known
+    def __init__(
+        self, corrector: Corrector | None, threads: Threads = ONE_THREAD, well_known: float = 0.0
+    ) -> None:
+        self._corrector, self._threads, self.well_known = corrector, threads, well_known
+        self.name = "actor" if corrector else self.name
 
     def precode(self, scene: Scene) -> Plan:
         problem, channels = scene.problem, scene.channels
         if problem.settling_rounds:
             problem = self._settled(problem, channels)
-        return self._plan(problem, channels)
+        return self._plan(problem, channels, self._corrector)
 
     def _settled(self, problem: Problem, channels: Channels) -> Problem:
         """Returns the problem with the prices that some decisions for its users would leave."""
@@ -41,7 +48,7 @@ class Pricing:
         priority = (np.array(own.priority) * np.greater(own.presence, 0.5)).tolist()
         problem = problem._replace(terms=terms._replace(width=some.h.shape[2:]))
         for _ in range(problem.settling_rounds):
-            plan = self._plan(problem, some)
+            plan = self._plan(problem, some, None)
             free: list[int | None] = [None] * len(priority)
             book.update(
                 plan, allocate(plan, problem.model, problem.max_layers, priority, free), priority
@@ -49,7 +56,7 @@ class Pricing:
             problem = problem._replace(prices=book.of(own.ids))
         return problem._replace(terms=terms)
 
-    def _plan(self, problem: Problem, channels: Channels) -> Plan:
+    def _plan(self, problem: Problem, channels: Channels, corrector: Corrector | None) -> Plan:
         own, ports, around = len(problem.own.ids), channels.h.shape[1], problem.neighbourhood
         weight = np.multiply(problem.own.priority, problem.own.presence)
         white, prices = white_error(problem, channels), problem.prices
@@ -70,6 +77,9 @@ class Pricing:
             )
             if guesses:  # a guess shapes the beams, but is no reason to hold power back
                 first *= sum(problem.own.priority) / own * np.array([False] * own + unnamed)
+                if told := [sum(each) / ports for each in others if any(each)]:
+                    # Where interference dwarfs the noise, max-SLNR's price is far too high.
+                    first = first.clip(0, statistics.median_low(told))
                 shaping = other_price + first[:, None]
         costs = solve.Costs(
             own_price=own_price,
@@ -80,8 +90,13 @@ class Pricing:
             white=white,
             uncertain=self._uncertain(channels, own),
         )
+        emphasis = None
+        if corrector:
+            costs, other_price, emphasis = corrected(
+                corrector, problem, channels, costs, other_price
+            )
         solve.precode(work := solve.precoding(channels, costs), self._threads)
-        return plan_of(problem, channels, work, other_price, self.name)
+        return plan_of(problem, channels, work, other_price, self.name)._replace(emphasis=emphasis)
 
     def _uncertain(self, channels: Channels, own: int) -> list[int]:
         """Returns the own users that get error vectors."""

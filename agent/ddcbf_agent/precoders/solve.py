@@ -35,7 +35,7 @@ from ddcbf_agent.native.threads import Threads
 _ERROR_RANK = 2  # twice as many rows gain 0.3% at 30 km/h
 # A user's own beams also pay for what its error vectors leave out. It was tuned on the throughput
 # of `tools/benchmarks/sectors.py`.
-_OWN_ERROR_DISCOUNT = 0.6
+OWN_ERROR_DISCOUNT = 0.6
 _SAMPLED_SUBBANDS = 3  # for the usual cost of a beam
 _NO_ERROR = np.zeros(0, np.float32)
 
@@ -50,10 +50,15 @@ class Costs(NamedTuple):
     outside: np.ndarray  # [K, P]: the rest of R, which is diagonal
     white: np.ndarray  # [N]: the power of a further error of the CSI, which is white
     uncertain: list[int]  # the own users that get error vectors, in order
+    error_weight: np.ndarray | float = 1.0  # [N]: on the price of each user's error
+
+
+def error_rank(ports: int, antennas: int) -> int:
+    return min(antennas, max(_ERROR_RANK, ports))
 
 
 @functools.lru_cache(8)
-def _chirps(count: int, antennas: int) -> np.ndarray:
+def chirps(count: int, antennas: int) -> np.ndarray:
     """Returns start vectors [count, antennas] for the subspace iteration.
 
     Chirps spread their power over all angles, so no eigenvector is missed.
@@ -65,7 +70,8 @@ def precoding(channels: Channels, costs: Costs) -> Structure:
     """Returns the work for `precode`, with the parts of the cost set as in `costs.py`."""
     instantaneous, ports, antennas, subbands = channels.h.shape
     users, own, uncertain = len(costs.white), len(costs.own_price), len(costs.uncertain)
-    rank = min(antennas, max(_ERROR_RANK, ports))
+    rank, error_weight = error_rank(ports, antennas), np.full(users, costs.error_weight)
+    error_weight[:own] *= OWN_ERROR_DISCOUNT
     step = -(-subbands // _SAMPLED_SUBBANDS)
     sampled_rows = ports * -(-subbands // step)
     work = Structure(
@@ -80,7 +86,7 @@ def precoding(channels: Channels, costs: Costs) -> Structure:
         priced_subbands=costs.power_price.shape[1],
         priced_step=step,
         error_rank=rank,
-        own_error_discount=_OWN_ERROR_DISCOUNT,
+        error_weight=error_weight,
         h=channels.h,
         error=_NO_ERROR if channels.covariance is None else channels.covariance,
         white=costs.white,
@@ -90,7 +96,7 @@ def precoding(channels: Channels, costs: Costs) -> Structure:
         own_price=costs.own_price,
         interference=np.ascontiguousarray(costs.interference),
         power_price=costs.power_price,
-        start=_chirps(rank, antennas),
+        start=chirps(rank, antennas),
         price_root=np.empty((instantaneous, ports, ports), complex),
         receiver_root=np.empty((own, ports, ports), complex),
         receiver=np.empty((own, ports, ports), complex),

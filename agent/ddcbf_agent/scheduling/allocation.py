@@ -21,11 +21,13 @@ that margin unless another user needs the power, or would suffer from it.
 
 import functools
 import math
+import operator
 from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ddcbf_agent.beams.algebra import Tensor
 from ddcbf_agent.beams.algebra import power as squared
 from ddcbf_agent.native.library import Structure, kernels
 from ddcbf_agent.protocol.rate_models import RateModel
@@ -73,6 +75,8 @@ def allocate(
         offered = known if count is None else min(count, known)
         weights += [model.efficiency * weight] * offered + [0] * (ports - offered)
         fixed += [count is not None] * ports
+    if plan.emphasis:
+        weights = list(map(operator.mul, weights, plan.emphasis))
     work = allocation(plan.tables, ports, most, model, weights, fixed, plan.uncertainty)
     kernels.allocate(work.pointer)
     sent, nats = work.power, work.rate
@@ -85,6 +89,11 @@ def allocate(
 def antenna_load(directions: np.ndarray, power: np.ndarray) -> np.ndarray:
     """Returns each antenna's power [M, B], for the layers' `power` [L, B]."""
     return (power.T[:, None] @ squared(directions))[:, 0].T
+
+
+def highest_sinr(model: RateModel, uncertainty: Tensor) -> Tensor:
+    """Returns the SINR beyond which a layer's power is wasted."""
+    return (_HEADROOM + _FADING_HEADROOM * uncertainty**2) * model.highest_sinr
 
 
 @functools.cache
@@ -105,7 +114,6 @@ def allocation(
 
     `uncertainty` is the share of the own users' channels that is not known.
     """
-    headroom = _HEADROOM + _FADING_HEADROOM * uncertainty**2
     layers, subbands = tables.gain.shape
     results = np.zeros((2, layers, subbands), np.float32)
     return Structure(
@@ -116,7 +124,7 @@ def allocation(
         subbands=subbands,
         max_layers=min(most, layers),
         gap=model.gap,
-        highest_sinr=min(1e20, headroom * model.highest_sinr),
+        highest_sinr=min(1e20, highest_sinr(model, uncertainty)),
         cap_nats=min(1e3, model.cap / model.efficiency * math.log(2)),
         given=np.array(given, np.uint8),
         gain=tables.gain,

@@ -87,6 +87,7 @@ class Plan(NamedTuple):
     error_leakage: np.ndarray  # [N, L]: the power that a layer delivers through the CSI's error
     level: list[float]  # [K]: the power of an entry of the channel
     uncertainty: float  # the mean share of that which is not known
+    emphasis: list[float] | None = None  # [L]: a factor on each layer's priority
 
     @property
     def statistical(self) -> tuple[int, ...]:

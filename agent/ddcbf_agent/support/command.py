@@ -9,6 +9,7 @@ from types import FrameType
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from ddcbf_agent.support.errors import UserError
 from ddcbf_agent.support.lazy import missing_extra
@@ -54,8 +55,25 @@ def new_app(summary: str, example: str) -> typer.Typer:
     return app
 
 
-def subcommand(app: typer.Typer, name: str, example: str) -> Callable[[Any], Any]:
-    return app.command(name, epilog=f"\b\nExample:\n  {example}")
+def subcommand(
+    app: typer.Typer, name: str, example: str, groups: dict[str, str] | None = None
+) -> Callable[[Any], Any]:
+    """`groups` has, under each heading of the help, the names of its parameters in order."""
+
+    class Grouped(TyperCommand):
+        def format_options(self, ctx: Any, formatter: Any) -> None:
+            left = {each.name: each for each in self.get_params(ctx)}
+            arguments = [key for key, it in left.items() if it.param_type_name == "argument"]
+            listed = {title: names.split() for title, names in (groups or {}).items()}
+            for title, names in (
+                {"Arguments": arguments} | listed | {"Other options": list(left)}
+            ).items():
+                records = [left.pop(key).get_help_record(ctx) for key in names if key in left]
+                if any(records):
+                    with formatter.section(title):
+                        formatter.write_dl(list(filter(None, records)))
+
+    return app.command(name, cls=Grouped if groups else None, epilog=f"\b\nExample:\n  {example}")
 
 
 def _exit_on_signal(number: int, _: FrameType | None) -> None:

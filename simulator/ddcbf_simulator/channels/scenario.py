@@ -25,6 +25,7 @@ DEPLOYMENTS = {
     "uma": Deployment(500, 25, 35),
     "umi": Deployment(200, 10, 10),
     "rma": Deployment(1732, 35, 35),
+    "rayleigh": Deployment(500, 25, 10),  # it is none of TR 38.901's; see rayleigh.py
 }
 FULL_RINGS = {7: 1, 19: 2, 37: 3, 61: 4}
 
@@ -35,7 +36,7 @@ _RANGES = {
     "slots": (1, layout.MAX_SLOTS),
     "subbands": (1, limits.MAX_SUBBANDS),
     "heard": (1, limits.MAX_USERS),
-    "ports": (1, 4),
+    "ports": (1, limits.MAX_PORTS),
     "downtilt_deg": (-30.0, 60.0),
     "seed": (0, 2**32 - 1),
     "speed_kmh": (0.0, 500.0),
@@ -46,6 +47,10 @@ _RANGES = {
     "slot_ms": (0.001, 1e4),
     "power_dbm": DBM_RANGE,
     "noise_dbm": DBM_RANGE,
+    "snr_db": (-30.0, 70.0),
+    "cross_db": (-100.0, 30.0),
+    "shadowing_db": (0.0, 20.0),
+    "path_loss_exponent": (0.0, 6.0),
 }
 
 
@@ -77,6 +82,10 @@ class Scenario:
     downtilt_deg: float | None = None
     rate_model: str = "shannon"
     in_car: bool | None = None
+    snr_db: float | None = None
+    cross_db: float = 0.0
+    shadowing_db: float = 0.0
+    path_loss_exponent: float = 0.0
 
     def __post_init__(self) -> None:
         def settle(name: str, value: object) -> None:
@@ -97,7 +106,7 @@ class Scenario:
         require(
             self.model == "rma" or not self.in_car, "only the model rma has cars; leave in_car out"
         )
-        require(self.ports != 3, "ports is 3; use 1, 2 or 4")
+        self._check_model()
         if self.downtilt_deg is None:
             settle("downtilt_deg", 10.0 * self.sectors)
         settle("antennas", "{}x{}".format(*self.panel))
@@ -115,6 +124,15 @@ class Scenario:
         )
         users = self.cells * self.users
         layout.check_size(self.slots, self.subbands, self.cells, users, self.elements, self.ports)
+
+    def _check_model(self) -> None:
+        if self.model == "rayleigh":
+            for name in ("indoor", "downtilt_deg", "dual_polarised"):
+                require(not getattr(self, name), f"the model rayleigh has no {name}; leave it out")
+            return
+        require(self.ports in (1, 2, 4), f"ports is {self.ports}; use 1, 2 or 4")
+        for name in ("cross_db", "shadowing_db", "path_loss_exponent"):
+            require(not getattr(self, name), f"{name} is for the model rayleigh; leave it out")
 
     @property
     def elements(self) -> int:
@@ -167,6 +185,10 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
+# Benchmarks are snapshots of small arrays.
+_RAYLEIGH = {"cells": 3, "users": 2, "antennas": "4", "slots": 1, "drops": 200}
+
+
 def load_scenario(path: Path | None, **overrides: Any) -> Scenario:
     """The scenario of a TOML file, if any, over its preset and under the `overrides`."""
     table = read_toml(path, "scenario file") if path else {}
@@ -175,4 +197,12 @@ def load_scenario(path: Path | None, **overrides: Any) -> Scenario:
     table |= {key: value for key, value in overrides.items() if value is not None}
     if (preset := str(table.pop("preset", "paper")).strip().lower()) not in PRESETS:
         raise UserError(f"unknown preset {preset!r}; {suggestion(preset, PRESETS)}")
-    return Scenario(**PRESETS[preset] | table)
+    require(
+        not ("snr_db" in table and "noise_dbm" in table),
+        "snr_db sets the noise; leave out noise_dbm",
+    )
+    usual = PRESETS[preset]
+    if str(table.get("model")).strip().lower() == "rayleigh":
+        usual = _RAYLEIGH | usual | {"dual_polarised": False, "sectors": False}
+        usual |= {} if "noise_dbm" in table else {"snr_db": 10}
+    return Scenario(**usual | table)

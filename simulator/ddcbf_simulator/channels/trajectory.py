@@ -6,6 +6,7 @@ import torch
 from ddcbf_datasets.writer import hear_everyone
 from ddcbf_simulator.channels import rays
 from ddcbf_simulator.channels.geometry import USER_HEIGHT_M, draw_geometry, with_height
+from ddcbf_simulator.channels.rayleigh import RayleighFading
 from ddcbf_simulator.channels.scenario import Scenario
 from ddcbf_simulator.radio.conditions import strongest
 
@@ -28,9 +29,15 @@ class Trajectory:
     def __init__(self, scenario: Scenario, index: int) -> None:
         rng = np.random.default_rng([scenario.seed, index])
         self.scenario, self.geometry = scenario, draw_geometry(scenario, rng)
-        self.draw = rays.draw_with_sionna(scenario, self.geometry, rng)
-        self._rays = rays.flatten(self.draw, scenario, self.geometry)
-        gain = (abs(self._rays.amplitude) ** 2).sum(2).mean((-2, -1))
+        self._fading = None
+        if scenario.model == "rayleigh":
+            self._fading = RayleighFading(scenario, self.geometry, rng)
+            gain = self._fading.gain.copy()
+        else:
+            self.draw = rays.draw_with_sionna(scenario, self.geometry, rng)
+            self._rays = rays.flatten(self.draw, scenario, self.geometry)
+            gain = (abs(self._rays.amplitude) ** 2).sum(2).mean((-2, -1))
+        self.own_gain = gain[self.geometry.serving, range(gain.shape[1])]  # [user], of an entry
         self.heard = hear_everyone(*gain.shape)
         if scenario.heard:
             own = self.geometry.serving == np.arange(scenario.cells)[:, None]
@@ -48,6 +55,8 @@ class Trajectory:
 
     def channels(self, slots: slice) -> np.ndarray:
         """[slot, subband, bs, row, port, antenna], complex64, for the users of `heard`."""
+        if self._fading:
+            return self._fading.channels(self._time_s(slots), self.heard)
         wavelength_m = rays.LIGHT_M_S / (self.scenario.carrier_ghz * 1e9)
         moved = self.geometry.displacement_m(self._time_s(slots)) / wavelength_m
         moved_xy = torch.view_as_real(torch.from_numpy(moved)).transpose(0, 1)

@@ -116,10 +116,9 @@ class RecordingPolicy:
         ]
         self._exchange([message for _, message in decided], algebra.power(h).mean((0, -1)))
         actions = [each.basis.action for each, _ in decided if isinstance(each.basis, Steered)]
-        arrays = {
-            name: np.stack([getattr(a, name) for a in actions], 1)
-            for name in ("w", "leakage_weight")
-        }
+        arrays = {"w": np.stack([each.w for each, _ in decided], 1)}
+        if len(actions) == len(decided):  # a plan has a price at each port, and no such weight
+            arrays["leakage_weight"] = np.stack([action.leakage_weight for action in actions], 1)
         if self._design:
             arrays["state"] = np.array([action.state for action in actions], np.float32)
             arrays["action"] = np.array([action.output for action in actions], np.float32)

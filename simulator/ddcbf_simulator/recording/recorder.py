@@ -3,7 +3,7 @@
 import json
 import shutil
 import threading
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from ddcbf_agent.support.command import version
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import sha256_of, write_whole
 from ddcbf_agent.support.outputs import claimed
+from ddcbf_agent.support.units import decibels
 from ddcbf_datasets.dataset import DATASET_FILE
 from ddcbf_datasets.layout import Header, blocks
 from ddcbf_datasets.writer import create_dataset
@@ -27,6 +28,7 @@ from ddcbf_simulator.workers import Workers
 # Sionna's random state is global, and a Dask worker may run several jobs in threads.
 _DRAWING = threading.Lock()
 _BLOCKS_A_CALL = 4
+_SNR_USERS = 400  # of the first drops; their median is good to about 1 dB
 
 
 def record(
@@ -43,7 +45,16 @@ def record(
     """
     loaded = Actor(actor) if actor else None
     with claimed(out, DATASET_FILE, force, inputs=[loaded.path if loaded else None]):
-        return _record(out, scenario, loaded, workers or Workers(), force)
+        return _record(out, _at_snr(scenario), loaded, workers or Workers(), force)
+
+
+def _at_snr(scenario: Scenario) -> Scenario:
+    """Returns it with the noise that gives `snr_db` at one antenna, on the median own link."""
+    if scenario.snr_db is None:
+        return scenario
+    drops = range(min(scenario.drops, -(-_SNR_USERS // (scenario.cells * scenario.users))))
+    gain = np.median([Trajectory(scenario, index).own_gain for index in drops])
+    return replace(scenario, noise_dbm=scenario.power_dbm + decibels(gain) - scenario.snr_db)
 
 
 def _record(

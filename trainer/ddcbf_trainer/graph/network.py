@@ -1,9 +1,7 @@
-"""The default actor: one network for every station, with a token for each heard user.
+"""The steering network: one for every station, with a token for each heard user.
 
 The agent's compiled_graph.cc is the same network; a change here needs the same change there.
 """
-
-from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
@@ -66,12 +64,6 @@ class GraphActor(nn.Module):
         # The outputs are offsets from max-SLNR, so training starts at that baseline.
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
-
-    def load(self, weights: Mapping[str, Tensor]) -> None:
-        """Takes stored parameters. Version 2 had further outputs, which nothing uses."""
-        self.load_state_dict(
-            {name: value for name, value in weights.items() if not name.startswith("advice.")}
-        )
 
     def forward(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Leakage weights and power shares, each [station, 1, U].

@@ -18,9 +18,9 @@ from ddcbf_datasets.hdf5 import reading
 from ddcbf_simulator.radio.conditions import Conditions
 
 FORMAT = "ddcbf-checkpoint"
-VERSION = 3
+VERSION = 4
 MAX_BYTES = 4 << 30
-
+PARTS = ("steering", "predictor", "corrector")  # an actor's networks, in the order of training
 Tensors = dict[str, torch.Tensor]
 
 
@@ -35,6 +35,11 @@ class Checkpoint:
     def group(self, prefix: str, separator: str = "/") -> Tensors:
         start = prefix + separator
         return {k.removeprefix(start): v for k, v in self.tensors.items() if k.startswith(start)}
+
+    def best_weights(self) -> dict[str, Tensors]:
+        """Returns those of each network that a graph actor has, by its name."""
+        found = {part: self.group(f"best/{part}") for part in PARTS}
+        return {part: weights for part, weights in found.items() if weights}
 
     def restore_optimiser(self, prefix: str, optimiser: torch.optim.Optimizer) -> None:
         state: dict[int, Tensors] = {}
@@ -64,6 +69,7 @@ def _settings(provenance: Mapping[str, Any]) -> dict[str, Any]:
         design = asdict(Design(**flat.pop("design")))
         return {"method": "ddpg", "recipe": "paper"} | flat | design
     conditions = flat.pop("conditions", {})
+    flat = {"objective": "sum-rate", "model": None} | flat
     return flat | {key: conditions.get(key, usual) for key, usual in asdict(Conditions()).items()}
 
 
@@ -116,4 +122,21 @@ def load_checkpoint(path: Path) -> Checkpoint:
             f"{VERSION}; upgrade ddcbf",
         )
         tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        return Checkpoint(about["provenance"], about["progress"], tensors)
+        checkpoint = Checkpoint(about["provenance"], about["progress"], tensors)
+        is_old = about["version"] < 4 and checkpoint.provenance["method"] == "graph"
+        return _migrated(checkpoint) if is_old else checkpoint
+
+
+def _migrated(old: Checkpoint) -> Checkpoint:
+    """Before version 4 a fit trained one network, and there was no corrector."""
+    part = "predictor" if old.group("learner") else "steering"
+    tensors = {k: v for k, v in old.tensors.items() if k.startswith(("adam/", "muon/", "learner/"))}
+    tensors |= prefixed("learner", old.group("actor")) | prefixed(
+        "best/steering", old.group("best")
+    )
+    if (predictor := old.group("predictor")) and predictor["head.weight"].any():
+        tensors |= prefixed("best/predictor", predictor)
+    steps = {key: old.progress.get(key, 0) for key in ("step", "best_step")}
+    return Checkpoint(
+        old.provenance, steps | {"parts": [part], "figures": {}, "curve": []}, tensors
+    )

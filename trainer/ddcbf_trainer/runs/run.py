@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from ddcbf_agent.support.errors import require, tell
 from ddcbf_agent.support.outputs import FileKind, claimed
+from ddcbf_trainer.runs.curve import CURVE_FILE
 
 if TYPE_CHECKING:
     from ddcbf_simulator.radio.conditions import Conditions
@@ -32,9 +33,9 @@ def _ideal() -> "Conditions":
 
 @dataclass(frozen=True)
 class Settings:
-    """Of a fit of the graph actor or of its predictor."""
+    """Says how a graph actor's networks are trained."""
 
-    steps: int = 1000
+    steps: int = 1000  # of each network
     seed: int = 0
     learning_rate: float = 2e-3
     vary: bool = False  # draw random sizes, powers and conditions, for an actor that goes anywhere
@@ -76,21 +77,26 @@ class Run:
         return self.out.with_name(self.out.name.removesuffix(".onnx") + ".checkpoint.npz")
 
     @property
+    def curve(self) -> Path:
+        return self.out.with_name(self.out.name.removesuffix(".onnx") + ".curve.csv")
+
+    @property
     def resuming(self) -> bool:
         return self.resume and self.checkpoint.exists()
 
     @contextmanager
-    def claimed(self, init: str | None = None) -> Iterator[None]:
-        """Holds both outputs, once it is clear that nothing would be lost."""
+    def claimed(self, init: str | None = None, code: Sequence[Path | None] = ()) -> Iterator[None]:
+        """Holds all outputs, once it is clear that nothing would be lost."""
         if rank():
             yield  # under torchrun only the first process writes
             return
         from ddcbf_agent.actors.actor import ACTOR_FILE, actor_path
 
-        inputs, may_replace = [*self.datasets, actor_path(init)], self.force or self.resuming
+        inputs, may_replace = [*self.datasets, actor_path(init), *code], self.force or self.resuming
         with (
             claimed(self.out, ACTOR_FILE, may_replace, inputs),
             claimed(self.checkpoint, _CHECKPOINT_FILE, True, inputs),
+            claimed(self.curve, CURVE_FILE, True, inputs),
         ):
             require(
                 may_replace or not self.checkpoint.exists(),

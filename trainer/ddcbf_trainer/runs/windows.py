@@ -10,6 +10,7 @@ from ddcbf_datasets.dataset import Dataset
 
 HELD_OUT_SHARE = 0.1
 MAX_HELD_OUT_DROPS = 8
+_HELD_OUT_USERS = 600
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,10 @@ class Span:
     dataset: Dataset
     drop: int
     slots: range
+
+    @property
+    def is_rayleigh(self) -> bool:
+        return bool(self.dataset.header.source.get("scenario", {}).get("model") == "rayleigh")
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,10 @@ def split(datasets: Sequence[Dataset]) -> tuple[list[Span], list[Span]]:
     for dataset in datasets:
         spans = [Span(dataset, index, range(drop.slots)) for index, drop in enumerate(dataset)]
         if len(spans) > 1:
-            count = min(MAX_HELD_OUT_DROPS, max(1, round(HELD_OUT_SHARE * len(spans))))
+            most = MAX_HELD_OUT_DROPS
+            if len(spans[0].slots) == 1:  # snapshots are quick to score, and each says little
+                most = max(most, _HELD_OUT_USERS // dataset[0].users)
+            count = min(most, max(1, round(HELD_OUT_SHARE * len(spans))))
             training += spans[:-count]
             held_out += spans[-count:]
             continue
@@ -59,7 +67,7 @@ def split(datasets: Sequence[Dataset]) -> tuple[list[Span], list[Span]]:
 
 
 def read_window(span: Span, length: int, rng: np.random.Generator) -> Window:
-    """`length` slots in a row on one subband. A shorter span is played forwards and backwards."""
+    """`length` slots in a row on one subband and port. A shorter span is played forwards and backwards."""
     drop, available = span.dataset[span.drop], min(length, len(span.slots))
     first = span.slots.start + int(rng.integers(len(span.slots) - available + 1))
     slots, subband = slice(first, first + available), int(rng.integers(drop.subbands))
@@ -68,6 +76,7 @@ def read_window(span: Span, length: int, rng: np.random.Generator) -> Window:
     if not drop.complete and (drop.rows == drop.users or heard.min() < 0):
         heard = np.tile(np.arange(drop.users), (drop.stations, 1))
         h = drop.channels(slots)[:, subband]
+    h = h[..., 0, :] if drop.ports > 1 else h
     return Window(
         h=h[order] * np.float32(span.dataset.scale),
         heard=heard.astype(np.int64),

@@ -88,7 +88,7 @@ class PlannerLink:
             "the planner's process did not start; see above, or install ddcbf again",
         )
         self._starting = False
-        self._submit(None)  # it loads the predictor
+        self._submit(None)  # it loads the networks
         self._wait(math.inf)
 
     def close(self) -> None:
@@ -153,13 +153,14 @@ class PlannerLink:
         if self.pace.is_behind(len(responder.updates)):
             self._skip_superseded()
         updates, responder.updates = responder.updates, []
-        predictors = [responder.actor.predictor] * (responder.actor is not self._actor)
+        actor = responder.actor
+        networks = None if actor is self._actor else (actor.predictor, actor.corrector)
         reply_box = box = min(set(JOBS).difference(self._jobs))
         if problem:
             reply_box = sum(PLANS) - next(reversed(self._plans), PLANS[0])
             self._plans.pop(reply_box, None)
             self._job_run = responder.runs
-        self._jobs[box] = Job(predictors, updates, problem, self.pace.effort, reply_box)
+        self._jobs[box] = Job(networks, updates, problem, self.pace.effort, reply_box)
         self._boxes.put(box, self._jobs[box])
         with suppress(ConnectionError):  # `_collect` finds out
             self._doorbell.send(bytes([box]))

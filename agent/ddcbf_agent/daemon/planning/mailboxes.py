@@ -4,6 +4,7 @@ import pickle
 import struct
 from typing import Any, NamedTuple
 
+from ddcbf_agent.actors.corrector import Corrector
 from ddcbf_agent.csi.directory import Update
 from ddcbf_agent.csi.tracker import Figures
 from ddcbf_agent.csi.tracking.predictor import Predictor
@@ -17,7 +18,7 @@ JOBS, PLANS = (0, 1), (2, 3)
 
 
 class Job(NamedTuple):
-    predictors: list[Predictor | None]  # the last one, if any, replaces the planner's
+    networks: tuple[Predictor | None, Corrector | None] | None  # if they replace the planner's
     updates: list[Update]
     problem: Problem | None
     effort: Effort

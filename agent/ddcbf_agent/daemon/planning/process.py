@@ -35,8 +35,8 @@ class Worker:
             raise ConnectionError
         job: Job = self.boxes.take(box[0])
         start_s = time.perf_counter()
-        if job.predictors:
-            self.planner.tracker.predictor = job.predictors[-1]
+        if job.networks:
+            self.planner.use(*job.networks)
         self.planner.take(job.updates, job.effort)
         tracking_s = time.perf_counter() - start_s
         if job.problem:
@@ -68,7 +68,7 @@ class Worker:
 
 def main(handle: str, threads: str) -> None:
     system.yield_to_replies()  # first, so that its threads inherit that
-    worker = Worker(system.parent_socket(), Mailboxes(handle), Planner(None, Threads(int(threads))))
+    worker = Worker(system.parent_socket(), Mailboxes(handle), Planner(Threads(int(threads))))
     np.seterr(all="ignore")
     system.keep_freed_memory()
     gc.freeze()
