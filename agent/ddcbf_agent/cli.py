@@ -34,6 +34,10 @@ def serve(
     actor: Annotated[
         Path | None, Option(help="Actor file; SIGHUP reloads it. Default: the shipped actor.")
     ] = None,
+    precoder: Annotated[
+        str | None,
+        Option(metavar="SPEC", help="Your own: FILE.py:NAME, MODULE:NAME or FILE.onnx."),
+    ] = None,
     budget_ms: Annotated[
         float, Option(help="Reply with the fallback when the actor would take longer.")
     ] = 2.0,
@@ -69,6 +73,7 @@ def serve(
 
     options = Options(
         actor=actor,
+        precoder=precoder,
         budget_ms=number_in(budget_ms, "--budget-ms", 1e-6, 1e9),
         insecure=insecure,
         metrics_port=metrics_port,

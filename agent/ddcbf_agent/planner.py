@@ -12,11 +12,14 @@ import numpy as np
 from ddcbf_agent.actors.corrector import Corrector
 from ddcbf_agent.csi.channels import Channels
 from ddcbf_agent.csi.directory import Update
+from ddcbf_agent.csi.latest import LatestChannels
 from ddcbf_agent.csi.tracker import Tracker, UserForecast
 from ddcbf_agent.csi.tracking.link import FIT_EVERY
 from ddcbf_agent.csi.tracking.predictor import Predictor
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.precoders.interface import Scene
+from ddcbf_agent.precoders.own import OwnPrecoder
+from ddcbf_agent.precoders.plug_in import Caller
 from ddcbf_agent.precoders.pricing import Pricing
 from ddcbf_agent.protocol.sounding import Sounding
 from ddcbf_agent.scheduling.plan import Plan, Problem
@@ -45,10 +48,15 @@ class Effort(NamedTuple):
 
 
 FULL, LEAN = EFFORTS = Effort(0.1, 1, 0.0), Effort(2, 32, 0.25)
+_EVERYTHING = Effort(0, 1, 0.0)  # a user's own precoder gets every user on every subband
 
 
 class Planner:
-    def __init__(self, threads: Threads = ONE_THREAD) -> None:
+    """A user's `own` precoder takes the place of pricing."""
+
+    def __init__(self, threads: Threads = ONE_THREAD, own: Caller | None = None) -> None:
+        self._own = own and OwnPrecoder(own, threads)
+        self._latest = LatestChannels() if own and "latest" in own.inputs else None
         self.tracker, self._threads = Tracker(None, threads), threads
         self._corrector: Corrector | None = None
 
@@ -60,12 +68,14 @@ class Planner:
         for update in updates:
             width = update.shape[1:] if isinstance(update, Sounding) else ()
             links = self.tracker.take([update], effort.at(width).statistical_every)
+            if self._latest:
+                self._latest.take(update)
             self.tracker.refit(links, FIT_EVERY)
 
     def plan(self, problem: Problem, effort: Effort = FULL) -> Plan | None:
         """Returns None if none of the own users is tracked."""
         width, own = problem.terms.width, problem.own.ids
-        effort = effort.at(width)
+        effort = _EVERYTHING if self._own else effort.at(width)
         tracked = {user for user, each in self.tracker.users.items() if each.shape[1:] == width}
         if tracked.isdisjoint(own):
             return None
@@ -75,12 +85,20 @@ class Planner:
         alone = problem.overheard is None and not (any(problem.prices.known) or around.stations)
         if alone and len(foreign) <= 2 * len(own):
             problem = problem._replace(overheard=sorted(foreign))
-        channels = self._channels(problem, tracked, effort)
-        pricing = Pricing(self._corrector, self._threads, effort.well_known)
-        return pricing.precode(Scene(problem, channels))
+        channels, scale = self._channels(problem, tracked, effort)
+        scene = Scene(problem, channels)
+        if self._latest:
+            scene.latest = scale * self._latest.of(channels.users, channels.h.shape)
+        precoder = self._own or Pricing(self._corrector, self._threads, effort.well_known)
+        return precoder.precode(scene)
 
-    def _channels(self, problem: Problem, tracked: set[int], effort: Effort) -> Channels:
-        """Predicts the own users, and the users of other cells that are worth protecting."""
+    def _channels(
+        self, problem: Problem, tracked: set[int], effort: Effort
+    ) -> tuple[Channels, float]:
+        """Predicts the own users, and the users of other cells that are worth protecting.
+
+        It also returns the factor that has brought them to unit power and noise.
+        """
         tracker, own, terms = self.tracker, problem.own.ids, problem.terms
         foreign, when = tracked.difference(own), (problem.time, problem.stride)
         named = problem.neighbourhood.price if problem.overheard is None else problem.overheard
@@ -98,7 +116,7 @@ class Planner:
             if users[row] in statistical:
                 (forecasts[row],) = tracker.forecasts([users[row]], *when)
         listed = [users[row] for row in rows], [forecasts[row] for row in rows]
-        return tracker.channels(*listed, instantaneous, terms.width, scale)
+        return tracker.channels(*listed, instantaneous, terms.width, scale), scale
 
 
 def _ranked(

@@ -3,9 +3,9 @@
 A request takes `parse`, `begin` and `decide`, and after its reply `commit`. `decide` takes the
 first of these that can serve it:
 
-    without CSI   a plan on tracked soundings   else RZF on the newest soundings
+    without CSI   a plan on tracked soundings, else RZF on the newest soundings
     with CSI      a plan on tracked CSI, if the CSI is old or noisy and the plan knows better,
-                  else the actor or pricing on the CSI as it is,   else max-SLNR
+                  else a plan or the steering network on the CSI as it is, else max-SLNR
 """
 
 import math
@@ -26,6 +26,8 @@ from ddcbf_agent.neighbours.report import report
 from ddcbf_agent.precoders.floor import Floor
 from ddcbf_agent.precoders.interface import Precoder
 from ddcbf_agent.precoders.one_beam import ActorPrecoder, MaxSlnr, RequestScene
+from ddcbf_agent.precoders.own import OwnPrecoder
+from ddcbf_agent.precoders.plug_in import Caller
 from ddcbf_agent.precoders.pricing import Pricing
 from ddcbf_agent.precoders.rzf import Rzf
 from ddcbf_agent.protocol.clock import Cadence
@@ -43,14 +45,17 @@ from ddcbf_agent.scheduling.decision import (
 )
 from ddcbf_agent.scheduling.fairness import Fairness
 from ddcbf_agent.scheduling.plan import Plan, Problem
-from ddcbf_agent.scheduling.scheduler import Scheduler, suits, terms_of
-from ddcbf_agent.support.errors import RequestError, first_line
+from ddcbf_agent.scheduling.scheduler import Scheduler, has_layers, suits, terms_of
+from ddcbf_agent.support.errors import RequestError, UserError, first_line, require
 
 # Why a reply has the simple beams:
 UNPLANNED = "no plan was made for these users and powers"
 STALE = "the newest plan is old"
 LATE = "the precoder would have been late; raise --budget-ms if the radio can wait"
+FAILED = "the decision failed: "
 SUPERSEDED = "a newer request was already waiting"
+
+DDPG_AND_OWN = "a DDPG actor is a precoder itself, so give it or your own precoder, and not both"
 
 _FRESH_ROUNDS = 2  # for which a plan beats RZF on any soundings, by its denoising and its prices
 _USABLE_ROUNDS = 50  # for which it beats a late reply that takes the planner's time
@@ -72,9 +77,15 @@ class Plans(Protocol):
 
 class Responder:
     def __init__(
-        self, bs: int, actor: Actor, settings: StationSettings, threads: Threads = ONE_THREAD
+        self,
+        bs: int,
+        actor: Actor,
+        settings: StationSettings,
+        threads: Threads = ONE_THREAD,
+        own: Caller | None = None,
     ) -> None:
-        self.bs, self._settings = bs, settings
+        """A user's `own` precoder takes the place of pricing and of the actor's decisions."""
+        self.bs, self._settings, self.own = bs, settings, own and OwnPrecoder(own, threads)
         self.cadence, self.directory = Cadence(settings.clock), Directory(settings.clock)
         self.exchange = Exchange(bs, self.cadence)
         self._threads, self._rzf = threads, Rzf(threads)
@@ -87,7 +98,7 @@ class Responder:
     def _start_run(self) -> None:
         self.runs += 1
         parts = self.bs, self.cadence, self.directory, self.exchange
-        self.scheduler = Scheduler(*parts, self._settings.calibration_error_db)
+        self.scheduler = Scheduler(*parts, self._settings.calibration_error_db, bool(self.own))
         self._fairness = Fairness() if self._settings.fairness == "proportional" else None
         self._request_channels = RequestChannels()
         self._untracked: Request | None = None  # whose CSI the planner has yet to get
@@ -96,7 +107,8 @@ class Responder:
 
     def swap_actor(self, actor: Actor, policy: Policy) -> None:
         self.actor, self.policy = actor, policy
-        self._pricing = Pricing(actor.corrector, self._threads)
+        require(not (self.own and actor.design), DDPG_AND_OWN)
+        self._pricing = self.own or Pricing(actor.corrector, self._threads)
         self._actor_precoder = ActorPrecoder(actor, policy, self.exchange)
 
     def add_sounding(self, sounding: Sounding) -> Sounding:
@@ -177,20 +189,24 @@ class Responder:
             return self.simple_beams(request, LATE)
         try:
             return self._from_request(request, plans)
+        except UserError:  # of a precoder in the user's own process, who should see it
+            raise
         except Exception as error:  # whatever an actor does, the radio gets beams
-            return self.simple_beams(request, f"the actor failed: {first_line(error)}")
+            return self.simple_beams(request, f"{FAILED}{first_line(error)}")
 
     def _from_soundings(self, request: Request, plans: Plans, in_time: bool) -> Decision:
         width, users = self.directory.sounded(request.serve)
         if not users:
-            return nobody_served(request, width, Pricing.name)
+            return nobody_served(request, width, self.own.name if self.own else Pricing.name)
         plan = None
         if plans.blocking:
             plan = plans.fresh(problem := self.scheduler.awaited_problem(request, width, users))
             users = [user for user in users if user in problem.own.ids]
         plan = plan or plans.nearest(request.time)
         ages = [request.time - self.directory.users[user].newest for user in users]
-        if plan is None or not suits(plan, terms_of(request, width), users):
+        if not (
+            plan and suits(plan, terms_of(request, width), users) and has_layers(plan, request)
+        ):
             reason = UNPLANNED
         elif self._is_stale(plan, request, sum(ages) / len(ages), in_time):
             reason = STALE
@@ -253,7 +269,9 @@ class Responder:
         assert request.csi is not None
         plain = request.exact and math.isinf(request.rate_model.cap) and not self._fairness
         _, heard, antennas = request.csi.shape
-        return not (plain and self.actor.steers(heard, len(request.serve), antennas))
+        return bool(self.own) or not (
+            plain and self.actor.steers(heard, len(request.serve), antennas)
+        )
 
     def _is_tracked(self, request: Request) -> bool:
         return request.csi is not None and not request.exact and self._is_priced(request)

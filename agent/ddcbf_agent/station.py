@@ -1,6 +1,6 @@
 """One station with no sockets: the daemon's planner and responder, one after the other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from ddcbf_agent.actors.actor import Actor
 from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.planner import PLANNING_ERRORS, Planner
+from ddcbf_agent.precoders.plug_in import PlugIn
 from ddcbf_agent.protocol.network import StationSettings
 from ddcbf_agent.protocol.request import check_options, slot_fields
 from ddcbf_agent.protocol.sounding import (
@@ -56,8 +57,9 @@ class _PlansInTurn:
 class Station:
     """Turns CSI and the neighbours' earlier messages into beams and a message.
 
-    The keywords are those of a network file, and the `threads` that share large work. The methods'
-    arguments are the keys of docs/protocol.md, and bad ones raise `RequestError`.
+    The keywords are those of a network file, the `threads` that share large work, and your own
+    `precoder`, whose faults raise `UserError`. The methods' arguments are the keys of
+    docs/protocol.md, and bad ones raise `RequestError`.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class Station:
         calibration_error_db: float | None = None,
         fairness: str = "none",
         threads: int = 1,
+        precoder: Callable[..., Any] | None = None,
     ) -> None:
         self.bs, self.actor = bs, actor if isinstance(actor, Actor) else Actor(actor)
         settings = StationSettings.checked(
@@ -85,8 +88,9 @@ class Station:
             fairness=fairness,
         )
         pool = Threads(number_in(threads, "threads", 1, 256, whole=True))
-        self.responder = Responder(bs, self.actor, settings, pool)
-        self.planner = Planner(pool)
+        own = precoder if precoder is None or isinstance(precoder, PlugIn) else PlugIn(precoder)
+        self.responder = Responder(bs, self.actor, settings, pool, own)
+        self.planner = Planner(pool, own)
         self.planner.use(self.actor.predictor, self.actor.corrector)
         self._plans = _PlansInTurn(self.responder, self.planner)
 

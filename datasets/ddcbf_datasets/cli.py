@@ -10,13 +10,12 @@ from typer import Argument, Option
 from ddcbf_agent.capture import options as capture_options
 from ddcbf_agent.support import command
 from ddcbf_agent.support.errors import require, tell, warn
-from ddcbf_agent.support.outputs import FileKind, claimed
+from ddcbf_agent.support.outputs import claimed
+from ddcbf_datasets.pictures import PICTURE_FILE, require_picture_name
 
 app = command.new_app("Import, inspect and export channel datasets.", "ddcbf-data info uma.h5")
 
 DatasetFile = Annotated[Path, Argument(help="A ddcbf dataset.")]
-
-_PICTURE = FileKind.by_start("a picture", rb"\x89PNG|%PDF|<\?xml.*<svg")
 
 
 @command.subcommand(app, "import", "ddcbf-data import H.mat lab.h5 --axes slot,bs,user,antenna")
@@ -173,9 +172,8 @@ def info(
     from ddcbf_datasets.dataset import Dataset
     from ddcbf_datasets.summary import describe, measure, summarise
 
-    if plot:
-        require(plot.suffix.lower() in (".png", ".svg", ".pdf"), "end --plot in .png, .svg or .pdf")
-    with claimed(plot, _PICTURE, force, inputs=[dataset]), Dataset(dataset) as opened:
+    require_picture_name(plot)
+    with claimed(plot, PICTURE_FILE, force, inputs=[dataset]), Dataset(dataset) as opened:
         statistics = measure(opened)
         summary = summarise(opened, statistics)
         if plot:

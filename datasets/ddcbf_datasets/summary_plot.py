@@ -1,14 +1,13 @@
 """A dataset's summary as a picture."""
 
-import io
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ddcbf_agent.support.files import write_whole
 from ddcbf_datasets.dataset import Dataset, Drop
+from ddcbf_datasets.pictures import save_picture
 from ddcbf_datasets.summary import Statistics
 
 
@@ -33,6 +32,4 @@ def plot_summary(out: Path, dataset: Dataset, statistics: Statistics) -> None:
             axes.ecdf(values)
         axes.set(title=title, xlabel=label, ylabel="share of users")
     correlation.set_xlim(0, 1.01)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=out.suffix[1:].lower())
-    write_whole(out, buffer.getvalue())
+    save_picture(figure, out)

@@ -1,5 +1,6 @@
 """The `ddcbf-sim` command. Commands import what they need, so that --help stays quick."""
 
+import functools
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,7 +11,7 @@ from ddcbf_agent.capture import options as capture_options
 from ddcbf_agent.support import command
 from ddcbf_agent.support.errors import note, require
 from ddcbf_agent.support.files import write_whole
-from ddcbf_agent.support.outputs import FileKind, claimed
+from ddcbf_agent.support.outputs import claimed
 from ddcbf_agent.support.toml_file import number_in
 from ddcbf_simulator import options
 
@@ -19,10 +20,23 @@ if TYPE_CHECKING:
 
 app = command.new_app("Simulate channels, and compare beamformers.", "ddcbf-sim record uma.h5")
 
-REPORT_FILE = FileKind.by_start("a ddcbf report", rb"<!doctype html>.*<title>Beamforming on ")
-
 DatasetFile = Annotated[Path, Argument(help="A dataset from record or `ddcbf-data import`.")]
-ActorFile = Annotated[Path | None, Option(help="Actor file, or none. Default: the shipped actor.")]
+Actors = Annotated[
+    list[Path] | None,
+    Option(help="An actor file, none, or default for the shipped one. Repeat it to compare."),
+]
+Precoders = Annotated[
+    list[str] | None,
+    Option(metavar="SPEC", help="Your own, as FILE.py:NAME, MODULE:NAME or FILE.onnx; repeatable."),
+]
+SweepText = Annotated[
+    str | None,
+    Option(metavar="NAME=A:B:STEP", help="Vary snr-db, power-dbm, load-mbps or a radio condition."),
+]
+RatesFile = Annotated[Path | None, Option(metavar="FILE.csv", help="Write each user's rate.")]
+PlotFile = Annotated[
+    Path | None, Option(help="Draw the sweep, or the rates, as .png, .svg or .pdf.")
+]
 ReportFile = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with figures.")]
 Skip = Annotated[
     int | None,
@@ -47,7 +61,24 @@ SubbandMhz = Annotated[
 ]
 
 
-@command.subcommand(app, "record", "ddcbf-sim record uma.h5 --antennas 4x4 --drops 50")
+_RECORD_GROUPS = {
+    "Usual options": "preset model cells users antennas ports drops slots snr_db seed force",
+    "Users and sites": "speed_kmh indoor in_car site_distance_m sectors downtilt_deg dual_polarised "
+    "wrap_around heard",
+    "The carrier": "carrier_ghz subbands bandwidth_mhz slot_ms power_dbm noise_dbm rate_model",
+    "Gains of the model rayleigh": "cross_db shadowing_db path_loss_exponent",
+}
+_PLAY_GROUPS = {
+    "Usual options": "method actor precoder radio traffic load_mbps sweep report",
+    "Outputs": "as_json plot rates force",
+    "Daemons": "network key budget_ms lockstep in_turn",
+    "Scoring": "skip every with_fair link_level subband_mhz iterations starts neighbours seed",
+} | options.CONDITION_GROUPS
+
+
+@command.subcommand(
+    app, "record", "ddcbf-sim record uma.h5 --antennas 4x4 --drops 50", _RECORD_GROUPS
+)
 def record(
     out: Annotated[Path, Argument(help="The dataset to write.")],
     scenario: Annotated[
@@ -137,7 +168,9 @@ def record(
     )
 
 
-@command.subcommand(app, "evaluate", "ddcbf-sim evaluate uma.h5 --every 10 --report report.html")
+@command.subcommand(
+    app, "evaluate", "ddcbf-sim evaluate uma.h5 --every 10 --report report.html", _PLAY_GROUPS
+)
 @options.with_conditions
 def evaluate(
     dataset: DatasetFile,
@@ -150,9 +183,13 @@ def evaluate(
             "actor. Default: the agents, and the yardsticks or rivals that fit."
         ),
     ] = None,
-    actor: ActorFile = None,
+    actor: Actors = None,
+    precoder: Precoders = None,
     as_json: command.AsJson = False,
     report: ReportFile = None,
+    rates: RatesFile = None,
+    plot: PlotFile = None,
+    sweep: SweepText = None,
     traffic: Traffic = "full",
     load_mbps: LoadMbps = None,
     skip: Skip = None,
@@ -172,24 +209,26 @@ def evaluate(
     conditions: "Conditions",
 ) -> None:
     """Compare methods on a dataset, in this process and without sockets."""
-    from ddcbf_agent.actors.actor import actor_path
-    from ddcbf_simulator.comparison import Asked, absolute, compare
+    from ddcbf_simulator.comparison import Asked, compare
+    from ddcbf_simulator.evaluation.agents import agents_of, files_of
     from ddcbf_simulator.evaluation.methods import SolverEffort
     from ddcbf_simulator.evaluation.plan import EvaluationPlan
+    from ddcbf_simulator.reports.showing import Outputs
     from ddcbf_simulator.workers import Workers
 
     asked = Asked(
-        dataset, method, skip, traffic, load_mbps, subband_mhz, with_fair, as_json, report
+        dataset, method, skip, traffic, load_mbps, sweep, subband_mhz, with_fair, bool(report)
     )
+    agents, outputs = agents_of(actor or [], precoder or []), Outputs(as_json, report, rates, plot)
     plan = EvaluationPlan(
-        conditions, absolute(actor), SolverEffort(iterations, starts), every=every, seed=seed
+        conditions, agents, SolverEffort(iterations, starts), every=every, seed=seed
     )
     plan = replace(plan, neighbours=neighbours, link_level=link_level)
-    with claimed(report, REPORT_FILE, force, inputs=[dataset, actor_path(actor)]):
-        compare(asked, plan, "mslnr,wmmse,actor", Workers(workers, scheduler))
+    with outputs.claimed(force, [dataset, *files_of(agents)]):
+        outputs.show(compare(asked, plan, "mslnr,wmmse,actor", Workers(workers, scheduler)))
 
 
-@command.subcommand(app, "run", "ddcbf-sim run uma.h5 --actor actor.onnx")
+@command.subcommand(app, "run", "ddcbf-sim run uma.h5 --actor actor.onnx", _PLAY_GROUPS)
 @options.with_conditions
 def run(
     dataset: DatasetFile,
@@ -201,7 +240,8 @@ def run(
     method: Annotated[
         str | None, Option(help="Baselines beside the daemons. Default: mslnr, and any rivals.")
     ] = None,
-    actor: ActorFile = None,
+    actor: Actors = None,
+    precoder: Precoders = None,
     budget_ms: Annotated[
         float, Option(help="The time for a reply, and the budget of daemons that are started.")
     ] = 2.0,
@@ -217,6 +257,9 @@ def run(
     ] = False,
     as_json: command.AsJson = False,
     report: ReportFile = None,
+    rates: RatesFile = None,
+    plot: PlotFile = None,
+    sweep: SweepText = None,
     traffic: Traffic = "full",
     load_mbps: LoadMbps = None,
     skip: Skip = None,
@@ -230,20 +273,20 @@ def run(
     conditions: "Conditions",
 ) -> None:
     """Play a dataset against real daemons, in closed loop over sockets."""
-    from ddcbf_agent.actors.actor import actor_path
     from ddcbf_agent.protocol.network import load_network
-    from ddcbf_simulator.comparison import Asked, absolute, compare
+    from ddcbf_simulator.comparison import Asked, compare
+    from ddcbf_simulator.evaluation.agents import agents_of, files_of
     from ddcbf_simulator.evaluation.plan import EvaluationPlan
-    from ddcbf_simulator.evaluation.scores import Scores
     from ddcbf_simulator.live.socket_run import score_daemons
+    from ddcbf_simulator.reports.showing import Outputs
     from ddcbf_simulator.workers import Workers
 
     asked = Asked(
-        dataset, method, skip, traffic, load_mbps, subband_mhz, with_fair, as_json, report
+        dataset, method, skip, traffic, load_mbps, sweep, subband_mhz, with_fair, bool(report)
     )
-    plan = EvaluationPlan(
-        conditions, absolute(actor), every=every, seed=seed, neighbours=neighbours
-    )
+    agents, outputs = agents_of(actor or [], precoder or []), Outputs(as_json, report, rates, plot)
+    require(not (network and precoder), "--precoder needs daemons of this run; leave out --network")
+    plan = EvaluationPlan(conditions, agents, every=every, seed=seed, neighbours=neighbours)
     plan = replace(plan, link_level=link_level)
     budget_ms = number_in(budget_ms, "--budget-ms", 1e-6, 1e9)
     require(not (lockstep and in_turn), "--in-turn runs on the clock; leave out --lockstep")
@@ -255,20 +298,18 @@ def run(
     )
     keys = [key, *(site.secret_key_file for site in load_network(network).sites.values())]
 
-    def daemons(plan: EvaluationPlan) -> Scores:
-        served = score_daemons(
-            dataset,
-            plan,
-            network_file=network,
-            key_file=key,
-            budget_ms=budget_ms,
-            lockstep=lockstep,
-            in_turn=in_turn,
-        )
-        return {"actor": served}
-
-    with claimed(report, REPORT_FILE, force, [dataset, actor_path(actor), network, *keys]):
-        compare(asked, plan, "mslnr", Workers(), daemons, running=bool(network))
+    daemons = functools.partial(
+        score_daemons,
+        dataset,
+        network_file=network,
+        key_file=key,
+        budget_ms=budget_ms,
+        lockstep=lockstep,
+        in_turn=in_turn,
+    )
+    with outputs.claimed(force, [dataset, *files_of(agents), network, *keys]):
+        found = compare(asked, plan, "mslnr", Workers(), daemons)
+        outputs.show(replace(found, agents=None) if network else found)
 
 
 @command.subcommand(app, "assess", "ddcbf-sim assess logs --report report.html")
@@ -276,7 +317,8 @@ def assess(
     source: Annotated[
         Path, Argument(help="A packet capture, a folder of agents' logs, or a dataset.")
     ],
-    actor: ActorFile = None,
+    actor: Actors = None,
+    precoder: Precoders = None,
     gain_db: capture_options.GainDb = None,
     scs_khz: capture_options.ScsKhz = None,
     cell: capture_options.Cell = 0,
@@ -293,24 +335,25 @@ def assess(
     force: command.Force = False,
 ) -> None:
     """Would it help on your channels? Sets the agents beside two rivals, with nothing on air."""
-    from ddcbf_agent.actors.actor import Actor, actor_path
     from ddcbf_agent.protocol.network import checked_calibration
     from ddcbf_simulator.assessment import verdict
-    from ddcbf_simulator.comparison import absolute, present
+    from ddcbf_simulator.evaluation.agents import agents_of, files_of
     from ddcbf_simulator.reports.report import Report
+    from ddcbf_simulator.reports.showing import Outputs
     from ddcbf_simulator.workers import Workers
 
     told = verdict.Told(
         gain_db or None, scs_khz, cell, checked_calibration(calibration_error_db), slot_ms
     )
-    with claimed(report, REPORT_FILE, force, [source, actor_path(actor), *source.rglob("*")]):
-        found = verdict.assess(source, told, absolute(actor), Workers(workers))
+    agents, outputs = agents_of(actor or [], precoder or []), Outputs(as_json, report)
+    with outputs.claimed(force, [source, *files_of(agents), *source.rglob("*")]):
+        found = verdict.assess(source, told, agents, Workers(workers))
         for line in found.assumed:
             note(line)
         played = source if found.plan else None
-        result = Report(found.files, found.scores, Actor(actor), played, found.plan)
+        result = Report(found.files, found.scores, agents, played, found.plan)
         result = replace(result, assumed=found.assumed, alternatives=found.alternatives)
-        present(result, as_json, report, [])
+        outputs.show(result)
 
 
 @command.subcommand(app, "network", "ddcbf-sim network uma.h5 network.toml")

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 Workers = Annotated[int | None, Option(min=1, help="Local processes. Default: one a core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")]
@@ -99,12 +99,19 @@ def with_conditions(function: Callable[..., None]) -> Callable[..., None]:
         keyword = inspect.Parameter.KEYWORD_ONLY
         parameters.append(inspect.Parameter(name, keyword, default=default, annotation=annotation))
 
+    parameters.append(
+        inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=Context)
+    )
+
     @functools.wraps(function)
     def command(**arguments: Any) -> None:
         from ddcbf_simulator.radio.conditions import Conditions
 
         given = {name: arguments.pop(name) for name in _CONDITIONS}
-        conditions = Conditions.of_radio(given.pop("radio"), **given)
+        # An option wins over --radio if it was typed, even with its usual value.
+        source = arguments.pop("context").get_parameter_source
+        typed = {name: it for name, it in given.items() if source(name).name == "COMMANDLINE"}
+        conditions = Conditions.of_radio(typed.pop("radio", None), **typed)
         function(conditions=conditions, **arguments)
 
     command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

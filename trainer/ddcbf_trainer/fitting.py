@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import PurePath
 from typing import Any
 
@@ -183,7 +183,9 @@ class _Fit:
         training.network.load_state_dict(learner.state_dict())
         for name, optimiser in training.optimisers.items():
             checkpoint.restore_optimiser(name, optimiser)
-        training.progress = Progress(**{it.name: state.get(it.name) for it in fields(Progress)})
+        training.progress = Progress(
+            state["step"], state["best_step"], state.get("first"), state.get("best")
+        )
         require(
             training.progress.step <= training.task.settings.steps,
             f"{self._run.checkpoint} is already at step {training.progress.step}; raise --steps",

@@ -60,8 +60,8 @@ _CORRECTOR = {
     "sectors-large": replace(
         _CROWDED, users=6, drops=8, antennas="64", ports=4, subbands=4, seed=134
     ),
-    "sites": replace(_SITES, users=6, drops=36, seed=135),
-    "sites-indoor": replace(_SITES, users=6, drops=16, indoor=0.8, seed=136),
+    "sites": replace(_SITES, users=6, antennas="16", drops=36, seed=135),
+    "sites-indoor": replace(_SITES, users=6, antennas="32", drops=16, indoor=0.8, seed=136),
 }
 # By network, in the order of their training.
 SCENARIOS = {
@@ -72,7 +72,7 @@ SCENARIOS = {
 SETTINGS = {
     "steering": Settings(steps=8000, vary=True),
     "predictor": Settings(steps=8000, vary=True),
-    "corrector": Settings(steps=1300, vary=True),
+    "corrector": Settings(steps=900, vary=True),
 }
 
 

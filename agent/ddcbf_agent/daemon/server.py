@@ -19,6 +19,7 @@ from ddcbf_agent.daemon.budget import Budget
 from ddcbf_agent.daemon.dispatcher import Dispatcher
 from ddcbf_agent.daemon.events import Events
 from ddcbf_agent.daemon.peers import Neighbour, open_publisher
+from ddcbf_agent.daemon.planning.isolated import Isolated
 from ddcbf_agent.daemon.planning.link import PlannerLink
 from ddcbf_agent.daemon.planning.placement import Placement
 from ddcbf_agent.daemon.radio_port import RadioPort
@@ -33,11 +34,12 @@ from ddcbf_agent.planner import EFFORTS
 from ddcbf_agent.protocol import wire
 from ddcbf_agent.protocol.endpoints import is_loopback, loopback_warning
 from ddcbf_agent.protocol.network import Network, StationSettings
-from ddcbf_agent.responder import Responder
+from ddcbf_agent.responder import DDPG_AND_OWN, Responder
 from ddcbf_agent.support import system
 from ddcbf_agent.support.errors import require
 
 _TICK_S = 0.1
+_PRECODER_SHARE = 0.6  # of the budget, that a request waits for a user's precoder
 _WARN_FOR_S = 10.0
 _OVERLOADED = "soundings come faster than they are tracked; sound less, or add --threads"
 _PLANNER_DOWN = (
@@ -52,6 +54,7 @@ class Options:
     """`ddcbf-agent serve --help` describes each."""
 
     actor: Path | None = None
+    precoder: str | None = None
     budget_ms: float = 2.0
     insecure: bool = False
     metrics_port: int | None = None
@@ -82,7 +85,9 @@ class Daemon:
                 f"CPU {options.cpu} is not available; use one of {self._cores}",
             )
         settings = StationSettings.checked(**network.settings)
-        responder = Responder(bs, self._checked_actor(), settings, Threads(options.threads))
+        actor, patience_s = self._checked_actor(), _PRECODER_SHARE * options.budget_ms / 1e3
+        self._own = Isolated(options.precoder, patience_s) if options.precoder else None
+        responder = Responder(bs, actor, settings, Threads(options.threads), self._own)
         self._responder, self._budget = responder, Budget(options.budget_ms / 1e3)
         self._watch, self._said = Watch(responder, self._site.neighbours), Counter[str]()
         self._planner: PlannerLink
@@ -95,6 +100,7 @@ class Daemon:
     def _checked_actor(self) -> Actor:
         actor = Actor(self._options.actor)
         actor.require_stations(self._network.sites)
+        require(not (actor.design and self._options.precoder), DDPG_AND_OWN)
         return actor
 
     def _load_actor(self) -> Loaded:
@@ -123,6 +129,8 @@ class Daemon:
         finally:
             if hasattr(self, "_planner"):
                 self._planner.close()
+            if self._own:
+                self._own.close()
             if self._recorder:
                 self._recorder.close()
             self._access.stop()
@@ -153,6 +161,7 @@ class Daemon:
             self._log.limited,
             self._budget.budget_s,
             options.threads,
+            options.precoder,
         )
         self._planner.wait_until_ready()
         self._warm_up()
@@ -185,7 +194,7 @@ class Daemon:
     def _warm_up(self) -> None:
         """Times the actor, and runs the code of the simple beams once."""
         example = self._responder.parse(example_request(self._responder.policy))
-        for _ in range(5):
+        for _ in range(0 if self._own else 5):  # a user's precoder need not fit the example
             self._budget.rehearse(self._responder, self._planner, example)
         self._responder.simple_beams(example, "")
 

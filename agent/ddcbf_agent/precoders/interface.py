@@ -14,6 +14,8 @@ from ddcbf_agent.scheduling.plan import Plan, Problem
 class Scene:
     """Holds what a station knows when it precodes."""
 
+    latest: np.ndarray  # the newest soundings in the shape of `channels.h`, if a precoder asks
+
     def __init__(self, problem: Problem, channels: Channels) -> None:
         self.problem, self.channels = problem, channels
 

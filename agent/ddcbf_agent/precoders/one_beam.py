@@ -6,6 +6,8 @@ They are an actor file's graph or DDPG network, and max-SLNR, which needs no net
 import functools
 from collections.abc import Callable
 
+import numpy as np
+
 from ddcbf_agent.actors.actor import Actor
 from ddcbf_agent.actors.fallback import checked_action, max_slnr
 from ddcbf_agent.actors.policy import Policy
@@ -34,6 +36,11 @@ class RequestScene(Scene):
     @functools.cached_property
     def channels(self) -> Channels:  # type: ignore[override]
         return self._source.channels(self.request)
+
+    @property
+    def latest(self) -> np.ndarray:  # type: ignore[override]
+        rows = list(map(self.request.roster.users.index, self.channels.users))
+        return self.csi.scaled.transpose(1, 2, 0)[rows, None]
 
 
 class ActorPrecoder:

@@ -57,39 +57,8 @@ class Pricing:
         return problem._replace(terms=terms)
 
     def _plan(self, problem: Problem, channels: Channels, corrector: Corrector | None) -> Plan:
-        own, ports, around = len(problem.own.ids), channels.h.shape[1], problem.neighbourhood
-        weight = np.multiply(problem.own.priority, problem.own.presence)
-        white, prices = white_error(problem, channels), problem.prices
-        matrices, known = prices.matrices, prices.known
-        if matrices.shape[2] != ports:
-            matrices, known = np.zeros((own, 2, ports, ports), complex), [False] * own
-        own_price = matrices[:, 0] * weight[:, None, None]
-        others = [padded(around.price.get(user), ports) for user in channels.users[own:]]
-        shaping = other_price = np.array([[0.0] * ports] * own + others)
-        unnamed = [user not in around.price for user in channels.users[own:]]
-        guesses = problem.overheard is not None and any(unnamed)
-        if guesses or not all(known):
-            # Max-SLNR's price serves for users that have none yet.
-            error = problem.calibration_error * channels.level + channels.unknown
-            first = 1 / np.maximum(channels.ports, 1) / (1 + error)
-            own_price += (weight * first[:own] * np.logical_not(known))[:, None, None] * np.eye(
-                ports
-            )
-            if guesses:  # a guess shapes the beams, but is no reason to hold power back
-                first *= sum(problem.own.priority) / own * np.array([False] * own + unnamed)
-                if told := [sum(each) / ports for each in others if any(each)]:
-                    # Where interference dwarfs the noise, max-SLNR's price is far too high.
-                    first = first.clip(0, statistics.median_low(told))
-                shaping = other_price + first[:, None]
-        costs = solve.Costs(
-            own_price=own_price,
-            other_price=shaping,
-            power_price=_power_price(problem, sum(weight.tolist()) or 1.0),
-            interference=matrices[:, 1],
-            outside=problem.outside[:, :ports],
-            white=white,
-            uncertain=self._uncertain(channels, own),
-        )
+        uncertain = self._uncertain(channels, len(problem.own.ids))
+        costs, other_price = priced_costs(problem, channels, uncertain)
         emphasis = None
         if corrector:
             costs, other_price, emphasis = corrected(
@@ -106,6 +75,44 @@ class Pricing:
         if sum(shares) > own * self.well_known:
             return list(range(own))
         return [row for row, share in enumerate(shares) if share > _ODD_USER * self.well_known]
+
+
+def priced_costs(
+    problem: Problem, channels: Channels, uncertain: list[int]
+) -> tuple[solve.Costs, np.ndarray]:
+    """Returns the costs that shape the beams, and the prices [N, P] that their power pays."""
+    own, ports, around = len(problem.own.ids), channels.h.shape[1], problem.neighbourhood
+    weight = np.multiply(problem.own.priority, problem.own.presence)
+    white, prices = white_error(problem, channels), problem.prices
+    matrices, known = prices.matrices, prices.known
+    if matrices.shape[2] != ports:
+        matrices, known = np.zeros((own, 2, ports, ports), complex), [False] * own
+    own_price = matrices[:, 0] * weight[:, None, None]
+    others = [padded(around.price.get(user), ports) for user in channels.users[own:]]
+    shaping = other_price = np.array([[0.0] * ports] * own + others)
+    unnamed = [user not in around.price for user in channels.users[own:]]
+    guesses = problem.overheard is not None and any(unnamed)
+    if guesses or not all(known):
+        # Max-SLNR's price serves for users that have none yet.
+        error = problem.calibration_error * channels.level + channels.unknown
+        first = 1 / np.maximum(channels.ports, 1) / (1 + error)
+        own_price += (weight * first[:own] * np.logical_not(known))[:, None, None] * np.eye(ports)
+        if guesses:  # a guess shapes the beams, but is no reason to hold power back
+            first *= sum(problem.own.priority) / own * np.array([False] * own + unnamed)
+            if told := [sum(each) / ports for each in others if any(each)]:
+                # Where interference dwarfs the noise, max-SLNR's price is far too high.
+                first = first.clip(0, statistics.median_low(told))
+            shaping = other_price + first[:, None]
+    costs = solve.Costs(
+        own_price=own_price,
+        other_price=shaping,
+        power_price=_power_price(problem, sum(weight.tolist()) or 1.0),
+        interference=matrices[:, 1],
+        outside=problem.outside[:, :ports],
+        white=white,
+        uncertain=uncertain,
+    )
+    return costs, other_price
 
 
 def _power_price(problem: Problem, total_priority: float) -> np.ndarray:

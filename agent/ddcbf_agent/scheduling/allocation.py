@@ -78,7 +78,10 @@ def allocate(
     if plan.emphasis:
         weights = list(map(operator.mul, weights, plan.emphasis))
     work = allocation(plan.tables, ports, most, model, weights, fixed, plan.uncertainty)
-    kernels.allocate(work.pointer)
+    if plan.power is None:
+        kernels.allocate(work.pointer)
+    else:
+        _keep_power(work, plan.power)
     sent, nats = work.power, work.rate
     if limit := plan.terms.antenna_limit:
         sent = sent / (antenna_load(plan.directions, sent).max(0) / limit).clip(1)
@@ -201,6 +204,17 @@ class _Ascent:
 
     def utility(self) -> float:
         return float(self.weight.max(1) @ self.nats() - (self.power * self.work.cost).sum(0).mean())
+
+
+def _keep_power(work: Structure, power: np.ndarray) -> None:
+    """Sends the offered layers at that `power`, and works out the prices that follow."""
+    wanted = (work.priority > 0) & power.any(1)
+    rank = np.argsort(np.argsort(-(work.given * 2 + power.mean(1)) * wanted, kind="stable"))
+    used = wanted & (rank < work.max_layers)
+    state = _Ascent(work, work.priority * used, power)
+    work.power[:], work.marginal[:] = power * used[:, None], state.marginal()
+    work.rate[:] = np.where(used, np.maximum(state.nats(), 1e-20), 0)
+    work.power_price[:] = (work.marginal * work.floor).sum(0)
 
 
 def _picked(work: Structure, weight: np.ndarray, nats: np.ndarray) -> np.ndarray:

@@ -88,6 +88,7 @@ class Plan(NamedTuple):
     level: list[float]  # [K]: the power of an entry of the channel
     uncertainty: float  # the mean share of that which is not known
     emphasis: list[float] | None = None  # [L]: a factor on each layer's priority
+    power: np.ndarray | None = None  # [L, B], if the precoder has set it and no request may
 
     @property
     def statistical(self) -> tuple[int, ...]:
@@ -105,5 +106,8 @@ class Plan(NamedTuple):
         near = self.effective[..., band.start // self.step :][..., : -(-len(band) // self.step)]
         tables = Tables(*(np.ascontiguousarray(each[..., some]) for each in self.tables))
         return self._replace(
-            directions=self.directions[some], tables=tables, effective=np.ascontiguousarray(near)
+            power=None if self.power is None else np.ascontiguousarray(self.power[:, some]),
+            directions=self.directions[some],
+            tables=tables,
+            effective=np.ascontiguousarray(near),
         )

@@ -42,6 +42,17 @@ def terms_of(request: Request, width: tuple[int, int]) -> Terms:
     return Terms(request.power_dbm, request.noise_dbm, request.antenna_limit, width)
 
 
+def has_layers(plan: Plan, request: Request) -> bool:
+    """Says whether a plan can send the layers that a request has fixed."""
+    if plan.power is None or not request.layers:
+        return True
+    used = dict(zip(plan.own.ids, plan.power.any(1).reshape(-1, plan.layers_each).sum(1)))
+    return all(
+        (count or 0) <= used.get(user, math.inf)
+        for user, count in zip(request.serve, request.layers)
+    )
+
+
 def suits(plan: Plan, terms: Terms, users: list[int]) -> bool:
     """Says whether a plan that was made ahead can serve these users.
 
@@ -66,7 +77,10 @@ class Scheduler:
         directory: Directory,
         exchange: Exchange,
         calibration_error_db: float | None,
+        powers_stand: bool = False,
     ) -> None:
+        """If a precoder's `powers_stand`, any power for a user that is not offered is lost."""
+        self._powers_stand = powers_stand
         self._bs, self._cadence, self._directory, self._exchange = bs, cadence, directory, exchange
         self.offers, self.prices = Offers(), PriceBook()
         self.feedback = FeedbackLoop(calibration_error_db)
@@ -151,8 +165,10 @@ class Scheduler:
             request, width
         ):
             absent = dict(zip(usual.own.ids, usual.own.presence))
-            if all(absent.pop(user, 0) for user in users) and 2 * sum(absent.values()) <= len(
-                users
+            if (
+                not self._powers_stand
+                and all(absent.pop(user, 0) for user in users)
+                and 2 * sum(absent.values()) <= len(users)
             ):
                 return usual
         return self.problem_for(
@@ -180,7 +196,8 @@ class Scheduler:
         presence = self.offers.presence(max(1, rounds))
         width, users = self._directory.sounded(sorted(presence, key=lambda user: -presence[user]))
         count = sum(presence[user] >= TUNING.likely for user in users)
-        if not (count := max(count, TUNING.planned_users * bool(rounds and users))):
+        spare = 1 if self._powers_stand else TUNING.planned_users
+        if not (count := max(count, spare * bool(rounds and users))):
             return None
         users = sorted(users[: min(count, self.most_users(users))])
         own = self._own(users, self.offers.priority, presence)

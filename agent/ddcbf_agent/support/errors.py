@@ -28,7 +28,7 @@ def require(condition: object, message: str) -> None:
 
 def first_line(error: BaseException) -> str:
     """Returns a library's error, short enough to quote in one of ours."""
-    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+    return (str(error).strip().splitlines() or [type(error).__name__])[0][:400]
 
 
 def tell(text: str, stream: TextIO | None = None) -> None:

@@ -14,6 +14,7 @@ from ddcbf_agent.support.errors import UserError, first_line, require
 from ddcbf_agent.support.files import require_file
 from ddcbf_agent.support.toml_file import suggestion
 
+_PACKAGES = {"ddcbf_agent", "ddcbf_datasets", "ddcbf_simulator", "ddcbf_trainer"}
 _LIBRARIES = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
 
 
@@ -38,8 +39,8 @@ def described(error: BaseException) -> str:
     """Returns an error in one line, with the deepest file and line that are not a library's."""
     if isinstance(error, SyntaxError):
         return f"{error.filename}, line {error.lineno}: {error.msg}"
-    frames = traceback.extract_tb(error.__traceback__)
-    frames = [it for it in frames if not Path(it.filename).parent.match("ddcbf_*/*")]
+    stack = traceback.extract_tb(error.__traceback__)
+    frames = [it for it in stack if _PACKAGES.isdisjoint(Path(it.filename).parts)]
     own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)] or frames
     place = f"{own[-1].filename}, line {own[-1].lineno}: " if own else ""
     return f"{place}{type(error).__name__}: {first_line(error)}"

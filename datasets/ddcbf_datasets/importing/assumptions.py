@@ -13,22 +13,26 @@ _POSSIBLE_SNR_DB = (-100, 100)  # where both powers were stated
 _DB_PER_NEPER = 10 / np.log(10)
 
 
-def faults(dataset: Dataset) -> list[str]:
-    """Returns what is implausible, each with its likely cause and the option of import to use."""
+def _sampled_links(dataset: Dataset) -> list[tuple[np.ndarray, np.ndarray]]:
     step = -(-len(dataset) // _DROPS_LOOKED_AT)
-    links = [_served_links(dataset[index]) for index in range(0, len(dataset), step)]
+    return [_served_links(dataset[index]) for index in range(0, len(dataset), step)]
+
+
+def faults(dataset: Dataset, snr_is_set: bool = False) -> list[str]:
+    """Returns what is implausible, each with its likely cause and the option of import to use."""
+    links = _sampled_links(dataset)
     own = np.concatenate([own for own, _ in links])
     if not (own > 0).any():
         return ["no served user has a link to its station; check --axes and --serving"]
-    found = [_snr_fault(dataset, float(np.median(own[own > 0])))]
+    found = ["" if snr_is_set else _snr_fault(dataset, float(np.median(own[own > 0])))]
     if "serving" in dataset.header.assumed:
         found.append(_serving_fault(links, dataset[0].ports * dataset[0].antennas))
     return [*filter(None, found), *dataset.header.source.get("doubts", [])]
 
 
-def require_plausible(dataset: Dataset) -> None:
+def require_plausible(dataset: Dataset, snr_is_set: bool = False) -> None:
     """Raises `UserError` unless a figure from this dataset would mean something."""
-    for fault in faults(dataset):
+    for fault in faults(dataset, snr_is_set):
         require(not fault, f"{dataset.path} must be imported again, since {fault}")
 
 

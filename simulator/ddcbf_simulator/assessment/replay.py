@@ -13,6 +13,7 @@ import numpy as np
 
 from ddcbf_agent import Actor, Message, Station
 from ddcbf_agent.csi.request_csi import as_sounding
+from ddcbf_agent.precoders.plug_in import PlugIn
 from ddcbf_agent.protocol.sounding import Feedback, Sounding
 from ddcbf_agent.scheduling.decision import Decision
 from ddcbf_agent.support.errors import require
@@ -53,8 +54,13 @@ class _Moment:
 class _Replay:
     """One run."""
 
-    def __init__(self, run: RecordedRun, actor: Actor, rng: np.random.Generator) -> None:
-        self.stations = [Station(bs, actor, **settings) for bs, settings in run.stations.items()]
+    def __init__(
+        self, run: RecordedRun, actor: Actor, precoder: PlugIn | None, rng: np.random.Generator
+    ) -> None:
+        self.stations = [
+            Station(bs, actor, precoder=precoder, **settings)
+            for bs, settings in run.stations.items()
+        ]
         self._rng, self._sounded = rng, Counter[tuple[int, int]]()  # by station and user
         shipped = Actor().predictor  # whichever actor is judged, so that all meet one channel
         self._hindsight = [Hindsight(shipped, rng) for _ in run.stations]
@@ -230,6 +236,7 @@ def replayed(
     actor: Actor,
     calibration_error_db: float | None = None,
     shifts_db: Sequence[float] = (0.0,),
+    precoder: PlugIn | None = None,
 ) -> Replayed:
     """Users whose gains are only a guess get the `shifts_db` in turn."""
     scores: Scores = {}
@@ -241,7 +248,7 @@ def replayed(
             known_db = [calibration_error_db, settings.get("calibration_error_db")]
             error_db = next((db for db in known_db if db is not None), USUAL_CALIBRATION_DB)
             settings["calibration_error_db"] = error_db
-        replay, count = _Replay(run, actor, rng), min(run.requests, left)
+        replay, count = _Replay(run, actor, precoder, rng), min(run.requests, left)
         skip = min(_WARM_UP_REQUESTS, count // 2)
         # At random, since a fixed step could meet the same age of the CSI every time.
         scored = rng.random(count) * (count - skip) < _SCORED_REQUESTS

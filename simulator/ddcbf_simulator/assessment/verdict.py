@@ -16,6 +16,7 @@ from ddcbf_datasets.logs.log_reader import is_log, logs_in
 from ddcbf_simulator.assessment import recordings
 from ddcbf_simulator.assessment.judging import ASSESSED_RIVALS
 from ddcbf_simulator.assessment.replay import USUAL_CALIBRATION_DB, Replayed, replayed
+from ddcbf_simulator.evaluation.agents import Agent
 from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.runner import score_methods
 from ddcbf_simulator.evaluation.scores import Scores
@@ -50,28 +51,28 @@ class Verdict:
     alternatives: Sequence[Scores] = ()  # under other values of the gains that are not known
 
 
-def assess(source: Path, told: Told, actor: Path | None, workers: Workers) -> Verdict:
+def assess(source: Path, told: Told, agents: dict[str, Agent], workers: Workers) -> Verdict:
     require(
         is_capture(source) or not (told.gain_db or told.scs_khz or told.cell),
         f"--gain-db, --scs-khz and --cell are for captures, and {source} is none; leave them out",
     )
     if not (is_capture(source) or source.is_dir() or is_log(source)):
         with Dataset(source) as dataset:
-            plan = None if dataset.header.is_measured else _plan(dataset, told, actor)
+            plan = None if dataset.header.is_measured else _plan(dataset, told, agents)
         if plan:
             return _played(source, plan, workers)
     require(told.slot_ms is None, f"{source} has its own clock; leave out --slot-ms")
     files = logs_in(source) if source.is_dir() else [source]
-    found = _replay(source, told, actor, (0.0,))
+    found = _replay(source, told, agents, (0.0,))
     if not found.gains_assumed:
         return Verdict(found.scores, found.assumed, files)
-    jobs = [(source.absolute(), told, actor, shifts_db) for shifts_db in _OTHER_GAINS_DB]
+    jobs = [(source.absolute(), told, agents, shifts_db) for shifts_db in _OTHER_GAINS_DB]
     others = [each.scores for each in workers.map(_replay, jobs, "other gains")]
     covered = "the intervals also cover path gains that are up to 15 dB from the guess"
     return Verdict(found.scores, [*found.assumed, covered], files, alternatives=others)
 
 
-def _plan(dataset: Dataset, told: Told, actor: Path | None) -> EvaluationPlan:
+def _plan(dataset: Dataset, told: Told, agents: dict[str, Agent]) -> EvaluationPlan:
     """Returns how to play a dataset of true channels."""
     require(
         not all(drop.is_static() for drop in dataset),
@@ -85,7 +86,7 @@ def _plan(dataset: Dataset, told: Told, actor: Path | None) -> EvaluationPlan:
         slot_ms=told.slot_ms,
     )
     conditions.check(dataset)
-    plan = EvaluationPlan(conditions, actor, explained="actor")
+    plan = EvaluationPlan(conditions, agents, explained=list(agents)[-1])
     plan = plan.after_warm_up(dataset, "give channels that last longer")
     every = max(1, sum(max(0, drop.slots - plan.skip) for drop in dataset) // _SCORED_SLOTS)
     # A step that shares a factor with the period would score only some ages of the CSI.
@@ -95,7 +96,7 @@ def _plan(dataset: Dataset, told: Told, actor: Path | None) -> EvaluationPlan:
 
 
 def _played(source: Path, plan: EvaluationPlan, workers: Workers) -> Verdict:
-    scores = score_methods(source, [*ASSESSED_RIVALS, "actor"], plan, workers)
+    scores = score_methods(source, [*ASSESSED_RIVALS, *plan.agents], plan, workers)
     assumed = [
         "the channels count as the truth, and get a stack's soundings, as with --soundings",
         f"the reciprocity error is taken as {plan.conditions.calibration_error_db:g} dB "
@@ -119,6 +120,16 @@ def _recording(source: Path, told: Told) -> Iterator[recordings.Recording]:
             yield recordings.of_dataset(dataset, range(len(dataset)))
 
 
-def _replay(source: Path, told: Told, actor: Path | None, shifts_db: Sequence[float]) -> Replayed:
-    with _recording(source, told) as recording:
-        return replayed(recording, Actor(actor), told.calibration_error_db, shifts_db)
+def _replay(
+    source: Path, told: Told, agents: dict[str, Agent], shifts_db: Sequence[float]
+) -> Replayed:
+    """Each agent has a replay of its own, in which the same requests are scored."""
+    scores: Scores = {}
+    for name, agent in agents.items():
+        with _recording(source, told) as recording:
+            found = replayed(
+                recording, Actor(agent.actor), told.calibration_error_db, shifts_db, agent.plug_in()
+            )
+        served = found.scores.pop("actor")
+        scores = (scores or found.scores) | {name: served}
+    return found._replace(scores=scores)

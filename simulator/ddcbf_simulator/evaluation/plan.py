@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_datasets.importing.assumptions import require_slot_length
+from ddcbf_simulator.evaluation.agents import Agent
 from ddcbf_simulator.evaluation.methods import SolverEffort
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.queues import least_scored_slots
@@ -22,7 +22,7 @@ class EvaluationPlan:
     """What to play. Slots `skip`, `skip + every` and so on are scored; actors play all slots."""
 
     conditions: Conditions = field(default_factory=Conditions)
-    actor: Path | None = None
+    agents: dict[str, Agent] = field(default_factory=lambda: {"actor": Agent()})  # by row
     effort: SolverEffort = field(default_factory=SolverEffort)
     skip: int = 0
     every: int = 1

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ddcbf_agent import Actor, Message, Station
+from ddcbf_agent.precoders.plug_in import PlugIn
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import require
 from ddcbf_simulator.evaluation.scores import Timings
@@ -65,13 +66,17 @@ class StationsInProcess:
         actor: Actor,
         tape: list[Period] | None = None,
         keeps_beams: bool = False,
+        precoder: PlugIn | None = None,
     ) -> None:
         self._playback, self.timings, self._keeps_beams = playback, Timings(), keeps_beams
         self.forecasts_db: dict[int, np.ndarray] = {}
         ids = check_stations(playback, network)
         actor.require_stations(ids)
         model, slot_ms = playback.rate_model.name, network.clock.slot_ms
-        self.stations = {bs: Station(bs, actor, rate_model=model, slot_ms=slot_ms) for bs in ids}
+        self.stations = {
+            bs: Station(bs, actor, rate_model=model, slot_ms=slot_ms, precoder=precoder)
+            for bs in ids
+        }
         self._cqi, self._published = CqiReports(playback), dict[int, Message]()
         self._backhaul = Backhaul[Message](network, playback.conditions, playback.random(3))
         self._tape, self._reported = tape, dict[int, list[tuple[int, Keywords]]]()

@@ -7,6 +7,7 @@ from pathlib import Path
 from ddcbf_agent import Actor
 from ddcbf_agent.protocol.network import Network
 from ddcbf_datasets.dataset import Dataset
+from ddcbf_simulator.evaluation.agents import UNTRAINED
 from ddcbf_simulator.evaluation.baseline_players import (
     Baseline,
     Knowledge,
@@ -14,7 +15,6 @@ from ddcbf_simulator.evaluation.baseline_players import (
     rival_network,
 )
 from ddcbf_simulator.evaluation.explanation import Explanation
-from ddcbf_simulator.evaluation.methods import AGENTS
 from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import Player, StationsInProcess
 from ddcbf_simulator.evaluation.rivals import RIVALS, Rival, best_of
@@ -75,10 +75,10 @@ def _score_job(
     explain = index == 0 and method == plan.explained
     with Dataset(path) as dataset:
         playback = Playback(dataset, index, plan.conditions, plan.seed, settle=True)
-        if method not in AGENTS:
+        if not (agent := (plan.agents | {"untrained": UNTRAINED}).get(method)):
             return score_baseline(method, playback, plan, explain)
-        actor = Actor(plan.actor if method == "actor" else "none")
-        return play(playback, [StationsInProcess(playback, network, actor)], plan, explain)[0]
+        player = StationsInProcess(playback, network, Actor(agent.actor), precoder=agent.plug_in())
+        return play(playback, [player], plan, explain)[0]
 
 
 def score_methods(
@@ -89,8 +89,8 @@ def score_methods(
         layouts, networks = [tuple(drop.station_ids()) for drop in dataset], {}
         for ids in dict.fromkeys(layouts):
             networks[ids] = network_for(dataset, plan.neighbours, layouts.index(ids))
-    if "actor" in methods:
-        Actor(plan.actor)  # a bad file should fail before any baseline runs
+    for name in plan.agents.keys() & methods:
+        plan.agents[name].check()
     jobs = [
         (path.absolute(), i, name, plan, networks[ids])
         for i, ids in enumerate(layouts)

@@ -39,8 +39,9 @@ def first_play(
     blocks = [slots] if slots else playback.blocks()
     ids, tape = check_stations(playback, deployment.network), list[Period]()
     if deployment.relay or (not plan.load_mbps and (plan.conditions.feedback or plan.closed_loop)):
-        actor, keeps_beams = Actor(plan.actor), bool(plan.load_mbps)
-        player = StationsInProcess(playback, deployment.network, actor, tape, keeps_beams)
+        (agent,), keeps_beams = plan.agents.values(), bool(plan.load_mbps)
+        actor, network = Actor(agent.actor), deployment.network
+        player = StationsInProcess(playback, network, actor, tape, keeps_beams, agent.plug_in())
         play(
             playback,
             [player],

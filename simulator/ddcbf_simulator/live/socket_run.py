@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from ddcbf_agent import Actor, Client
+from ddcbf_agent import Client
 from ddcbf_agent.protocol.network import load_network
 from ddcbf_agent.support.errors import require, warn
 from ddcbf_datasets.dataset import Dataset
+from ddcbf_simulator.evaluation.agents import Agent
 from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.players import check_stations
-from ddcbf_simulator.evaluation.runner import play
+from ddcbf_simulator.evaluation.runner import play, score_methods
 from ddcbf_simulator.evaluation.scores import Score, Timings
 from ddcbf_simulator.live.clocked_play import score_on_the_clock
 from ddcbf_simulator.live.daemons import Deployment, own_daemons
@@ -26,6 +27,7 @@ from ddcbf_simulator.radio.cqi import CqiReports
 from ddcbf_simulator.radio.messages import feedback, forecasts_db, messages, stacked
 from ddcbf_simulator.radio.playback import Playback, Slot
 from ddcbf_simulator.radio.topology import network_for
+from ddcbf_simulator.workers import Workers
 
 _GAP_SLOTS = 100_000  # a jump after which no earlier CSI counts
 _LEAD_SLOTS = 2
@@ -140,12 +142,13 @@ def score_daemons(
     in_turn: bool = False,
     threads: int = 1,
 ) -> list[Score]:
-    """Scores the daemons of `network_file`, or daemons started for the purpose."""
+    """Scores the daemons of `network_file`, or daemons that are started for the plan's one agent."""
+    ((name, agent),) = plan.agents.items()
     relayed = in_turn or bool(plan.conditions.message_loss or plan.conditions.message_delay)
     require(
-        not network_file or not (relayed or plan.actor),
-        "--actor, --in-turn, --message-loss and --message-delay need daemons of this run; "
-        "leave out --network",
+        not network_file or not (relayed or agent != Agent()),
+        "--actor, --precoder, --in-turn, --message-loss and --message-delay need daemons of this "
+        "run; leave out --network",
     )
     with Dataset(path) as dataset:
         plan.check(dataset)
@@ -157,9 +160,10 @@ def score_daemons(
                 str(budget_ms),
                 "--threads",
                 str(threads),
-                "--actor",
-                str(Actor(plan.actor).path),
+                *agent.options,
             ]
+            if agent.precoder:  # a daemon would hide its faults behind the simple beams
+                score_methods(path, [name], plan, Workers())
             network = network_for(dataset, plan.neighbours)
             network = replace(network, rate_model=plan.conditions.rate_model or network.rate_model)
             daemons = own_daemons(network, options, relayed=relayed)
@@ -167,7 +171,7 @@ def score_daemons(
             scores = []
             for index in tqdm(range(len(dataset)), "run", leave=False, disable=None):
                 playback = Playback(dataset, index, plan.conditions, plan.seed, settle=True)
-                explain = index == 0 and plan.explained == "actor"
+                explain = index == 0 and plan.explained == name
                 if lockstep:
                     player = StationsInLockstep(playback, deployment)
                     scores += play(playback, [player], plan, explain)

@@ -1,6 +1,7 @@
 """How a real radio falls short of the paper's assumptions, and what more it asks for."""
 
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,17 @@ import numpy as np
 from ddcbf_agent.protocol.rate_models import rate_model_named
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import UserError, require
-from ddcbf_agent.support.toml_file import number_in, suggestion
+from ddcbf_agent.support.toml_file import check_keys, number_in, read_toml, suggestion
+from ddcbf_agent.support.units import DBM_RANGE
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_datasets.importing.assumptions import require_plausible, require_slot_length
 from ddcbf_simulator.radio.measuring import Measuring
 
 _SOUNDING_PERIOD_MS = 20
 
-_RANGES = {
+RANGES: dict[str, tuple[float, float]] = {
+    "power_dbm": DBM_RANGE,
+    "noise_dbm": DBM_RANGE,
     "csi_age": (0, 1000),
     "csi_error_db": (-100.0, 100.0),
     "csi_period": (1, 1000),
@@ -37,6 +41,7 @@ _RANGES = {
     "max_layers": (1, limits.MAX_ANTENNAS),
 }
 
+_SWEPT = ("power_dbm", "noise_dbm")
 # What `--radio` sets. docs/stack.md says which stacks have these faults.
 _HARDWARE = {"soundings": True, "calibration_error_db": -20.0, "feedback": True}
 _HARDWARE |= dict.fromkeys(
@@ -83,13 +88,14 @@ class Conditions:
     max_layers: int | None = None
     slot_ms: float | None = None
     rate_model: str | None = None
+    power_dbm: float | None = None  # these two replace a dataset's in a sweep
+    noise_dbm: float | None = None
 
     def __post_init__(self) -> None:
-        for name, (low, high) in _RANGES.items():
+        for name, (low, high) in RANGES.items():
             if (value := getattr(self, name)) is not None:
-                number_in(
-                    value, "--" + name.replace("_", "-"), low, high, whole=isinstance(low, int)
-                )
+                option, whole = "--" + name.replace("_", "-"), isinstance(low, int)
+                object.__setattr__(self, name, number_in(value, option, low, high, whole=whole))
         require(
             not (self.fair and self.random_weights),
             "--fair and --random-weights both set the priorities; choose one",
@@ -98,7 +104,9 @@ class Conditions:
             rate_model_named(self.rate_model)
         for field in fields(self):
             option = "--" + field.name.replace("_", "-")
-            changed = getattr(self, field.name) != field.default
+            changed = (value := getattr(self, field.name)) != field.default
+            if field.default is False:
+                require(isinstance(value, bool), f"{field.name} is {value!r}; use true or false")
             if changed and field.name.startswith(("sounding_", "feedback")):
                 require(self.soundings, f"{option} needs --soundings")
             if changed and field.name.startswith("csi_"):
@@ -108,11 +116,26 @@ class Conditions:
 
     @classmethod
     def of_radio(cls, name: str | None, **given: Any) -> "Conditions":
-        """Those of one of `RADIOS`, under the `given` ones that are not at their defaults."""
-        if name is not None and (name := name.strip().lower()) not in RADIOS:
-            raise UserError(f"unknown radio {name!r}; {suggestion(name, RADIOS)}")
-        changed = {key: value for key, value in given.items() if value != getattr(cls, key)}
-        return cls(**(RADIOS[name] if name else {}) | changed)
+        """Returns those of one of `RADIOS` or of a TOML file, under the `given` ones."""
+        if name is None or name.strip().lower() in RADIOS:
+            return cls(**(RADIOS[name.strip().lower()] if name else {}) | given)
+        if not (name.lower().endswith(".toml") or Path(name).is_file()):
+            raise UserError(
+                f"unknown radio {name!r}; {suggestion(name, RADIOS)} Or name a TOML file"
+            )
+        table = read_toml(Path(name), "radio file")
+        require(table, f"{name} has no keys; add some, or leave out --radio")
+        check_keys(
+            table, ["radio", *(it.name for it in fields(cls) if it.name not in _SWEPT)], name
+        )
+        usual = str(table.pop("radio", "")).strip().lower()
+        require(
+            usual in ("", *RADIOS), f"{name}: radio is {usual!r}; use one of {', '.join(RADIOS)}"
+        )
+        try:
+            return cls(**RADIOS.get(usual, {}) | table | given)
+        except UserError as error:
+            raise UserError(f"{name}: {error}") from None
 
     @property
     def exact_csi(self) -> bool:
@@ -123,7 +146,7 @@ class Conditions:
 
         If the play is `timed`, the slot's length matters even with a period that is given in slots.
         """
-        require_plausible(dataset)
+        require_plausible(dataset, snr_is_set=self.noise_dbm is not None)
         periodic = timed or self.feedback or not self.sounding_period
         if self.soundings and periodic and not (self.slot_ms or dataset[0].is_static()):
             require_slot_length(dataset, "that sets how far users move between soundings")

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ddcbf_agent.protocol.rate_models import rate_model_named
+from ddcbf_agent.support.command import given
 from ddcbf_agent.support.errors import note
+from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets import layout
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.radio.conditions import Conditions, draw_schedule, draw_weights, listening
@@ -77,9 +79,13 @@ class Playback:
     def __init__(
         self, dataset: Dataset, index: int, conditions: Conditions, seed: int, settle: bool = False
     ) -> None:
-        self.drop, self.header, self.scale = dataset[index], dataset.header, dataset.scale
-        if conditions.slot_ms:
-            self.header = self.header.stating(slot_ms=conditions.slot_ms)
+        stated = given(
+            slot_ms=conditions.slot_ms,
+            power_dbm=conditions.power_dbm,
+            noise_dbm=conditions.noise_dbm,
+        )
+        self.drop, self.header = dataset[index], dataset.header.stating(**stated)
+        self.scale = channel_scale(self.header.power_dbm, self.header.noise_dbm)
         self.conditions, self._seed = conditions, [seed, index]
         self.measuring = conditions.measuring(self.header.slot_ms)
         self.rate_model = rate_model_named(conditions.rate_model or self.header.rate_model)

@@ -23,28 +23,34 @@ def _colour(scores: Scores, name: str) -> str:
     return "C3" if name == "actor" else f"C{[0, 1, 2, 4, 5, 6, 7, 8, 9][others.index(name) % 9]}"
 
 
-def against_load(by_load: dict[float, Scores]) -> Picture:
-    figure = Figure((10, 3.6), layout="constrained")
-    loads = sorted(by_load)
-    rows, methods = [summaries_of(by_load[load]) for load in loads], by_load[loads[0]]
-    panels = {"user_mbps_mean": "The users' mean", "user_mbps_p5": "Their 5th percentile"}
+def _label(method: str) -> str:
+    """Keeps a user's name from being taken for mathematics, or for a hidden line."""
+    return name_of(method).replace("$", r"\$").replace("_", "\u200b_", 1)
+
+
+def swept(label: str, by_value: dict[float, Scores]) -> Picture:
+    figure, x = Figure((10, 3.6), layout="constrained"), sorted(by_value)
+    rows, methods = [summaries_of(by_value[value]) for value in x], by_value[x[0]]
+    files = next(iter(methods.values()))[0].perceived is not None
+    panels = {"sum_rate": "The network's sum rate", "user_rate_p5": "The users' 5th percentile"}
+    if files:
+        panels = {"user_mbps_mean": "The users' mean", "user_mbps_p5": "Their 5th percentile"}
     for axes, (key, title) in zip(figure.subplots(1, 2), panels.items()):
         for place, name in enumerate(methods):
             values = np.array([each[name][key] for each in rows])
-            bounds = [each[name][f"{key}_ci95"] or [each[name][key]] * 2 for each in rows]
-            # Side by side, so that the intervals do not hide each other.
-            x = np.array(loads) + 0.006 * loads[-1] * (place - (len(methods) - 1) / 2)
+            bounds = [it[name].get(f"{key}_ci95") or [it[name][key]] * 2 for it in rows]
+            # The bars stand side by side, so that they do not hide each other.
+            beside = np.array(x) + 0.008 * (x[-1] - x[0]) * (place - (len(methods) - 1) / 2)
             spread, colour = abs(np.transpose(bounds) - values), _colour(methods, name)
-            axes.errorbar(x, values, spread, fmt="none", color=colour, alpha=0.4)
-            axes.plot(x, values, "o-", color=colour, label=name_of(name))
-        axes.set(title=title, xlabel="load offered to each cell (Mbit/s)", xticks=loads)
-        axes.set(xlim=(0, 1.15 * loads[-1]), ylim=(0, None))
+            axes.errorbar(beside, values, spread, fmt="none", color=colour, alpha=0.4)
+            axes.plot(x, values, "o-", color=colour, label=_label(name))
+        axes.set(title=title, xlabel=label, ylim=(0, None), **{"xticks": x} if len(x) < 12 else {})
         axes.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("a user's throughput (Mbit/s)")
+    figure.axes[0].set_ylabel("a user's throughput (Mbit/s)" if files else "rate (bit/s/Hz)")
     figure.axes[0].legend()
-    return figure, (
-        "Files of 0.5 MB come at random, and a proportional-fair scheduler sends them. The bars "
-        "are 95% intervals over drops. Drops differ more than methods do, so the paired "
+    traffic = "Files of 0.5 MB come at random, and a proportional-fair scheduler sends them. "
+    return figure, traffic * files + (
+        "The bars are 95% intervals over drops. Drops differ more than methods do, so the paired "
         "differences below are tighter."
     )
 
@@ -55,7 +61,7 @@ def rate_distributions(scores: Scores) -> Picture:
     for name, drops in scores.items():
         colour = _colour(scores, name)
         sums = np.concatenate([drop.sum_rates for drop in drops])
-        network.ecdf(sums, color=colour, label=name_of(name))
+        network.ecdf(sums, color=colour, label=_label(name))
         rates, unit = np.concatenate([user_rates(it)[0] for it in drops]), user_rates(drops[0])[1]
         if (rates := rates[~np.isnan(rates)]).size:
             users.ecdf(rates, color=colour)
@@ -81,7 +87,7 @@ def network_map(drop: Drop, score: Score, method: str, ids: Sequence[int]) -> Pi
             axes.annotate(text, places[user], (4, 4), textcoords="offset points", fontsize=7)
     axes.scatter(*places.T, facecolors="white", edgecolors="0.5", zorder=2)
     dots = axes.scatter(places[:, 0], places[:, 1], c=rates, vmin=0, edgecolors="0.3", zorder=3)
-    figure.colorbar(dots, label=f"rate with {name_of(method)} ({unit})", shrink=0.7)
+    figure.colorbar(dots, label=f"rate with {_label(method)} ({unit})", shrink=0.7)
     axes.plot(*sites.T, "k^", markersize=9)
     for site in np.unique(sites, axis=0):  # the sectors of a site share its place
         here = [str(bs) for bs, at in zip(drop.station_ids(), sites) if (at == site).all()]
@@ -106,7 +112,7 @@ def who_hears_whom(found: Explanation, method: str, ids: Sequence[int]) -> Pictu
         axes.axvline(edge, color="white", linewidth=0.8)
     axes.set_xticks(range(len(shown)), labels, fontsize=7, rotation=90)
     axes.set_yticks(range(len(shown)), labels, fontsize=7)
-    axes.set(title=f"What each user receives with {name_of(method)}")
+    axes.set(title=f"What each user receives with {_label(method)}")
     axes.set(xlabel="from the beams for user", ylabel="at user")
     return figure, (
         "The first drop, as a mean over the slots in which the receiving user had layers. The "

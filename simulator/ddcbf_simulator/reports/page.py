@@ -6,8 +6,8 @@ import io
 from collections.abc import Sequence
 from pathlib import Path
 
-from ddcbf_agent.actors.actor import SHIPPED
-from ddcbf_agent.support.command import version
+from ddcbf_agent.actors.actor import SHIPPED, Actor
+from ddcbf_agent.support.command import given, version
 from ddcbf_agent.support.files import sha256_of, write_whole
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_simulator.evaluation.plan import EvaluationPlan
@@ -38,18 +38,24 @@ div { overflow-x: auto } dt { font-weight: 600 }
 
 def write_report(out: Path, report: Report, command: str) -> None:
     scores, files, plan = report.scores, report.files, report.plan
-    load_mbps = plan.load_mbps if plan else None
     title = html.escape(f"Beamforming on {files[0].name}" + " and others" * (len(files) > 1))
-    lead = sentences.headline(scores, report.alternatives, load_mbps)
+    lead = sentences.headline(scores, report.alternatives, report.load_mbps)
     page = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
         f"<p><strong>{html.escape(lead)}</strong></p>",
     ]
-    if report.by_load:
-        page.append(_section("Throughput against load", figures.against_load(report.by_load)))
-        page.append(f"<h2>At {load_mbps:g} Mbit/s a cell</h2>")
+    if sweep := report.sweep:
+        is_load, picture = sweep.name == "load-mbps", figures.swept(sweep.label, report.swept)
+        page.append(_section(f"Throughput against {'load' if is_load else sweep.name}", picture))
+        page += [_table(table.sweep_rows(sweep.name, report.swept))] * bool(sweep.values)
+        at = (
+            f"{report.detailed:g} Mbit/s a cell"
+            if is_load
+            else f"{sweep.name} = {report.detailed:g}"
+        )
+        page.append(f"<h2>At {at}</h2>")
     page += [_comparison(scores, report.alternatives), *map(_paragraph, sentences.notes(scores))]
     if report.assumed:
         items = "".join(f"<li>{html.escape(line)}</li>" for line in report.assumed)
@@ -57,10 +63,10 @@ def write_report(out: Path, report: Report, command: str) -> None:
     if fair := report.fair_scores:
         page += ["<h2>Under proportional fairness</h2>", _paragraph(_FAIRNESS), _comparison(fair)]
         page.append(_paragraph(sentences.fair_headline(fair)))
-    unit = "drop" if report.dataset else "batch"
+    unit = report.part
     if len(scores) > 1:
         page.append(f"<h2>Paired differences</h2>{_table(table.difference_rows(scores, unit))}")
-    numbers = base64.b64encode(table.as_csv(report.by_load or {None: scores}).encode()).decode()
+    numbers = base64.b64encode(table.drops_csv(report).encode()).decode()
     page += [
         f'<p><a download="results.csv" href="data:text/csv;base64,{numbers}">',
         f"Each {unit}'s numbers, as CSV</a></p>",
@@ -72,7 +78,7 @@ def write_report(out: Path, report: Report, command: str) -> None:
         with Dataset(report.dataset) as dataset:
             facts |= _facts(dataset, plan)
             page += _users(dataset, scores, plan.explained)
-    facts |= {"Actor": _actor(report), "Release": f"ddcbf {version()}", "Command": command}
+    facts |= {"Actor": _actors(report), "Release": f"ddcbf {version()}", "Command": command}
     page += [_definitions("The methods", _methods(report)), _definitions("How it was made", facts)]
     write_whole(out, ("".join(page) + "</html>\n").encode(errors="replace"))
 
@@ -88,18 +94,24 @@ def _users(dataset: Dataset, scores: Scores, method: str) -> list[str]:
     return parts
 
 
-def _actor(report: Report) -> str:
-    if (actor := report.actor) is None:
+def _actors(report: Report) -> str:
+    if report.agents is None:
         return "those that the running daemons serve"
-    name = "the shipped one" if actor.path == SHIPPED else actor.path.name
-    return f"{name} ({actor.method}, {actor.checksum})" if actor.trained else "none"
+    names = []
+    for actor in map(Actor, dict.fromkeys(agent.actor for agent in report.agents.values())):
+        name = "the shipped one" if actor.path == SHIPPED else actor.path.name
+        names.append(f"{name} ({actor.method}, {actor.checksum})" if actor.trained else "none")
+    return "; ".join(names)
 
 
 def _methods(report: Report) -> dict[str, str]:
-    tracked = not (report.plan and report.plan.conditions.exact_csi)
-    predicts = bool(tracked and report.actor and report.actor.predictor)
-    rows = table.summaries_of(report.scores)
-    return {name_of(name): description_of(name, row, predicts) for name, row in rows.items()}
+    tracked, agents = not (report.plan and report.plan.conditions.exact_csi), report.agents or {}
+    return {
+        name_of(name): description_of(
+            name, row, bool(tracked and name in agents and Actor(agents[name].actor).predictor)
+        )
+        for name, row in table.summaries_of(report.scores).items()
+    }
 
 
 def _paragraph(text: str) -> str:
@@ -116,12 +128,15 @@ def _comparison(scores: Scores, alternatives: Sequence[Scores] = ()) -> str:
 
 
 def _definitions(title: str, terms: dict[str, str]) -> str:
-    items = (f"<dt>{name}</dt><dd>{html.escape(text)}</dd>" for name, text in terms.items())
+    items = (
+        f"<dt>{html.escape(name)}</dt><dd>{html.escape(text)}</dd>" for name, text in terms.items()
+    )
     return f"<h2>{title}</h2><dl>{''.join(items)}</dl>"
 
 
 def _facts(dataset: Dataset, plan: EvaluationPlan) -> dict[str, str]:
     drop, header, conditions = dataset[0], dataset.header, plan.conditions
+    header = header.stating(**given(power_dbm=conditions.power_dbm, noise_dbm=conditions.noise_dbm))
     slot_ms = conditions.slot_ms or header.slot_ms
     origin = "simulated" if "scenario" in header.source else "imported"
     return {

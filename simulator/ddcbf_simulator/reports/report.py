@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ddcbf_agent import Actor
+from ddcbf_simulator.evaluation.agents import Agent
 from ddcbf_simulator.evaluation.plan import EvaluationPlan
 from ddcbf_simulator.evaluation.scores import Scores
+from ddcbf_simulator.evaluation.sweep import Sweep
 
 
 @dataclass(frozen=True)
@@ -15,10 +16,21 @@ class Report:
 
     files: list[Path]
     scores: Scores
-    actor: Actor | None  # None for daemons that were already running
+    agents: dict[str, Agent] | None  # by row; None for daemons that were already running
     dataset: Path | None = None
     plan: EvaluationPlan | None = None
     fair_scores: Scores | None = None
     assumed: Sequence[str] = ()
     alternatives: Sequence[Scores] = ()  # under other values of what is not known
-    by_load: dict[float, Scores] = field(default_factory=dict)  # `scores` are those of the plan's
+    sweep: Sweep | None = None  # with the values that the user has asked for
+    swept: dict[float, Scores] = field(default_factory=dict)  # at those, and at any for a picture
+    detailed: float = 0.0  # the value that `scores` and `plan` are for
+
+    @property
+    def load_mbps(self) -> float | None:
+        return self.plan.load_mbps if self.plan else None
+
+    @property
+    def part(self) -> str:
+        """What each of a method's scores is of."""
+        return "drop" if self.dataset else "batch"

@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ddcbf_simulator.evaluation import summary
 from ddcbf_simulator.evaluation.explanation import Explanation
 from ddcbf_simulator.evaluation.scores import Score, Scores
 from ddcbf_simulator.evaluation.summary import Bounds, estimated, result, scored, summarise
+from ddcbf_simulator.reports.report import Report
 from ddcbf_simulator.reports.words import name_of
 
 _INTERFERERS = 2  # that are named for each user
@@ -28,6 +30,12 @@ def summaries_of(scores: Scores, alternatives: Sequence[Scores] = ()) -> dict[st
     for name, row in rows.items():
         others = [summarise(each[name])["sum_rate_ci95"] for each in alternatives]
         row["sum_rate_ci95"] = spanning([row["sum_rate_ci95"], *others])
+        if name != (reference := _reference(scores)):
+            found = [
+                summary.ratio(result, it[name], it[reference]) for it in (scores, *alternatives)
+            ]
+            row |= {"reference": reference, "ratio": found[0][0] if found[0][0] >= 0 else None}
+            row["ratio_ci95"] = spanning([bounds for _, bounds in found])
     return rows
 
 
@@ -74,10 +82,22 @@ def strongest_rival(scores: Scores) -> str | None:
     return max(carrying, key=lambda name: result(scored(scores[name])), default=None)
 
 
+def _reference(scores: Scores) -> str:
+    return strongest_rival(scores) or ("mslnr" if "mslnr" in scores else next(iter(scores)))
+
+
+def sweep_rows(name: str, swept: dict[float, Scores]) -> list[list[str]]:
+    """Returns a row for each value, with the figure by which each method is compared."""
+    figures = (
+        [f"{value:g}", *(f"{result(scored(it)):.2f}" for it in scores.values())]
+        for value, scores in swept.items()
+    )
+    return [[name, *next(iter(swept.values()))], *figures]
+
+
 def difference_rows(scores: Scores, part: str) -> list[list[str]]:
     """Returns each method less a reference, drop by drop, which takes the drops' spread out."""
-    reference = strongest_rival(scores) or ("mslnr" if "mslnr" in scores else next(iter(scores)))
-    base = scored(scores[reference])
+    base = scored(scores[reference := _reference(scores)])
     unit = "Mbit/s" if base[0].delivery or base[0].perceived else "bit/s/Hz"
     less = f"less {name_of(reference)}, {unit}"
     rows = [["method", less, "95% interval", "ratio", f"won, by {part}"]]
@@ -129,19 +149,53 @@ def _number(value: float, form: str) -> str:
     return "-" if np.isnan(value) else f"{value:{form}}"
 
 
-def as_csv(by_load: dict[Any, Scores]) -> str:
-    """Returns a row for each method and drop, at each load; that is None for full buffers."""
+def _csv(report: Report, head: list[str], rows_of: Callable[[Score], list[list[Any]]]) -> str:
+    """Each row starts with its method and drop, and ends with the value of any sweep."""
+    swept: dict[Any, Scores] = report.swept if report.sweep else {None: report.scores}
+    last = [report.sweep.name.replace("-", "_")] if report.sweep else []
+    (writer := csv.writer(text := io.StringIO())).writerow(["method", "drop", *head, *last])
+    for value, scores in swept.items():
+        for name, drops in scores.items():
+            # A spreadsheet would take a file's name for a formula, if it starts like one.
+            cell = "'" * name.startswith(("=", "+", "-", "@", "\t", "\r")) + name
+            for index, drop in ((i, drop) for i, drop in enumerate(drops) if drop.sum_rates):
+                writer.writerows([cell, index, *row, *[value] * len(last)] for row in rows_of(drop))
+    return text.getvalue()
+
+
+def drops_csv(report: Report) -> str:
+    """Returns a row for each method and drop."""
     keys = ["slots", "sum_rate", "weighted_sum_rate", "throughput_mbps", "lost_blocks", "blocks"]
     figures = [summary.user_mbps_mean, summary.user_mbps_p5, summary.busy_share]
-    writer = csv.writer(text := io.StringIO())
-    writer.writerow(["method", "drop", *keys, "load_mbps", *(each.__name__ for each in figures)])
-    for load_mbps, scores in by_load.items():
-        for name, drops in scores.items():
-            for index, drop in ((i, drop) for i, drop in enumerate(drops) if drop.sum_rates):
-                rates = np.mean(drop.sum_rates), np.mean(drop.weighted_sum_rates)
-                link = [getattr(drop.delivery, key, "") for key in keys[3:]]
-                files = [figure([drop]) if drop.perceived else "" for figure in figures]
-                writer.writerow(
-                    [name, index, len(drop.sum_rates), *rates, *link, load_mbps, *files]
-                )
-    return text.getvalue()
+
+    def rows_of(drop: Score) -> list[list[Any]]:
+        rates = np.mean(drop.sum_rates), np.mean(drop.weighted_sum_rates)
+        link = [getattr(drop.delivery, key, "") for key in keys[3:]]
+        return [
+            [
+                len(drop.sum_rates),
+                *rates,
+                *link,
+                *(it([drop]) if drop.perceived else "" for it in figures),
+            ]
+        ]
+
+    return _csv(report, [*keys, *(each.__name__ for each in figures)], rows_of)
+
+
+def users_csv(report: Report) -> str:
+    """Returns a row for each method, drop and user. A user's rates add up to the sum rate."""
+
+    def rows_of(drop: Score) -> list[list[Any]]:
+        columns = [drop.user_total / len(drop.sum_rates), drop.user_slots / len(drop.sum_rates)]
+        columns += [drop.perceived.user_mbps] if drop.perceived else []
+        return [
+            [user, *("" if np.isnan(it) else it for it in row)]
+            for user, row in enumerate(zip(*columns))
+        ]
+
+    shown = report.sweep.values if report.sweep else []
+    report = replace(report, sweep=report.sweep if shown else None)
+    return _csv(
+        report, ["user", "rate", "offered_share", *["user_mbps"] * bool(report.load_mbps)], rows_of
+    )

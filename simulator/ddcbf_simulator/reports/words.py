@@ -43,7 +43,7 @@ _METHODS = {
 }
 
 _DECIDERS = {
-    "actor": "the trained network",
+    "actor": "the trained actor",
     "pricing": "interference pricing, which is not trained",
     "max-slnr": "plain max-SLNR",
     "rzf": "plain RZF",
@@ -87,18 +87,24 @@ _CONDITIONS = {
 }
 
 
+def is_agent(method: str) -> bool:
+    """Says whether a row is of the stations under test: with an actor, or with a precoder."""
+    return method == "actor" or method not in _METHODS
+
+
 def name_of(method: str) -> str:
-    return _METHODS[method][0]
+    """A user's actor or precoder has its own name."""
+    return _METHODS.get(method, [method])[0]
 
 
 def description_of(method: str, row: dict[str, Any], predicts: bool) -> str:
     """Returns what a method did, from its row. `predicts` is whether a trained predictor ran."""
-    text = _METHODS[method][1]
+    text = _METHODS.get(method, _METHODS["actor"])[1]
     if counts := row.get("decided_by"):
         total = sum(counts.values())
         shares = [f"{_DECIDERS.get(by, by)} ({count / total:.0%})" for by, count in counts.items()]
         text += f" Their beams were chosen by {' and '.join(shares)}."
-    if predicts and method == "actor":
+    if predicts:
         text += " A trained network helped to predict the channels."
     if settings := row.get("settings"):
         text += f" It counts at the settings that did best, in hindsight: {_ranges(settings)}."

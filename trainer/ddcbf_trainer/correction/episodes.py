@@ -6,7 +6,7 @@ network too, as is the same drop at another power, and on exact CSI any subset o
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -79,7 +79,7 @@ def draw_variation(view: View, rayleigh: bool, rng: np.random.Generator) -> Vari
     def up_to(most: int, least: int = 1) -> int:
         return int(min(most, np.exp(rng.uniform(np.log(min(least, most)), np.log(most + 1)))))
 
-    drawn = {"active": traffic.active, "priority_db": traffic.priority_db}
+    drawn: dict[str, Any] = {"active": traffic.active, "priority_db": traffic.priority_db}
     if not rayleigh:
         drawn |= {"users": up_to(load, 3), "gain_db": rng.uniform(-12, 8) * (rng.random() < 0.5)}
         drawn |= {"stations": stations if rng.random() < 0.9 else 1}
@@ -88,7 +88,7 @@ def draw_variation(view: View, rayleigh: bool, rng: np.random.Generator) -> Vari
             drawn["antennas"] = min(antennas, int(rng.choice([4, 8, 8, 16, 16, 32, 64])))
         if rng.random() < 0.15:
             drawn["model"] = SHANNON if view.model is NR_256QAM else NR_256QAM
-        return Variation(**drawn)  # type: ignore[arg-type]
+        return Variation(**drawn)
     size = up_to(antennas)
     ports = min(ports, size, int(rng.choice([1, 1, 1, 2, 2, 4])))
     users = up_to(min(load, max(2, 3 * size // ports // 2)))
@@ -97,7 +97,7 @@ def draw_variation(view: View, rayleigh: bool, rng: np.random.Generator) -> Vari
     drawn |= {"gain_db": rng.uniform(-15, 25), "model": NR_256QAM if rng.random() < 0.15 else None}
     drawn["cross_db"] = rng.uniform(-20, 0) * (rng.random() < 0.4)
     drawn["spread_db"] = rng.uniform(0, 8) * (rng.random() < 0.3)
-    return Variation(**drawn)  # type: ignore[arg-type]
+    return Variation(**drawn)
 
 
 def _size(view: View, variation: Variation) -> tuple[int, int, int, int]:

@@ -65,7 +65,7 @@ class Rollout:
         with torch.no_grad():
             for _ in range(scheduler.TUNING.settling_rounds):
                 settled = self._priced(self._state, *self._decided(None))
-                self._state = _State(*settled[: -len(told)], *told)  # no neighbour hears of this
+                self._state = _State._make([*settled[: -len(told)], *told])  # no neighbour hears
 
     def _now(self, by_round: Tensor) -> Tensor:
         return by_round[min(self._round, len(by_round) - 1)]
@@ -216,7 +216,7 @@ class Rollout:
             w = scale_to_antenna_limit(w, episode.antenna_limit)
         w = w.unflatten(3, (weight.shape[-1], -1)).movedim(2, 1)
         select = identity(self._mine.shape[1], weight).unflatten(0, (len(self._mine), -1))
-        truth = self._now(episode.truth).movedim(2, 1).cdouble()
+        truth = self._now(episode.truth).movedim(2, 1).to(torch.complex128)
         rates = throughput(truth, select, w, episode.model, episode.unheard_gain[:, None]).mean(1)
         if episode.fair:
             self._average += _FAIRNESS_STEP * (rates.detach() - self._average)

@@ -24,7 +24,7 @@ from ddcbf_trainer.runs.windows import Span
 # snapshot the first rounds decide who stays on, so a short view would only hurry the prices.
 _SNAPSHOT_ROUNDS, _MOVING_ROUNDS, _COUNTED_ROUNDS = 12, 6, 4
 _STEPS_A_DROP = 24  # of a dataset, after which other stretches of its drops are tracked
-_KEPT_BYTES = 3 << 30  # of views
+_KEPT_BYTES = 4 << 30  # of views
 _VARIED_CHECKS = 40  # episodes
 # The radios that `--vary` draws for users that move, and how often. Most labs have the first.
 _RADIOS = {
@@ -56,28 +56,30 @@ class CorrectorTraining(Training):
     ) -> None:
         super().__init__(network, task)
         self._objective, self._predictor = objective, predictor
-        self._views: dict[tuple[Span, Conditions, int], View | None] = {}
+        self._views: dict[tuple[Span, Conditions], tuple[int, View | None]] = {}
         self._checks: list[tuple[Episode, float]] = []  # each with pricing's objective
 
     def _view(self, span: Span, conditions: Conditions, variant: int) -> View | None:
         """A view follows from its arguments alone, so keeping it changes nothing."""
-        if (key := (span, conditions, variant)) not in self._views:
-            if sum(each.size_bytes for each in self._views.values() if each) > _KEPT_BYTES:
-                self._views = dict(list(self._views.items())[len(self._views) // 4 :])
+        views, key = self._views, (span, conditions)
+        if key not in views or views[key][0] != variant:
+            if sum(view.size_bytes for _, view in views.values() if view) > _KEPT_BYTES:
+                del views[next(iter(views))]
             rng = np.random.default_rng([self.task.settings.seed, span.drop, variant])
-            self._views[key] = view_of(span, conditions, self._predictor, rng)
-        return self._views[key]
+            views[key] = variant, view_of(span, conditions, self._predictor, rng)
+        return views[key][1]
 
-    def _drawn(self, spans: list[Span], variant_step: int, rng: np.random.Generator) -> Episode:
+    def _drawn(self, spans: list[Span], step: int, rng: np.random.Generator) -> Episode:
         settings, first = self.task.settings, spans[rng.integers(len(spans))]
-        siblings, conditions = (
-            [it for it in spans if it.dataset is first.dataset],
-            settings.conditions,
-        )
-        if settings.vary and len(first.slots) > 1 and not first.dataset.header.is_measured:
+        siblings = [span for span in spans if span.dataset is first.dataset]
+        conditions, moves = settings.conditions, len(first.slots) > 1
+        variant = step // (_STEPS_A_DROP * len(siblings)) if moves else 0
+        if settings.vary and moves and not first.dataset.header.is_measured:
             radios = _RADIOS if first.dataset[first.drop].subbands > 1 else _PAPER_RADIOS
-            conditions = list(radios)[rng.choice(len(radios), p=list(radios.values()))]
-        variant = variant_step // (_STEPS_A_DROP * len(siblings)) * (len(first.slots) > 1)
+            index = rng.choice(len(radios), p=list(radios.values()))
+            # Tracking takes longer than training, so each radio has every second drop.
+            conditions, siblings = list(radios)[index], siblings[index % 2 :: 2] or siblings
+            first, variant = siblings[rng.integers(len(siblings))], variant // len(radios)
         view = self._view(first, conditions, variant)
         require(view, f"the drops of {first.dataset.path} end before their first CSI comes")
         assert view

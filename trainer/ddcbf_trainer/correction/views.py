@@ -9,8 +9,10 @@ import numpy as np
 from ddcbf_agent import Actor, Station
 from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.csi.channels import Channels
+from ddcbf_agent.csi.request_csi import as_sounding
 from ddcbf_agent.csi.tracking.predictor import Predictor
 from ddcbf_agent.protocol.rate_models import RateModel
+from ddcbf_agent.protocol.request import slot_fields
 from ddcbf_simulator.radio import messages
 from ddcbf_simulator.radio.conditions import Conditions
 from ddcbf_simulator.radio.cqi import CqiReports
@@ -76,7 +78,8 @@ def _tracked(
             for then, sounding in told.soundings:
                 station.sound(then, **sounding)
             if not playback.by_soundings:
-                station.decide(slot.index, **told.request)
+                request = station.responder.parse(slot_fields(slot.index, **told.request))
+                station.planner.take([as_sounding(request)] * bool(slot.fresh.any()))
         if slot.index >= first:
             yield slot, [_predicted(station, playback, slot) for station in stations]
 

@@ -1,6 +1,5 @@
 """Figures on held-out data, from the same stations that `ddcbf-sim evaluate` runs."""
 
-import functools
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,7 +13,7 @@ from ddcbf_simulator.assessment.replay import replayed
 from ddcbf_simulator.evaluation.baseline_players import Baseline
 from ddcbf_simulator.evaluation.methods import SolverEffort
 from ddcbf_simulator.evaluation.plan import EvaluationPlan
-from ddcbf_simulator.evaluation.players import StationsInProcess
+from ddcbf_simulator.evaluation.players import Player, StationsInProcess
 from ddcbf_simulator.evaluation.runner import play
 from ddcbf_simulator.evaluation.scores import Score
 from ddcbf_simulator.radio.conditions import Conditions
@@ -45,15 +44,11 @@ def _played(span: Span, conditions: Conditions, actor: Actor | None, explain: bo
     skip = max(span.slots.start, min(warm_up, 2 * len(span.slots) // 3))
     end = min(span.slots.stop, skip + _PLAYED_SLOTS)
     every = max(1, (end - skip) // _SOLVED_SLOTS) if playback.measuring.exact else 1
+    player: Player = Baseline("wmmse", playback, SolverEffort())
     if actor:
-        network = network_for(span.dataset, first=span.drop)
-        player = functools.partial(StationsInProcess, playback, network, actor)
-    else:
-        player = functools.partial(Baseline, "wmmse", playback, SolverEffort())  # type: ignore[arg-type]
+        player = StationsInProcess(playback, network_for(span.dataset, first=span.drop), actor)
     plan = replace(EvaluationPlan(conditions), skip=skip, every=every)
-    return play(
-        playback, [player()], plan, explain, playback.blocks(range(playback.settling + end))
-    )
+    return play(playback, [player], plan, explain, playback.blocks(range(playback.settling + end)))
 
 
 def held_out_figure(

@@ -32,6 +32,7 @@ _START_S = 120.0
 _WAIT_STEP_S = 1e-3  # the loop waits in whole milliseconds
 _WAITED_SHARE = 0.75  # of the budget; the rest is for the simple beams
 _HANG_S, _HANG_S_PER_MB = 1.0, 0.5  # the first doubles with each hang, lest a large plan never end
+_PRECODER_S = 0.1  # that a plan waits for a user's precoder; soundings pile up meanwhile
 _DOWN_S = 0.25  # for which a radio may go on asking without one plan, before the status warns
 
 
@@ -50,7 +51,9 @@ class PlannerLink:
         say: Callable[[str, str], None],
         budget_s: float,
         threads: int,
+        precoder: str | None,
     ) -> None:
+        self._precoder = precoder
         self._responder, self._events, self._counters, self._say = responder, events, counters, say
         self._budget_s, self._threads, self._hang_s = budget_s, threads, _HANG_S
         self._cores = system.cores()
@@ -69,6 +72,7 @@ class PlannerLink:
     def _start(self) -> None:
         memory = self._boxes.memory
         command = [sys.executable, "-P", "-m", process.__name__, memory.handle, str(self._threads)]
+        command += [self._precoder or "", str(max(_PRECODER_S, self._budget_s / 2))]
         self.process, self._doorbell = system.start_child(command, memory.descriptors, self._cores)
         self._doorbell.setblocking(False)
         self._events.add(self._doorbell.fileno(), self._collect)
@@ -140,6 +144,7 @@ class PlannerLink:
         if job.problem:
             self._solved, self._solution = None if self._overtaken else job.problem, result.plan
         if result.failure:
+            self._plans.clear()  # or a fault would be hidden behind older beams
             self._counters.add("actor_failures")
             self._say("plan", f"a plan failed: {result.failure}")
         if result.plan:

@@ -35,7 +35,7 @@ class Result(NamedTuple):
 
 
 class Mailboxes:
-    """Only the agent's own two processes can reach this memory, so it may hold pickles.
+    """Only the agent's own processes can reach this memory, so it may hold pickles.
 
     A box holds a count of parts, the start and end of each, and the parts: a pickle and its arrays.
     """
@@ -46,7 +46,7 @@ class Mailboxes:
         starts = range(0, len(whole), _BOX_BYTES)
         self._boxes = [whole[start : start + _BOX_BYTES] for start in starts]
 
-    def put(self, box: int, item: Job | Result) -> None:
+    def put(self, box: int, item: object) -> None:
         arrays: list[pickle.PickleBuffer] = []
         pickled = pickle.dumps(item, 5, buffer_callback=arrays.append)
         parts, view = [memoryview(pickled), *(each.raw() for each in arrays)], self._boxes[box]
@@ -59,9 +59,9 @@ class Mailboxes:
             edges += start, end
         struct.pack_into(f"{len(edges)}q", view, 0, len(parts), *edges[1:])
 
-    def take(self, box: int) -> Any:
+    def take(self, box: int, writable: bool = False) -> Any:
         """Returns what was put. Its arrays are valid until the next `put` in that box."""
-        view = self._boxes[box].toreadonly()
+        view = self._boxes[box] if writable else self._boxes[box].toreadonly()
         (count,) = struct.unpack_from("q", view)
         edges = struct.iter_unpack("2q", view[8 : 8 + 16 * count])
         pickled, *arrays = (view[start:end] for start, end in edges)

@@ -13,12 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddcbf_agent.daemon.planning.isolated import Isolated
 from ddcbf_agent.daemon.planning.mailboxes import Job, Mailboxes, Result
 from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.planner import PLANNING_ERRORS, Planner
 from ddcbf_agent.scheduling.plan import Problem
 from ddcbf_agent.support import system
-from ddcbf_agent.support.errors import first_line
+from ddcbf_agent.support.errors import UserError, first_line
 
 _FIGURES_EVERY = 8  # plans
 
@@ -66,9 +67,13 @@ class Worker:
         return Result(tracking_s, planning_s, plan, failure, figures, system.current_core())
 
 
-def main(handle: str, threads: str) -> None:
+def main(handle: str, threads: str, precoder: str, patience_s: str) -> None:
     system.yield_to_replies()  # first, so that its threads inherit that
-    worker = Worker(system.parent_socket(), Mailboxes(handle), Planner(Threads(int(threads))))
+    doorbell, own = (
+        system.parent_socket(),
+        Isolated(precoder, float(patience_s)) if precoder else None,
+    )
+    worker = Worker(doorbell, Mailboxes(handle), Planner(Threads(int(threads)), own))
     np.seterr(all="ignore")
     system.keep_freed_memory()
     gc.freeze()
@@ -82,3 +87,5 @@ if __name__ == "__main__":
         main(*sys.argv[1:])
     except ConnectionError:  # the agent has ended
         sys.exit(0)
+    except UserError as error:
+        sys.exit(f"error: {error}")
