@@ -20,10 +20,12 @@ AGENT_NEEDS = {
     "_cffi_backend",  # installed by cffi
     "cffi",
     "dpkt",
+    "filelock",
     "msgpack",
     "numpy",
     "onnxruntime",
     "prometheus_client",
+    "psutil",
     "typer",
     "zmq",
 }

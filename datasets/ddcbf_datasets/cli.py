@@ -66,7 +66,9 @@ def import_(
     size: Annotated[
         list[str] | None, Option(metavar="AXIS=N", help="The length of a packed or --raw axis.")
     ] = None,
-    raw: Annotated[str | None, Option(help="Bare samples: complex64 or cint16.")] = None,
+    raw: Annotated[
+        str | None, Option(help="Bare samples: complex64, complex128 or cint16.")
+    ] = None,
     subbands: Annotated[
         int | None, Option(min=1, help="Keep this many subcarriers, evenly spaced.")
     ] = None,
@@ -80,6 +82,10 @@ def import_(
         bool, Option("--polar", help="The two parts are magnitude and phase.")
     ] = False,
     phase_unit: Annotated[str | None, Option(help="rad (default) or deg.")] = None,
+    offset: Annotated[
+        float | None,
+        Option(help="Subtract this from both parts of each value, as for CsiNet's 0.5."),
+    ] = None,
     gain_db: capture_options.GainDb = None,
     scs_khz: capture_options.ScsKhz = None,
     cell: capture_options.Cell = 0,
@@ -93,7 +99,9 @@ def import_(
     from ddcbf_datasets.layout import CAPTURED_RATE_MODEL, Header
     from ddcbf_datasets.logs.log_importer import import_logs
     from ddcbf_datasets.logs.log_reader import is_log, logs_in
+    from ddcbf_datasets.logs.logged_table import has_reports
     from ddcbf_datasets.logs.sounding_importer import import_captures
+    from ddcbf_datasets.sources.detect import refuse_zarr
 
     # With the output forgotten, the last source would be taken for it.
     require(
@@ -115,12 +123,14 @@ def import_(
         drop_subcarriers,
         polar,
         phase_unit,
+        offset,
     )
     paths: list[Path] = []
     for path in sources:
         if not path.is_dir():
             paths.append(path)
         else:
+            refuse_zarr(path, (each.name for each in path.iterdir()))
             paths += path.glob("[!.]*") if stack else logs_in(path)
     if stack:
         require(paths, f"{sources[0]} is empty; name the files to stack")
@@ -135,11 +145,12 @@ def import_(
     source = {"imported": [path.name for path in paths], **asdict(how)}
     logs = [is_log(path) for path in paths]
     require(all(logs) or not any(logs), "logs and channel files cannot be merged; import each kind")
-    captures = [not raw and is_capture(path) for path in paths]
+    captures = [not raw and (is_capture if axes or var else has_reports)(path) for path in paths]
     require(all(captures) or not any(captures), "captures and other files cannot be merged")
     require(
         any(captures) or not (gain_db or scs_khz or cell),
-        "--gain-db, --scs-khz and --cell are for packet captures; leave them out",
+        "--gain-db, --scs-khz and --cell are for captures and tables of SRS reports; "
+        "leave them out",
     )
     warnings: list[str] = []
     with claimed(out, DATASET_FILE, force, inputs=paths):

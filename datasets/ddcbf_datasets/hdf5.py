@@ -1,5 +1,7 @@
 """Opening HDF5 files that may be damaged, or point at other files."""
 
+import errno
+import importlib
 import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,7 +10,7 @@ from typing import Any, BinaryIO
 
 import h5py
 
-from ddcbf_agent.support.errors import UserError, first_line
+from ddcbf_agent.support.errors import UserError, first_line, require
 from ddcbf_agent.support.files import NO_ROOM
 
 
@@ -33,7 +35,27 @@ def reading(path: Path) -> Iterator[None]:
 
 def open_file(path: Path) -> h5py.File:
     # Reads are whole blocks, so a chunk cache would only hold memory for every open array.
-    return h5py.File(path, "r", rdcc_nbytes=0)
+    try:
+        return h5py.File(path, "r", rdcc_nbytes=0)
+    except OSError as error:
+        # Only EAGAIN means that another program has the lock. NFS often has no locks at all.
+        if "unable to lock file" not in str(error) or error.errno == errno.EAGAIN:
+            raise
+        return h5py.File(path, "r", rdcc_nbytes=0, locking=False)
+
+
+def require_filters(array: h5py.Dataset) -> None:
+    """Loads zstd, blosc and the like if an array is compressed with them, or refuses it."""
+    pipeline = array.id.get_create_plist()
+    for code, _, _, name in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            importlib.import_module("hdf5plugin")
+        require(
+            h5py.h5z.filter_avail(code),
+            f"{array.name} is compressed with HDF5's filter {code} "
+            f"({name.decode(errors='replace') or 'unnamed'}), which is not installed; put it on "
+            "HDF5_PLUGIN_PATH, or save the file with gzip",
+        )
 
 
 class _GuardedFile(io.RawIOBase):

@@ -11,7 +11,7 @@ import numpy as np
 from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.files import replacing
 from ddcbf_datasets import layout
-from ddcbf_datasets.hdf5 import writing
+from ddcbf_datasets.hdf5 import open_file, writing
 
 _CHUNK_BYTES = 1 << 18
 
@@ -70,7 +70,7 @@ class DatasetWriter:
         return drop
 
     def copy_drops(self, path: Path) -> None:
-        with h5py.File(path, "r") as source:
+        with open_file(path) as source:
             for group in source["drops"].values():
                 source.copy(group, self._drops, self._next_name())
                 self._check_disk()

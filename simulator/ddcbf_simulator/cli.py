@@ -63,7 +63,8 @@ SubbandMhz = Annotated[
 
 _RECORD_GROUPS = {
     "Usual options": "preset model cells users antennas ports drops slots snr_db seed force",
-    "Users and sites": "speed_kmh indoor in_car site_distance_m sectors downtilt_deg dual_polarised "
+    "Users and sites": "speed_kmh indoor in_car site_distance_m sectors downtilt_deg "
+    "dual_polarised "
     "wrap_around heard",
     "The carrier": "carrier_ghz subbands bandwidth_mhz slot_ms power_dbm noise_dbm rate_model",
     "Gains of the model rayleigh": "cross_db shadowing_db path_loss_exponent",

@@ -83,7 +83,8 @@ _CONDITIONS: dict[str, tuple[Any, Any, str]] = {
 CONDITION_GROUPS = {
     "CSI in each request": "csi_age csi_error_db csi_period",
     "Soundings": " ".join(name for name in _CONDITIONS if name.startswith("sounding")),
-    "The radio": "calibration_error_db outside_db feedback own_only heard antenna_budget max_layers "
+    "The radio": "calibration_error_db outside_db feedback own_only heard antenna_budget "
+    "max_layers "
     "slot_ms rate_model",
     "Scheduling and messages": "churn random_weights fair message_loss message_delay",
 }

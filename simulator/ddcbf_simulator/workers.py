@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -92,6 +93,11 @@ def _in_processes(
             pool.shutdown(cancel_futures=True)
 
 
+def _is_import_fault(error: BaseException | None) -> bool:
+    """Dask wraps what went wrong on another machine, and may keep only its text."""
+    return "No module named 'ddcbf" in "".join(traceback.format_exception(error))
+
+
 def _on_cluster(
     address: str, function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]
 ) -> Iterator[tuple[int, Result]]:
@@ -117,6 +123,11 @@ def _on_cluster(
         except distributed.KilledWorker:
             raise UserError("Dask workers keep dying on one job; give them more memory") from None
         except Exception as error:
+            if _is_import_fault(error):
+                raise UserError(
+                    f"the Dask cluster at {address} cannot load this ddcbf; install the same "
+                    "release for its scheduler and its workers"
+                ) from None
             if client.status == "running" and not isinstance(error, CancelledError):
                 raise
             raise UserError(

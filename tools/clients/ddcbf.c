@@ -8,7 +8,7 @@
 #include <time.h>
 #include <zmq.h>
 
-enum { BUFFERS = 8 };
+enum { BUFFERS = 8, RECONNECT_US = 1000000 };
 
 /* ZeroMQ sends from a buffer without copying it, and says from its own thread when it has done. */
 typedef struct {
@@ -25,6 +25,8 @@ struct ddcbf {
     zmq_msg_t frame;
     uint64_t serial; /* goes ahead of each message, and comes back with its reply */
     long refusals;
+    char *endpoint;
+    int64_t reconnect_at_us;
     char error[320];
 };
 
@@ -66,7 +68,10 @@ ddcbf *ddcbf_open(const ddcbf_options *o) {
         failed |= set_key(c->socket, ZMQ_CURVE_SERVERKEY, o->server_key) ||
                   set_key(c->socket, ZMQ_CURVE_PUBLICKEY, o->public_key) ||
                   set_key(c->socket, ZMQ_CURVE_SECRETKEY, o->secret_key);
-    if (!failed && o->endpoint && !zmq_connect(c->socket, o->endpoint)) return c;
+    if (o->endpoint && strchr(o->endpoint, '[')) zmq_setsockopt(c->socket, ZMQ_IPV6, &on, sizeof on);
+    c->endpoint = o->endpoint ? strdup(o->endpoint) : NULL;
+    c->reconnect_at_us = now_us() + RECONNECT_US;
+    if (!failed && c->endpoint && !zmq_connect(c->socket, c->endpoint)) return c;
     ddcbf_close(c);
     return NULL;
 }
@@ -75,7 +80,7 @@ void ddcbf_close(ddcbf *c) {
     zmq_msg_close(&c->frame), zmq_close(c->socket), zmq_ctx_term(c->context);
     for (int i = 0; i < BUFFERS; i++) free(c->buffers[i].bytes);
     if (c->zone.chunk_list.head) msgpack_zone_destroy(&c->zone);
-    free(c);
+    free(c->endpoint), free(c);
 }
 
 const char *ddcbf_error(const ddcbf *c) { return c->error; }
@@ -141,6 +146,18 @@ static int ready(ddcbf *c, short event, int64_t deadline_us) {
     return 0;
 }
 
+/* ZeroMQ gives up for good on an agent that has once refused a key, so this connects anew. */
+static int can_send(ddcbf *c, int64_t deadline_us) {
+    for (;;) {
+        int64_t due_us = c->reconnect_at_us;
+        int is_ready = ready(c, ZMQ_POLLOUT, due_us < deadline_us ? due_us : deadline_us);
+        if (!is_ready && now_us() < due_us) return 0;
+        c->reconnect_at_us = now_us() + RECONNECT_US;
+        if (is_ready) return 1;
+        zmq_disconnect(c->socket, c->endpoint), zmq_connect(c->socket, c->endpoint);
+    }
+}
+
 static msgpack_object get(msgpack_object map, const char *key) {
     for (unsigned i = 0; map.type == MSGPACK_OBJECT_MAP && i < map.via.map.size; i++) {
         msgpack_object name = map.via.map.ptr[i].key;
@@ -170,7 +187,7 @@ static ddcbf_status exchange(ddcbf *c, int64_t deadline_us, msgpack_object *repl
     if (b->used > b->room)
         return fail(c, DDCBF_TOO_LARGE, "the message exceeds max_request_bytes; send fewer users");
     c->serial++;
-    if (!ready(c, ZMQ_POLLOUT, deadline_us) ||
+    if (!can_send(c, deadline_us) ||
         zmq_send(c->socket, &c->serial, sizeof c->serial, ZMQ_SNDMORE | ZMQ_DONTWAIT) < 0)
         return fail(c, DDCBF_TIMEOUT, "no agent takes messages; start it, or check the keys");
     zmq_msg_t out;

@@ -38,7 +38,8 @@ Model = Annotated[
 _FIT_GROUPS = {
     "Usual options": "out radio steps init objective model resume force",
     "Training": "seed learning_rate vary device",
-    "The paper's agents": "method recipe state strategy interferers codebook kept power_only bfloat16",
+    "The paper's agents": "method recipe state strategy interferers codebook kept power_only "
+    "bfloat16",
 }
 
 

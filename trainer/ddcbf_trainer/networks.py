@@ -103,7 +103,8 @@ class Networks:
                 network.load_state_dict(stored)
         except RuntimeError:
             raise UserError(
-                f"{source} has a {part} of another shape than {self.model or 'the usual one'}; give "
+                f"{source} has a {part} of another shape than {self.model or 'the usual one'}; "
+                "give "
                 "the --model that it was trained with, or start from another actor"
             ) from None
         return network

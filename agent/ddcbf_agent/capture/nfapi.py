@@ -20,6 +20,8 @@ _NO_SIGNAL = 0xFFFF  # as a timing advance
 _MATRIX_USAGES = (1, 2, 3)  # codebook, non-codebook and antenna switching
 _LARGEST_MESSAGE_BYTES = 1 << 20
 FRAMES = 1024
+_NVIPC_PORTS = (38555, 38556)  # between which Aerial's log of FAPI messages pretends to be sent
+AERIAL = "messages of Aerial's nvipc log"
 
 
 class Moment(NamedTuple):
@@ -40,6 +42,7 @@ def reports(datagrams: Iterable[Datagram], dropped: Counter[str]) -> Iterator[Re
     """Counts in `dropped` those that are lost or invalid. Other traffic passes unnoticed."""
     segments = Pieces(_LARGEST_MESSAGE_BYTES)
     for sender, payload in datagrams:
+        dropped[AERIAL] += sender[1] in _NVIPC_PORTS and payload[2:4] == b"\x88\x00"
         if len(payload) < _HEADER.size:
             continue
         phy, kind, length, segment, number, checksum = _HEADER.unpack_from(payload)

@@ -3,7 +3,7 @@
 import gzip
 import struct
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterator
 from typing import IO, Any, NamedTuple
 
@@ -17,7 +17,8 @@ _LARGEST_RECORD_BYTES = 1 << 20  # tcpdump's own limit is a quarter of this
 _MOST_UNFINISHED = 64  # datagrams or messages whose other pieces may still come
 _UNFINISHED_PIECES = 1024  # that may pass before those are given up; ids are soon used again
 _UDP, _IPV6_FRAGMENT = 17, 44
-
+# pcapng's blocks. A packet block has its interface and its size in these fields.
+_INTERFACE, _SIMPLE_PACKET, _PACKETS = 1, 3, {2: "H10xI", 6: "I8xI"}
 # All that dpkt raises on bytes that are not what they claim to be.
 _MALFORMED = (dpkt.Error, struct.error, ValueError, LookupError, AttributeError, RecursionError)
 
@@ -58,11 +59,15 @@ class Pieces:
         # By key: when it began, and by each piece's start its end and bytes.
         self._open: dict[Hashable, tuple[int, dict[int, tuple[int | None, bytes]]]] = {}
         self.abandoned = 0
+        # The pieces of the last few wholes. On a bridge, `tcpdump -i any` shows each piece twice.
+        self._joined: deque[set[int]] = deque(maxlen=_MOST_UNFINISHED)
 
     def add(self, key: Hashable, start: int, end: int | None, data: bytes) -> bytes | None:
         """`end` is the next piece's start, or None for the last. Returns the whole, if it is."""
         self._seen += 1
         self._abandon_oldest()
+        if key not in self._open and any(hash((key, start, data)) in it for it in self._joined):
+            return None
         pieces = self._open.setdefault(key, (self._seen, {}))[1]
         if pieces.get(start, (end, data)) != (end, data):  # the key has been used again
             self.abandoned += 1
@@ -80,6 +85,8 @@ class Pieces:
             place, piece = pieces[place]
             parts.append(piece)
         del self._open[key]
+        if len(parts) > 1:
+            self._joined.append({hash((key, at, piece)) for at, (_, piece) in pieces.items()})
         return b"".join(parts)
 
     def tick(self) -> None:
@@ -124,49 +131,82 @@ def is_capture(start: bytes) -> bool:
     return start[:4] in (_PCAPNG, *_PCAP)
 
 
-def _frames(source: IO[bytes], name: str, dropped: Counter[str]) -> Iterator[tuple[bytes, list]]:
-    """Yields each with the ways to its IP packet that are worth a try."""
+def _exactly(stream: _Stream, size: int) -> bytes:
+    if len(data := stream.read(size)) < size:
+        raise EOFError
+    return data
+
+
+def _pcapng_frames(stream: _Stream) -> Iterator[tuple[bytes, int]]:
+    """Yields each frame with its link type. dpkt knows neither that nor Simple Packet Blocks."""
+    order, link_types = "<", list[int]()
+    while head := stream.read(12):
+        if head.startswith(_PCAPNG):
+            order, link_types = "<" if head[8:] == b"\x4d\x3c\x2b\x1a" else ">", []
+        kind, length = struct.unpack_from(f"{order}II", head)
+        body = (head[8:] + _exactly(stream, length - 12))[:-4]
+        if kind == _INTERFACE:
+            link_types += struct.unpack_from(f"{order}H", body)
+        elif kind == _SIMPLE_PACKET:
+            yield body[4:][: struct.unpack_from(f"{order}I", body)[0]], link_types[0]
+        elif kind in _PACKETS:
+            interface, size = struct.unpack_from(order + _PACKETS[kind], body)
+            yield body[20:][:size], link_types[interface]
+
+
+def _pcap_frames(stream: _Stream) -> Iterator[tuple[bytes, int]]:
+    reader = dpkt.pcap.Reader(stream)
+    link_type = reader.datalink() & 0xFFFF  # the rest describes a trailing checksum
+    return ((frame, link_type) for _, frame in reader)
+
+
+def _frames(source: IO[bytes], name: str, dropped: Counter[str]) -> Iterator[tuple[bytes, int]]:
+    """Yields those of a known link type, each with that."""
     start = source.read(4)
-    stream = _Stream(source, start)
+    stream, unknown, known = _Stream(source, start), set[int](), False
     try:
         if start.startswith(_GZIP):
             unpacked = gzip.GzipFile(fileobj=stream, mode="rb")  # type: ignore[call-overload]
             stream = _Stream(unpacked, start := unpacked.read(4))
         require(start, f"{name} is empty; capture with `tcpdump -U -w`")
         require(is_capture(start), f"{name} is not pcap or pcapng; capture with `tcpdump -U -w`")
-        reader = (dpkt.pcapng if start == _PCAPNG else dpkt.pcap).Reader(stream)
+        frames = (_pcapng_frames if start == _PCAPNG else _pcap_frames)(stream)
     except (*_MALFORMED, EOFError, zlib.error, gzip.BadGzipFile):
         raise UserError(f"{name} has a damaged or cut header; capture again") from None
-    link_type = reader.datalink() & 0xFFFF  # the rest describes a trailing checksum
-    ways = [_LINK_TYPES[link_type]] if link_type in _LINK_TYPES else []
-    if start == _PCAPNG:  # its further interfaces may be of any type, which dpkt does not tell
-        ways = list(dict.fromkeys([*ways, *_LINK_TYPES.values()]))
-    require(ways, f"{name} has link type {link_type}; capture on Ethernet, loopback or `-i any`")
     try:
-        for _, frame in reader:
-            yield frame, ways
+        for frame, link_type in frames:
+            if link_type in _LINK_TYPES:
+                known = True
+                yield frame, link_type
+                continue
+            unknown.add(link_type)
+            if start != _PCAPNG:  # which alone can have further interfaces
+                break
     except (*_MALFORMED, EOFError, zlib.error, gzip.BadGzipFile) as error:
         stream.is_cut |= isinstance(error, EOFError)
         dropped["damaged end of the capture"] += not stream.is_cut
     dropped["cut-off end of the capture"] += stream.is_cut
+    require(
+        known or not unknown,
+        f"{name} has link type {min(unknown, default=0)}; capture on Ethernet, "
+        "loopback or `-i any`",
+    )
 
 
-def _udp_packet(frame: bytes, ways: list[Callable[[bytes], Any]]) -> Any:
-    for way in ways:
-        try:
-            packet = way(frame)
-            if isinstance(packet, dpkt.ip.IP | dpkt.ip6.IP6) and packet.v in (4, 6):
-                return packet if packet.p == _UDP else None
-        except _MALFORMED:
-            continue
-    return None
+def _udp_packet(frame: bytes, link_type: int) -> Any:
+    try:
+        packet = _LINK_TYPES[link_type](frame)
+        is_ip = isinstance(packet, dpkt.ip.IP | dpkt.ip6.IP6) and packet.v in (4, 6)
+        return packet if is_ip and packet.p == _UDP else None
+    except _MALFORMED:
+        return None
 
 
 def datagrams(source: IO[bytes], name: str, dropped: Counter[str]) -> Iterator[Datagram]:
     """Counts in `dropped` what is lost. UDP checksums are ignored: loopback leaves them undone."""
     fragments = Pieces(1 << 16)
-    for frame, ways in _frames(source, name, dropped):
-        if (packet := _udp_packet(frame, ways)) is None:
+    for frame, link_type in _frames(source, name, dropped):
+        if (packet := _udp_packet(frame, link_type)) is None:
             continue
         data: bytes | None = bytes(packet.data)
         if isinstance(packet, dpkt.ip.IP):

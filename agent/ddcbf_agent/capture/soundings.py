@@ -142,6 +142,11 @@ class Capture:
             f"{self.assumed.scs_khz} kHz; raise --scs-khz",
         )
         require(
+            self.taken or not self.dropped[nfapi.AERIAL],
+            f"{self.name} is NVIDIA Aerial's nvipc log, whose SRS reports cannot be read yet; send "
+            "them to an agent as soundings, or write them as a table with a row for each entry",
+        )
+        require(
             self.taken,
             f"{self.name} holds no valid SRS report{self._losses()}; capture the UDP traffic "
             "between the PHY and the MAC (nFAPI P7) while a user sounds",

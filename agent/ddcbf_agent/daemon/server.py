@@ -81,8 +81,8 @@ class Daemon:
         if options.cpu is not None:
             require(system.can_pin(), "--cpu works on Linux only; leave it out")
             require(
-                options.cpu in self._cores,
-                f"CPU {options.cpu} is not available; use one of {self._cores}",
+                system.may_run_on(options.cpu),
+                f"CPU {options.cpu} is not available; use one of {self._cores}, or an isolated one",
             )
         settings = StationSettings.checked(**network.settings)
         actor, patience_s = self._checked_actor(), _PRECODER_SHARE * options.budget_ms / 1e3

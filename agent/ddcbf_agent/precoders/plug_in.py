@@ -73,7 +73,8 @@ def _model_function(path: Path) -> tuple[Callable[..., Arrays], list[str]]:
             shape = list(found["w"].shape)
             require(
                 shape[-1:] == [2],
-                f"{path} gave w the shape {shape}; it needs a last axis of real and imaginary parts",
+                f"{path} gave w the shape {shape}; it needs a last axis of real and imaginary "
+                "parts",
             )
             found["w"] = found["w"] @ [1, 1j]
         return found

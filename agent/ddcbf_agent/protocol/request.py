@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddcbf_agent.protocol import wire
+from ddcbf_agent.protocol import byte_order, wire
 from ddcbf_agent.protocol.rate_models import SHANNON, RateModel
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError
@@ -144,6 +144,8 @@ def parse_request(fields: wire.Fields, settings: Defaults, usual: Request | None
     ):
         _check_shape(csi.shape, len(roster.users))
     norm = math.sqrt(abs(np.vdot(csi, csi)))
+    if not byte_order.FAINTEST < norm <= limits.MAX_AMPLITUDE:
+        byte_order.check_floats(sent)
     if not norm <= limits.MAX_AMPLITUDE:
         row = int(np.argmax(np.nan_to_num(abs(csi), nan=np.inf).max((0, 2))))
         raise RequestError(

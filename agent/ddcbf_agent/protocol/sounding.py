@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddcbf_agent.protocol import wire
+from ddcbf_agent.protocol import byte_order, wire
 from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError
 
@@ -172,7 +172,9 @@ def parse_sounding(fields: wire.Fields) -> Sounding:
         wire.numbers_or_nil(fields.get(key), key, len(users), "users", *_SNR_DB)
         for key in ("snr_db", "cqi_db")
     )
-    if not whole:
+    if whole:
+        byte_order.check_counts(sent)
+    else:
         _check_values(sent, users, limits.MAX_AMPLITUDE if gain_db is None else 1e150)
     sounding = Sounding(slot, slot, users, sent, shape, first_port, first_subband, gain_db, snr_db)
     sounding.gain_assumed, sounding.cqi_db = bool(fields.get("gain_assumed")), cqi_db
@@ -212,7 +214,10 @@ def _check_size(rows: int, shape: Shape, field: str) -> None:
 
 def _check_values(sent: np.ndarray, users: list[int], highest: float) -> None:
     for user, parts in zip(users, sent.view(sent.real.dtype)):
-        if not -highest <= float(parts.min()) <= float(parts.max()) <= highest:
+        least, most = float(parts.min()), float(parts.max())
+        if not byte_order.FAINTEST < most - least < limits.MAX_AMPLITUDE:
+            byte_order.check_floats(parts)
+        if not -highest <= least <= most <= highest:
             raise RequestError(
                 "csi",
                 f"csi of user {user} is NaN, infinite or beyond {limits.MAX_AMPLITUDE:g}; "

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ddcbf_agent.support.errors import UserError, require
-from ddcbf_agent.support.system import copy_access, flush_to_disk, is_running
+from ddcbf_agent.support.system import copy_access, flush_to_disk
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -67,7 +67,9 @@ def write_whole(path: Path, content: bytes | str) -> None:
 
 def _remove_abandoned(path: Path) -> None:
     """Removes what killed writers of `path` left behind."""
+    import psutil
+
     for entry in path.parent.glob(".*.partial"):
         name, _, pid = entry.name[1 : -len(".partial")].rpartition(".")
-        if name == path.name and pid.isdigit() and not is_running(int(pid)):
+        if name == path.name and pid.isdigit() and not psutil.pid_exists(int(pid[:9])):
             entry.unlink(missing_ok=True)

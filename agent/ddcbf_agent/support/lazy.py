@@ -10,7 +10,7 @@ from typing import Any
 
 from ddcbf_agent.support.errors import UserError
 
-_TRAIN = "h5py matplotlib onnx onnxscript scipy sionna threadpoolctl torch tqdm"
+_TRAIN = "h5py hdf5plugin matplotlib onnx onnxscript scipy sionna threadpoolctl torch tqdm"
 _EXTRAS = {"train": _TRAIN, "cluster": "dask distributed", "env": "pettingzoo gymnasium"}
 
 

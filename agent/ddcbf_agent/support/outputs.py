@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ddcbf_agent.support.errors import UserError, require
-from ddcbf_agent.support.system import release_lock, try_lock
 
 _held: set[tuple[Path, int]] = set()  # with the thread, which may claim its own output again
 
@@ -71,30 +70,27 @@ def claimed(
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Keeps other writers from a file or folder. The system frees the lock of a killed process."""
+    import filelock
+
     name = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
-    lock = path.parent.resolve() / f".ddcbf-{name}.lock"
-    if (key := (lock, threading.get_ident())) in _held:
+    place = path.parent.resolve() / f".ddcbf-{name}.lock"
+    if (key := (place, threading.get_ident())) in _held:
         yield
         return
-    descriptor = _acquire(lock, path)
+    lock = filelock.FileLock(place, blocking=False, mode=0o666)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise UserError(
+            f"another command is writing {path}; wait for it, or choose another name"
+        ) from None
+    except OSError:  # a file system without locks, as NFS often is
+        pass
     _held.add(key)
     try:
         yield
     finally:
         _held.remove(key)
-        release_lock(descriptor, lock)
-
-
-def _acquire(lock: Path, path: Path) -> int:
-    while True:
-        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
-        if not try_lock(descriptor):
-            os.close(descriptor)
-            raise UserError(
-                f"another command is writing {path}; wait for it, or choose another name"
-            )
-        # The last holder may have removed the file between our opening and locking it.
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), lock.stat()):
-                return descriptor
-        os.close(descriptor)
+        with suppress(OSError):  # Windows removes it on release, and not before
+            place.unlink()
+        lock.release()

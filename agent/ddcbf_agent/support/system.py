@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import importlib
 import mmap
 import os
 import platform
@@ -38,6 +37,17 @@ def can_pin() -> bool:
 
 def pin_this_thread(allowed: list[int]) -> None:
     os.sched_setaffinity(0, allowed)
+
+
+def may_run_on(core: int) -> bool:
+    """An isolated core is in no process's usual set, and yet a thread may be pinned to it."""
+    usual = cores()
+    try:
+        pin_this_thread([core])
+    except (OSError, ValueError, OverflowError):
+        return False
+    pin_this_thread(usual)
+    return True
 
 
 def pin_all_threads(allowed: list[int]) -> None:
@@ -76,51 +86,11 @@ def copy_access(source: Path, target: Path) -> None:
     target.chmod(old.st_mode & (0o777 if target.stat().st_gid == old.st_gid else 0o707))
 
 
-def is_running(pid: int) -> bool:
-    if _WINDOWS:  # where os.kill would end the process
-        kernel: Any = ctypes.WinDLL("kernel32")  # type: ignore[attr-defined]
-        kernel.OpenProcess.restype, synchronise = ctypes.c_void_p, 0x100000
-        if not (found := kernel.OpenProcess(synchronise, False, pid)):
-            return False
-        running = kernel.WaitForSingleObject(handle := ctypes.c_void_p(found), 0) != 0
-        kernel.CloseHandle(handle)
-        return bool(running)
-    with suppress(PermissionError):
-        try:
-            os.kill(pid, 0)
-        except (ProcessLookupError, OverflowError):
-            return False
-    return True
-
-
 def has_parent(pid: int) -> bool:
     """Windows keeps a dead parent's id, and may put a launcher in between."""
-    return is_running(pid) if _WINDOWS else os.getppid() == pid
+    import psutil
 
-
-def try_lock(descriptor: int) -> bool:
-    """Returns False if another process has the lock. Where there are no locks, it goes without."""
-    try:
-        module = importlib.import_module("msvcrt" if _WINDOWS else "fcntl")
-        if _WINDOWS:
-            module.locking(descriptor, module.LK_NBLCK, 1)
-        else:
-            module.flock(descriptor, module.LOCK_EX | module.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    except (OSError, ImportError):  # as on some cluster file systems
-        pass
-    return True
-
-
-def release_lock(descriptor: int, path: Path) -> None:
-    """Removes the file while it is held, or on Windows, which cannot, just after."""
-    if _WINDOWS:
-        os.close(descriptor)
-    with suppress(OSError):
-        path.unlink()
-    if not _WINDOWS:
-        os.close(descriptor)
+    return psutil.pid_exists(pid) if _WINDOWS else os.getppid() == pid
 
 
 def signal_self(number: int) -> None:
@@ -218,6 +188,16 @@ def _system_v_segment(size_bytes: int, handle: str | None) -> tuple[str, Any]:
     return str(number), memoryview((ctypes.c_ubyte * size_bytes).from_address(address)).cast("B")
 
 
+def without_launcher(command: list[str]) -> tuple[list[str], dict[str, str]]:
+    """Returns a Python command and its environment, which start the interpreter itself.
+
+    In a virtual environment on Windows, python.exe only starts the real one as its child. A socket
+    would be shared with the wrong process. Python's multiprocessing avoids it alike.
+    """
+    base = getattr(sys, "_base_executable", command[0])
+    return [base, *command[1:]], dict(os.environ, __PYVENV_LAUNCHER__=command[0])
+
+
 def start_child(
     command: list[str], descriptors: list[int], allowed: list[int]
 ) -> tuple[subprocess.Popen[bytes], socket.socket]:
@@ -228,7 +208,10 @@ def start_child(
     ours, theirs = socket.socketpair()
     with theirs:
         if _WINDOWS:
-            child = subprocess.Popen(command, stdin=subprocess.PIPE, creationflags=0x200)
+            command, environment = without_launcher(command)
+            child = subprocess.Popen(
+                command, stdin=subprocess.PIPE, env=environment, creationflags=0x200
+            )
             assert child.stdin
             child.stdin.write(theirs.share(child.pid))  # type: ignore[attr-defined]
             child.stdin.close()

@@ -41,7 +41,7 @@ def write_dataset(
     stated = given(power_dbm=power_dbm, noise_dbm=noise_dbm, slot_ms=slot_ms, rate_model=rate_model)
     header = Header(source={"imported": "arrays"}, assumed=SETTINGS).stating(**stated)
     with claimed(path, DATASET_FILE, force), create_dataset(path, header) as writer:
-        how = Reading(axes, "channels", serving, drop_subcarriers="none")
+        how = Reading(axes, "channels", serving, drop_subcarriers="none", offset=0)
         add_drops(writer, arranged(variables, how, []), variables, how, path, Stated())
 
 

@@ -13,6 +13,8 @@ from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.toml_file import suggestion
 from ddcbf_datasets import layout
 from ddcbf_datasets.importing import subcarriers
+from ddcbf_datasets.importing.dimensions import require_agreement
+from ddcbf_datasets.importing.spool import Spool
 from ddcbf_datasets.sources.parts import Joining
 from ddcbf_datasets.sources.variable import Index, Variable
 
@@ -21,6 +23,7 @@ NAMES = ["drop", "slot", "subband", "bs", "cell", "user", "port", "antenna", "pa
 _REPEATABLE = ("_", "antenna", "port", "path")  # such as a panel's rows, columns and polarisation
 _EXAMPLE_ORDER = ["antenna", "user", "bs", "slot", "drop", "subband", "path", "cell"]
 _FEWEST_FOR_GUARDS = 4  # subcarriers
+_FEWEST_FOR_OFFSET = 64  # values
 _CARTESIAN = Joining()
 
 
@@ -114,7 +117,9 @@ class Arranged:
             f"{variable} has {len(shape)} axes and --axes names {count}; "
             "name each one, with _ for an axis of length one, or bs*user for two in one",
         )
-        self._variable = variable.padded(count)
+        require_agreement(variable, said.groups)
+        spool = Spool(variable := variable.padded(count))
+        self._variable = replace(variable, read=spool.read)
         for place, group in reversed(list(enumerate(said.groups))):
             length = self._variable.shape[place]
             if len(group) > 1:
@@ -151,6 +156,14 @@ class Arranged:
             and 1 <= np.prod(self._stored_slot, dtype=float) <= 8 * layout.MAX_SLOT_ENTRIES,
             f"{variable} has no drops or paths, or more than the limits allow; check --axes",
         )
+        steps = {"drop": 1, "slot": self.blocks()[0].stop}
+        spool.expect(
+            {
+                place: steps[it[0]]
+                for place, it in enumerate(said.groups)
+                if len(it) == 1 and it[0] in steps
+            }
+        )
 
     def blocks(self) -> list[slice]:
         return layout.blocks(self.slots, self._stored_slot)
@@ -178,6 +191,15 @@ class Arranged:
         """[slot, subband, bs, user, port, antenna], complex128, with the paths summed."""
         h = self._subcarriers(drop, slots)
         return subcarriers.evenly(h, self.subbands) if self.subbands < h.shape[1] else h
+
+    def common_offset(self) -> float:
+        """Returns a number that has been added to both parts of all values, or 0 if none shows."""
+        h = np.nan_to_num(self.read(0, self.blocks()[0]), posinf=0, neginf=0)
+        mean, spread = h.mean(), h.std()
+        is_clear = h.size >= _FEWEST_FOR_OFFSET and 0 < 3 * spread < abs(mean)
+        return (
+            float(mean.real) if is_clear and abs(mean.real - mean.imag) < 0.1 * abs(mean) else 0.0
+        )
 
     def doubts(self) -> list[str]:
         """About its subcarriers, from the first slots."""

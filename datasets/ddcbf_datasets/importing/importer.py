@@ -14,9 +14,11 @@ from ddcbf_agent.beams.algebra import power
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.files import require_file
 from ddcbf_agent.support.system import is_private
-from ddcbf_agent.support.toml_file import suggestion
+from ddcbf_agent.support.toml_file import number_in, suggestion
 from ddcbf_datasets.hdf5 import reading
 from ddcbf_datasets.importing.axes import Arranged, Axes, example_axes
+from ddcbf_datasets.importing.dimensions import stated_axes
+from ddcbf_datasets.importing.long_table import long_table
 from ddcbf_datasets.importing.serving import declared_serving
 from ddcbf_datasets.importing.stacking import STACKED, Stack
 from ddcbf_datasets.importing.stated import Stated, completed
@@ -24,7 +26,7 @@ from ddcbf_datasets.layout import SETTINGS, Header
 from ddcbf_datasets.sources import quadriga
 from ddcbf_datasets.sources.detect import open_source
 from ddcbf_datasets.sources.parts import Joining, roles_of
-from ddcbf_datasets.sources.raw_file import TYPES, read_raw
+from ddcbf_datasets.sources.raw_file import TYPES, is_sigmf, read_raw
 from ddcbf_datasets.sources.variable import Index, Variable, Variables, full_name
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
 
@@ -47,6 +49,7 @@ class Reading:
     drop_subcarriers: str | None = None
     polar: bool = False
     phase_unit: str | None = None
+    offset: float | None = None
 
     def __post_init__(self) -> None:
         for option, known in [
@@ -58,10 +61,8 @@ class Reading:
             require(
                 value in (None, *known), f"--{option} is {value!r}; use one of {', '.join(known)}"
             )
-        require(
-            self.axes or not self.raw, "bare samples need --axes, the slowest first, and --size"
-        )
-
+        if self.offset is not None:
+            number_in(self.offset, "--offset", -_MAX_AMPLITUDE, _MAX_AMPLITUDE)
         require(self.polar or not self.phase_unit, "--phase-unit needs --polar")
 
     def completed_by(self, stated: Stated) -> "Reading":
@@ -84,7 +85,12 @@ def _opened(path: Path, how: Reading) -> Iterator[Variables]:
     require_file(path, "source")
     with ExitStack() as stack, reading(path):
         try:
-            yield read_raw(path, how.raw, how.said, stack) if how.raw else open_source(path, stack)
+            if how.raw or is_sigmf(path):
+                yield read_raw(path, how.raw, how.said, stack)
+            elif not (how.axes or how.var) and (table := long_table(path)):
+                yield {"table": table.dense()}
+            else:
+                yield open_source(path, stack)
         except UserError as error:
             raise UserError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
@@ -132,7 +138,7 @@ def arranged(variables: Variables, how: Reading, warnings: list[str]) -> Arrange
         variable, how = quadriga.joined_links(variables), replace(how, axes=quadriga.AXES)
     else:
         variable = _choose(variables, how)
-    if how.axes is None:
+    if (how := replace(how, axes=how.axes or stated_axes(variable))).axes is None:
         raise UserError(
             f"say what the axes of {variable} are, in that order; "
             f"for example --axes {example_axes(len(variable.shape))}"
@@ -171,7 +177,13 @@ def add_drops(
     as_exported = "serving" in stated.assumed and how.serving == stated.reading["serving"]
     if (how.serving is None or as_exported) and "serving" not in header.assumed:
         header = replace(header, assumed=(*header.assumed, "serving"))
-    if how.drop_subcarriers is None and (doubts := array.doubts()):
+    doubts = array.doubts() if how.drop_subcarriers is None else []
+    if how.offset is None and (offset := array.common_offset()):
+        doubts = [
+            f"its values have a common offset of {offset:.2g} on both parts, as images of channels "
+            f"do; subtract it with --offset {offset:.2g}, or keep it with --offset 0"
+        ]
+    if doubts:
         header = replace(header, source=header.source | {"doubts": doubts})
     writer.header = header
     unheard = _copy_drops(writer, array, serving, how, stated.arrays)
@@ -192,6 +204,13 @@ def _choose(variables: Variables, how: Reading) -> Variable:
             if math.prod(variable.shape) > 1 and not variable.repeated
         ]
         found = [v for v in large if v.is_complex() != real_parts]
+        named = {
+            role: it.name
+            for role, it in zip(roles_of([it.name for it in large]), large)
+            if it.dimensions
+        }
+        if not found and len(large) == 2 and named.keys() == {"real", "imaginary"}:
+            return _choose(variables, replace(how, var=f"{named['real']},{named['imaginary']}"))
         require(
             found,
             f"no complex array among {listed(everything)}; name two real ones with "
@@ -210,6 +229,13 @@ def _choose(variables: Variables, how: Reading) -> Variable:
     first, *rest = (variables[name] for name in names)
     if not rest:
         return first
+    if first.dimensions and rest[0].dimensions not in ((), first.dimensions):
+        require(
+            sorted(set(first.dimensions)) == sorted(rest[0].dimensions),
+            f"{first.name} has the axes {','.join(first.dimensions)}, and {rest[0].name} has "
+            f"{','.join(rest[0].dimensions)}; name two parts of one array",
+        )
+        rest[0] = rest[0].ordered(first.dimensions)
     require(
         len(rest) == 1
         and first is not rest[0]
@@ -243,7 +269,7 @@ def _copy_drops(
         drop.put(**{each.name: each.whole()[index] for each in beside})
         gain = np.zeros((array.stations, array.users))
         for slots in array.blocks():
-            h = array.read(index, slots)
+            h = array.read(index, slots) - (how.offset or 0) * (1 + 1j)
             if (huge := abs(h) > _MAX_AMPLITUDE).any():
                 raise UserError(
                     f"the value at {_place(huge, index, slots)} is infinite or beyond "

@@ -19,6 +19,7 @@ from ddcbf_agent.support import limits
 from ddcbf_agent.support.errors import RequestError, require
 from ddcbf_datasets.hdf5 import reading
 from ddcbf_datasets.layout import Header
+from ddcbf_datasets.sources.detect import refuse_zarr
 
 _MAGIC = msgpack.packb("format") + msgpack.packb(log_format.FORMAT)
 _STALE_ROUNDS = 64  # after which a user that is no longer sounded has left
@@ -139,6 +140,7 @@ def is_log(path: Path) -> bool:
 
 
 def logs_in(folder: Path) -> list[Path]:
+    refuse_zarr(folder, (each.name for each in folder.iterdir()))
     found = sorted(filter(is_log, folder.rglob("*")))
     require(found, f"{folder} holds no agents' logs; name the channel files or the dataset itself")
     return found
@@ -187,6 +189,13 @@ def _open_log(path: Path) -> LogFile:
             checked_calibration(header.get("calibration_error_db")),
             checked_fairness(header.get("fairness")),
         )
+
+
+def _open_logs(paths: Sequence[Path]) -> list[LogFile]:
+    """An agent that was killed at once, or that met a full disk, leaves an empty one."""
+    written = [path for path in paths if path.stat().st_size]
+    require(written, f"{paths[0]} is empty; record while a radio sends to the agent")
+    return list(map(_open_log, written))
 
 
 def _messages(file: LogFile) -> Iterator[tuple[Place, dict[str, Any], Message]]:
@@ -276,7 +285,7 @@ def _require_alike(files: list[LogFile], *settings: str) -> None:
 def index_logs(paths: Sequence[Path]) -> dict[int, list[Run]]:
     """The runs of each station that has any."""
     stations: dict[int, _Index] = {}
-    files = sorted(map(_open_log, paths), key=lambda file: (file.bs, file.started_s))
+    files = sorted(_open_logs(paths), key=lambda file: (file.bs, file.started_s))
     _require_alike(files, "rate_model")
     for file in files:
         index = stations.setdefault(file.bs, _Index())
@@ -287,7 +296,7 @@ def index_logs(paths: Sequence[Path]) -> dict[int, list[Run]]:
 
 def lone_soundings(paths: Sequence[Path]) -> tuple[LogFile, Iterator[Sounding]]:
     """Of logs with no requests, as from an agent that was only fed. Their wraps are undone."""
-    files = sorted(map(_open_log, paths), key=lambda file: file.started_s)
+    files = sorted(_open_logs(paths), key=lambda file: file.started_s)
     require(
         len({file.bs for file in files}) == 1,
         "the logs hold no requests, which could say who serves whom; name one station's logs",

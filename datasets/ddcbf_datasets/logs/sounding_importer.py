@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ddcbf_agent.capture.soundings import Assumptions, Capture
+from ddcbf_agent.capture.soundings import Assumptions
 from ddcbf_agent.csi.tracking import compiled
 from ddcbf_agent.csi.tracking.link import Link, Sample
 from ddcbf_agent.protocol.sounding import Sounding, parse_sounding
 from ddcbf_agent.support.errors import note, require, tell, warn
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_datasets import layout
+from ddcbf_datasets.logs.logged_table import reports_in
 from ddcbf_datasets.writer import DatasetWriter, create_dataset, hear_everyone
 
 _SILENCE_MS, _LONGEST_MS = 1000, 20_000  # either ends a stretch
@@ -128,7 +129,7 @@ def import_captures(
 
     def soundings() -> Iterator[Sounding]:
         for number, path in enumerate(paths):
-            capture = Capture(path, assumed)
+            capture = reports_in(path, assumed)
             for sounding in map(parse_sounding, capture.soundings()):
                 sounding.time += number << 40  # so that two files are never one stretch
                 yield sounding

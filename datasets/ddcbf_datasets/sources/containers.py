@@ -51,4 +51,6 @@ def _joined(name: str, outer: tuple[int, ...], parts: list[Variable | None]) -> 
                 values[place] = part.read(inner)
         return values
 
-    return replace(first, shape=outer + first.shape, read=read, is_complex=is_complex)
+    return replace(
+        first, shape=outer + first.shape, read=read, is_complex=is_complex, dimensions=(), chunks=()
+    )

@@ -51,19 +51,21 @@ class Dialect:
             if any(map(str.strip, row))
         ]
 
-    def numbers(self, text: str, first_line: int, columns: range, path: Path) -> np.ndarray:
-        """[row, column], complex. Cells before `columns` are labels, and later ones are empty."""
+    def numbers(
+        self, text: str, first_line: int, columns: list[int], width: int, path: Path
+    ) -> np.ndarray:
+        """Returns those `columns` [row, column] as complex values. A row has `width` cells."""
         try:
-            return self._quickly(text, columns)
+            return self._quickly(text, columns, width)
         except ValueError:
             rows = self.rows(text, first_line)
         table = np.zeros((len(rows), len(columns)), complex)
         for values, (line, cells) in zip(table, rows):
             require(
-                len(cells) >= columns.stop and not any(cells[columns.stop :]),
-                f"{path}, line {line}: {len(cells)} cells, not {columns.stop}; fill every row",
+                len(cells) > columns[-1] and not any(cells[width:]),
+                f"{path}, line {line}: {len(cells)} cells, not {width}; fill every row",
             )
-            for place, cell in enumerate(cells[columns.start : columns.stop]):
+            for place, cell in enumerate(map(cells.__getitem__, columns)):
                 if (value := number(cell) if cell else np.nan) is None:
                     raise UserError(
                         f"{path}, line {line}: {cell[:40]!r} is no number; "
@@ -72,7 +74,7 @@ class Dialect:
                 values[place] = value
         return table
 
-    def _quickly(self, text: str, columns: range) -> np.ndarray:
+    def _quickly(self, text: str, columns: list[int], width: int) -> np.ndarray:
         """numpy's reader is fifty times as fast. It raises ValueError on anything unusual."""
         text = self.cleaned(text).replace("i", "j").replace("\u2212", "-")
         if self.delimiter != ",":
@@ -84,13 +86,13 @@ class Dialect:
             complex if "j" in text else float,
             comments=None,
             delimiter=self.delimiter.strip(" ") or None,
-            converters=dict.fromkeys(range(columns.start), lambda _: 0),
+            converters=dict.fromkeys(set(range(width)).difference(columns), lambda _: 0),
             ndmin=2,
             quotechar='"',
         )
-        if table.shape[1] != columns.stop:
+        if table.shape[1] != width:
             raise ValueError
-        return table[:, columns.start :].astype(complex)
+        return table[:, columns].astype(complex)
 
 
 def number(cell: str) -> complex | None:

@@ -6,6 +6,7 @@ import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -18,24 +19,52 @@ from ddcbf_datasets.sources.variable import Index, Variable, Variables
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 _MAX_BYTES = 4 << 30
-_CHUNK_CHARACTERS = 1 << 20
+CHUNK_CHARACTERS = 1 << 20
+_LOOKED_AT = 1000  # rows, to tell what a column holds
+_FEWEST_FOR_TIMES = 4  # rows, if a column of times has no name
+_TIME_WORDS = {
+    "t",
+    "time",
+    "times",
+    "timestamp",
+    "date",
+    "datetime",
+    "epoch",
+    "elapsed",
+    "frame",
+    "sfn",
+    "slot",
+}
 
 
-def read_csv(path: Path, stack: ExitStack) -> Variables:
-    """`table` is [row, column]. With a header, each column has its name too."""
+def open_table(path: Path, stack: ExitStack) -> tuple[TextIO, str, Dialect]:
+    """Returns the open file, its first lines, which have been read, and its dialect."""
     require(
         path.stat().st_size <= _MAX_BYTES, f"{path} is over the 4 GiB limit for tables; split it"
     )
     with path.open("rb") as raw:
         encoding = text_encoding(raw.read(4))
     file = stack.enter_context(path.open(encoding=encoding, errors="replace"))
-    text = "".join(file.readlines(_CHUNK_CHARACTERS) + file.readlines(1))
+    text = "".join(file.readlines(CHUNK_CHARACTERS) + file.readlines(1))
     stated = re.match(r'"?sep=(.)"?\n', text)
     text = re.sub(r'\A"?sep=.*|\A# (?=\S+[,;\t])', "", text)
-    dialect = Dialect.of(text, stated and stated[1])
+    return file, text, Dialect.of(text, stated and stated[1])
+
+
+def read_csv(path: Path, stack: ExitStack) -> Variables:
+    """`table` is [row, column]. With a header, each column has its name too."""
+    file, text, dialect = open_table(path, stack)
     rows = dialect.rows(text, 1)
     require(rows, f"{path} has no rows; save the table again")
-    names, columns = _header(rows, path)
+    names, every = _header(rows, path)
+    body = [row for _, row in rows[bool(names) :][:_LOOKED_AT]]
+    headers = dict(zip(every, names))
+    columns = [it for it in every if not _is_label(headers.get(it, ""), it, body)]
+    require(columns, f"{path} has no column of numbers; write them as 1.5e-7 or 1e-7-2e-7i")
+    if len(columns) < len(every):
+        left_out = ", ".join(str(it + 1) for it in every if it not in columns)
+        note(f"column {left_out} of {path} holds times or text, and is left out")
+    names = [names[it - every.start] for it in columns if names]
     line = rows[0][0] + 1 if names else 1
     text = "".join(text.splitlines(keepends=True)[line - 1 :])
 
@@ -43,7 +72,7 @@ def read_csv(path: Path, stack: ExitStack) -> Variables:
     count, is_complex = 0, np.zeros(len(columns), bool)
     counts_from = {start: np.ones(len(columns), bool) for start in (0, 1)}
     while text:
-        values = dialect.numbers(text, line, columns, path)
+        values = dialect.numbers(text, line, columns, every.stop, path)
         is_complex |= values.imag.any(0)
         for start, counts in counts_from.items():
             counts &= (values == start + count + np.arange(len(values))[:, None]).all(0)
@@ -51,7 +80,7 @@ def read_csv(path: Path, stack: ExitStack) -> Variables:
             spool.write(values.astype(np.complex64).tobytes())
         count += len(values)
         line += text.count("\n")
-        text = "".join(file.readlines(_CHUNK_CHARACTERS))
+        text = "".join(file.readlines(CHUNK_CHARACTERS))
     require(count, f"{path} has a header and no numbers; save the table again")
     spool.flush()
     mapping = mmap.mmap(spool.fileno(), 0, access=mmap.ACCESS_READ)
@@ -98,6 +127,26 @@ def _header(rows: list[Row], path: Path) -> tuple[list[str], range]:
         )
         named = width > 1 or cells[0].startswith("(")
     return first[labels:] if named or labels else [], range(labels, width)
+
+
+def _is_label(name: str, column: int, rows: list[list[str]]) -> bool:
+    """Says whether a column holds text or times, by its name or by its cells in these rows."""
+    cells = [row[column] for row in rows if column < len(row) and row[column]]
+    values = list(map(number, cells))
+    if cells and all(value is None for value in values):
+        return True
+    if None in values or any(value.imag for value in values if value) or roles_of([name])[0]:
+        return False
+    if name:
+        words = re.split(r"[^a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+        return not _TIME_WORDS.isdisjoint(words) and not any(map(str.isdigit, words))
+    if column or len(values) < _FEWEST_FOR_TIMES or len(rows[0]) < 2:
+        return False
+    # No channel rises in equal steps, or is real while the next antenna's is complex.
+    steps, beside = np.diff(np.array(values).real), number(rows[0][1])
+    return bool(
+        steps.min() > 0 and (np.ptp(steps) < 1e-3 * steps.min() or (beside and beside.imag))
+    )
 
 
 def _counts_up(cells: list[str]) -> bool:

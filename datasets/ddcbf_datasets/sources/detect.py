@@ -1,11 +1,13 @@
 """Tells a file's format by its content."""
 
+import zipfile
+from collections.abc import Iterable
 from contextlib import ExitStack
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import h5py
 
-from ddcbf_agent.support.errors import UserError
+from ddcbf_agent.support.errors import UserError, require
 from ddcbf_agent.support.files import require_file
 from ddcbf_agent.support.toml_file import text_encoding
 from ddcbf_datasets.hdf5 import reading
@@ -26,17 +28,30 @@ _REFUSED = {
 }
 
 
+def refuse_zarr(path: Path, members: Iterable[str]) -> None:
+    """Raises `UserError` if these files, of a folder or an archive, are those of a Zarr store."""
+    require(
+        {".zarray", ".zgroup", "zarr.json"}.isdisjoint(PurePath(it).name for it in members),
+        f"{path} is a Zarr store, which is not read; save its array with numpy.save, or with "
+        "xarray's to_netcdf",
+    )
+
+
 def open_source(path: Path, stack: ExitStack) -> Variables:
     """The numeric arrays of a file, which stays open until `stack` closes."""
     require_file(path, "source")
     with path.open("rb") as file:
         start = file.read(4096)
+    refuse_zarr(path, [path.name])
+    require(path.suffix.lower() != ".sigmf", f"{path} is a SigMF archive; unpack it with tar first")
     with reading(path):
         if h5py.is_hdf5(path) or start.startswith(b"MATLAB 7.3"):
             return read_hdf5(path, stack)
         if start.startswith(b"\x93NUMPY"):
             return read_npy(path, stack)
         if start.startswith(b"PK"):
+            with zipfile.ZipFile(path) as archive:
+                refuse_zarr(path, archive.namelist())
             return (read_torch if is_torch(path) else read_npz)(path, stack)
         if start.startswith((b"CDF\x01", b"CDF\x02")):
             return read_netcdf(path, stack)

@@ -1,6 +1,7 @@
 """HDF5, and what is built on it: MATLAB v7.3, Octave's -hdf5 and NetCDF-4."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -8,7 +9,7 @@ import numpy as np
 
 from ddcbf_agent.support.errors import UserError, require
 from ddcbf_datasets import layout
-from ddcbf_datasets.hdf5 import inside, member, open_file, text_attribute
+from ddcbf_datasets.hdf5 import inside, member, open_file, require_filters, text_attribute
 from ddcbf_datasets.sources import quadriga
 from ddcbf_datasets.sources.containers import gathered
 from ddcbf_datasets.sources.netcdf_file import unpacked
@@ -93,10 +94,23 @@ def _variable(name: str, array: h5py.Dataset, from_matlab: bool) -> Variable:
     netcdf = "DIMENSION_LIST" in array.attrs or "_NCProperties" in array.file.attrs
 
     def read(index: Index) -> np.ndarray:
+        require_filters(array)
         # MATLAB and Octave are column-major, so HDF5 holds their axes in reverse.
         if from_matlab:
             return as_numbers(np.asarray(array[index[::-1]])).T
         return unpacked(np.asarray(array[index]), array.attrs.get, netcdf)
 
     shape = array.shape[::-1] if from_matlab else array.shape
-    return Variable(name, shape, read, lambda: is_complex(array.dtype), from_matlab)
+    variable = Variable(name, shape, read, lambda: is_complex(array.dtype), from_matlab)
+    packed = array.chunks if array.id.get_create_plist().get_nfilters() else ()
+    if from_matlab:
+        return replace(variable, chunks=packed[::-1])
+    return replace(variable, chunks=packed, dimensions=_dimensions(array))
+
+
+def _dimensions(array: h5py.Dataset) -> tuple[str, ...]:
+    """Returns the axes' labels, or the names of their scales, as NetCDF-4 has them."""
+    if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & array.attrs.keys():
+        return ()
+    scales = [(axis[0].name or "").rpartition("/")[2] if len(axis) else "" for axis in array.dims]
+    return tuple(axis.label or scale for axis, scale in zip(array.dims, scales))

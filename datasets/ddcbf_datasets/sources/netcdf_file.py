@@ -55,7 +55,7 @@ def read_netcdf(path: Path, stack: ExitStack) -> Variables:
         def read(index: Index) -> np.ndarray:
             return unpacked(np.array(stored.data[index]), lambda key: getattr(stored, key, None))
 
-        return Variable(name, stored.shape, read, lambda: False)
+        return Variable(name, stored.shape, read, lambda: False, dimensions=stored.dimensions)
 
     return {
         name: variable(name, v) for name, v in file.variables.items() if is_numeric(v.data.dtype)

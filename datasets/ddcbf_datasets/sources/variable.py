@@ -27,6 +27,8 @@ class Variable:
     from_matlab: bool = False  # MATLAB and Octave drop trailing axes of length one
     repeated: bool = False  # it is a part of another variable, so it is taken only by name
     labels: tuple[str, ...] = ()  # of a table's columns
+    dimensions: tuple[str, ...] = ()  # the names that its file gives its axes, if it does
+    chunks: tuple[int, ...] = ()  # the shape of the parts that can only be unpacked whole
 
     def whole(self) -> np.ndarray:
         require_loadable(self.name, self.shape)
@@ -40,7 +42,10 @@ class Variable:
             values = self.read((*index, *[slice(None)] * own)[:own])
             return values.reshape((*values.shape, *[1] * dimensions)[:dimensions])
 
-        return replace(self, shape=(*self.shape, *[1] * dimensions)[:dimensions], read=read)
+        shape, chunks = (
+            (*each, *[1] * dimensions)[:dimensions] for each in (self.shape, self.chunks)
+        )
+        return replace(self, shape=shape, read=read, chunks=chunks if self.chunks else ())
 
     def squeezed(self) -> "Variable":
         """Without its axes of length one."""
@@ -53,7 +58,20 @@ class Variable:
             )
             return values.reshape([values.shape[axis] for axis in long])
 
-        return replace(self, shape=tuple(self.shape[axis] for axis in long), read=read)
+        shape, chunks = (tuple(it[axis] for axis in long if it) for it in (self.shape, self.chunks))
+        return replace(self, shape=shape, read=read, chunks=chunks, dimensions=())
+
+    def ordered(self, dimensions: tuple[str, ...]) -> "Variable":
+        """Returns it with its named axes in that order."""
+        order = list(map(self.dimensions.index, dimensions))
+
+        def read(index: Index) -> np.ndarray:
+            return self.read(tuple(index[place] for place in np.argsort(order))).transpose(order)
+
+        shape, chunks = (
+            tuple(it[axis] for axis in order if it) for it in (self.shape, self.chunks)
+        )
+        return replace(self, shape=shape, read=read, dimensions=dimensions, chunks=chunks)
 
     def __str__(self) -> str:
         return f"{self.name} {list(self.shape)}"

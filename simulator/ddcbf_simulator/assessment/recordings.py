@@ -16,6 +16,7 @@ from ddcbf_datasets.dataset import Dataset, Drop
 from ddcbf_datasets.layout import SETTINGS, Header
 from ddcbf_datasets.logs.log_pairing import paired
 from ddcbf_datasets.logs.log_reader import Entry, index_logs, lone_soundings
+from ddcbf_datasets.logs.logged_table import LoggedTable
 from ddcbf_datasets.logs.sounding_importer import Stretch, stretches
 
 # Where no requests were recorded: one in each TDD period, on soundings at least that old.
@@ -74,7 +75,7 @@ def _turn(entry: Entry) -> Turn:
     return Turn(news, entry.place.fields(), tuple(map(_turn, entry.earlier)))
 
 
-def of_capture(capture: Capture, header: Header) -> Recording:
+def of_capture(capture: Capture | LoggedTable, header: Header) -> Recording:
     settings = _settings(header) | {"slot_ms": capture.assumed.slot_ms}
     found = stretches(map(parse_sounding, capture.soundings()), capture.assumed.slot_ms)
     return Recording(

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ddcbf_agent import Actor
-from ddcbf_agent.capture.soundings import Assumptions, Capture, is_capture
+from ddcbf_agent.capture.soundings import Assumptions
 from ddcbf_agent.support.errors import require
 from ddcbf_datasets.dataset import Dataset
 from ddcbf_datasets.importing.assumptions import require_plausible
 from ddcbf_datasets.layout import CAPTURED_RATE_MODEL, Header
 from ddcbf_datasets.logs.log_reader import is_log, logs_in
+from ddcbf_datasets.logs.logged_table import has_reports, reports_in
 from ddcbf_simulator.assessment import recordings
 from ddcbf_simulator.assessment.judging import ASSESSED_RIVALS
 from ddcbf_simulator.assessment.replay import USUAL_CALIBRATION_DB, Replayed, replayed
@@ -53,10 +54,10 @@ class Verdict:
 
 def assess(source: Path, told: Told, agents: dict[str, Agent], workers: Workers) -> Verdict:
     require(
-        is_capture(source) or not (told.gain_db or told.scs_khz or told.cell),
+        has_reports(source) or not (told.gain_db or told.scs_khz or told.cell),
         f"--gain-db, --scs-khz and --cell are for captures, and {source} is none; leave them out",
     )
-    if not (is_capture(source) or source.is_dir() or is_log(source)):
+    if not (has_reports(source) or source.is_dir() or is_log(source)):
         with Dataset(source) as dataset:
             plan = None if dataset.header.is_measured else _plan(dataset, told, agents)
         if plan:
@@ -107,11 +108,11 @@ def _played(source: Path, plan: EvaluationPlan, workers: Workers) -> Verdict:
 
 @contextmanager
 def _recording(source: Path, told: Told) -> Iterator[recordings.Recording]:
-    if is_capture(source):
+    if has_reports(source):
         header = Header(rate_model=CAPTURED_RATE_MODEL)
         powers_dbm = header.power_dbm, header.noise_dbm
         assumed = Assumptions.of(told.gain_db, told.scs_khz, told.cell, powers_dbm)
-        yield recordings.of_capture(Capture(source, assumed), header)
+        yield recordings.of_capture(reports_in(source, assumed), header)
     elif source.is_dir() or is_log(source):
         yield recordings.of_logs(logs_in(source) if source.is_dir() else [source])
     else:

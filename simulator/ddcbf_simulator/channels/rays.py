@@ -12,6 +12,7 @@ from ddcbf_simulator.channels import antennas
 from ddcbf_simulator.channels.geometry import USER_HEIGHT_M, Geometry, with_height
 from ddcbf_simulator.channels.scenario import Scenario
 
+_TR_38901 = "19.2"  # the version of its tables; Sionna's own default may move
 LIGHT_M_S = 299_792_458.0
 
 # TR 38.901 table 7.5-5: the extra delay of each ray of the two strongest clusters, in units of
@@ -64,6 +65,7 @@ def draw_with_sionna(scenario: Scenario, geometry: Geometry, rng: np.random.Gene
     config.seed = int(rng.integers(2**31))
     element = antennas.panel_array(scenario)
     common = {"ut_array": element, "bs_array": element, "direction": "downlink", "device": "cpu"}
+    common["spec_version"] = _TR_38901
     if scenario.model == "rma":
         model = tr38901.RMaScenario(scenario.carrier_ghz * 1e9, **common)
     else:

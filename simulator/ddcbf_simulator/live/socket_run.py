@@ -142,7 +142,7 @@ def score_daemons(
     in_turn: bool = False,
     threads: int = 1,
 ) -> list[Score]:
-    """Scores the daemons of `network_file`, or daemons that are started for the plan's one agent."""
+    """Scores the daemons of `network_file`, or daemons that it starts for the plan's agent."""
     ((name, agent),) = plan.agents.items()
     relayed = in_turn or bool(plan.conditions.message_loss or plan.conditions.message_delay)
     require(

@@ -63,7 +63,7 @@ class _Ascent:
             for _ in range(TUNING.bisections):
                 over = powers(middle := (low * high).sqrt()).sum(-1, True) > 1
                 low, high = torch.where(over, middle, low), torch.where(over, high, middle)
-        # The price follows the demands so as to keep the power's sum, by the implicit function rule.
+        # The price follows the demands and keeps the power's sum, by the implicit function rule.
         total = (at_price := powers(low)).sum(-1, True)
         slope = (at_price / (low + leakage)).sum(-1, True).detach() + 1e-30
         price = torch.where(low > least, low + (total - total.detach()) / slope, least)

@@ -35,7 +35,7 @@ class Progress:
 
 
 class Training(ABC):
-    """Trains one network. Each round is seeded by its step, so a resumed run repeats a whole one."""
+    """Trains one network. A round is seeded by its step, so a resume gives the same result."""
 
     part: ClassVar[str]  # the network's name
     unit: str  # of `check`

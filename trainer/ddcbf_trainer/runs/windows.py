@@ -67,7 +67,7 @@ def split(datasets: Sequence[Dataset]) -> tuple[list[Span], list[Span]]:
 
 
 def read_window(span: Span, length: int, rng: np.random.Generator) -> Window:
-    """`length` slots in a row on one subband and port. A shorter span is played forwards and backwards."""
+    """Returns `length` slots on one subband and port. A shorter span is played to and fro."""
     drop, available = span.dataset[span.drop], min(length, len(span.slots))
     first = span.slots.start + int(rng.integers(len(span.slots) - available + 1))
     slots, subband = slice(first, first + available), int(rng.integers(drop.subbands))
