@@ -17,7 +17,7 @@ from ddcbf_agent.protocol.network import load_network
 from ddcbf_datasets import Dataset
 from ddcbf_datasets.logs.log_reader import index_logs
 from ddcbf_simulator.channels.scenario import load_scenario
-from ddcbf_trainer.export import graph_weights
+from ddcbf_trainer.networks import weights_of
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
 
 V1, V2, V3, V4 = (FIXTURES / f"v{release}" for release in (1, 2, 3, 4))
@@ -83,7 +83,7 @@ def test_a_resume_names_only_the_condition_that_differs(tmp_path):
 
 
 def test_an_actor_of_version_1_can_be_fine_tuned():
-    assert graph_weights(Actor(V1 / "graph.onnx"))["head.weight"].any()
+    assert weights_of(Actor(V1 / "graph.onnx"))["steering"]["head.weight"].any()
 
 
 def test_logs_messages_keys_and_network_files(tmp_path):

@@ -14,6 +14,8 @@ import pytest
 from compilers import SOURCES, ZIG, build
 from helpers import assert_one_line_error, cell_channels, shell
 
+from ddcbf_agent.support.system import without_launcher
+
 ARM_LIBRARIES = Path("/usr/aarch64-linux-gnu")
 WITHOUT_POSIX = """
 import mmap, os, select, signal, socket, sys
@@ -115,3 +117,29 @@ def test_a_missing_extra_is_named_in_a_script_too():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert_one_line_error(done, "needs the [env] extra")
+
+
+def test_a_core_outside_the_usual_set_can_be_pinned_to(agents):
+    """To a process, an isolated core is one that its affinity leaves out."""
+    usual, *others = sorted(os.sched_getaffinity(0))
+    if not others:
+        pytest.skip("needs two cores")
+    network = agents(1)
+    options = {
+        "options": ["--cpu", others[0]],
+        "preexec_fn": lambda: os.sched_setaffinity(0, [usual]),
+    }
+    network.start(0, **options)
+    assert os.sched_getaffinity(network.processes[0].pid) == {others[0]}
+    command = ["serve", "--bs", 0, "--network", agents(1).file, "--cpu", 4000]
+    assert_one_line_error(shell("agent", *command), "CPU 4000 is not available")
+
+
+def test_a_child_that_bypasses_the_launcher_is_the_interpreter_itself():
+    command, environment = without_launcher([sys.executable, "-c", "import os; print(os.getpid())"])
+    assert (command[0], environment["__PYVENV_LAUNCHER__"]) == (
+        sys._base_executable,
+        sys.executable,
+    )
+    child = subprocess.Popen(command, env=environment, stdout=subprocess.PIPE)
+    assert int(child.communicate()[0]) == child.pid

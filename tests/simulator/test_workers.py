@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 import pytest
 from distributed import LocalCluster
-from helpers import cli, evaluate, free_port, program, wait_until
+from helpers import assert_one_line_error, cli, evaluate, free_port, program, shell, wait_until
 
 from ddcbf_datasets import Dataset
 
@@ -104,3 +104,26 @@ for part in ("client", "batched", "core", "comm.tcp"):
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert (done.stdout, done.stderr) == ("[2]\n", "")
+
+
+def test_a_scheduler_without_ddcbf_is_named(recorded, tmp_path):
+    (tmp_path / "ddcbf_simulator.py").write_text(
+        "raise ModuleNotFoundError(\"No module named 'ddcbf_simulator'\")"
+    )
+    address = f"tcp://127.0.0.1:{free_port()}"
+    quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--host"]
+    commands = [
+        ["scheduler", *quiet, address],
+        ["worker", address, "--no-nanny", *quiet, "127.0.0.1"],
+    ]
+    options = {"cwd": tmp_path, "stderr": subprocess.DEVNULL}
+    processes = [
+        subprocess.Popen([sys.executable, "-m", "dask", *it], **options) for it in commands
+    ]
+    try:
+        done = shell("sim", "evaluate", recorded, "--method", "mslnr", "--scheduler", address)
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert_one_line_error(done, "cannot load this ddcbf")

@@ -18,7 +18,7 @@ from ddcbf_trainer.runs.checkpoint import load_checkpoint
 def crowded(tmp_path_factory):
     """More users than antennas, where max-SLNR is far from the best."""
     path = tmp_path_factory.mktemp("fit") / "crowded.h5"
-    drops = [cell_channels(seed, slots=9, antennas=2) for seed in range(30)]
+    drops = [cell_channels(seed, slots=9, antennas=4) for seed in range(30)]
     write_dataset(path, drops, "drop,slot,bs,user,antenna")
     return path
 
@@ -33,7 +33,7 @@ def fitted(crowded):
 def without_export(monkeypatch):
     """An export takes longer than a short fit."""
     monkeypatch.setattr(
-        "ddcbf_trainer.fitting.export_actor", lambda _, out: shutil.copy(SHIPPED, out)
+        "ddcbf_trainer.fitting.export_actor", lambda _, out, networks: shutil.copy(SHIPPED, out)
     )
 
 
@@ -48,13 +48,18 @@ def test_a_fit_starts_from_the_shipped_actor_and_keeps_its_other_network(crowded
     actor, shipped = Actor(fitted), Actor()
     assert actor.provenance["init"] == shipped.checksum
     assert actor.metadata["predictor_weights"] == shipped.metadata["predictor_weights"]
-    assert actor.provenance["result"]["after"] >= actor.provenance["result"]["before"]
+    assert (
+        actor.provenance["result"]["figures"]["after"]
+        >= actor.provenance["result"]["figures"]["before"]
+    )
 
 
 def test_a_fit_from_nothing_is_set_beside_the_shipped_actor(crowded, fitted, tmp_path):
     out = tmp_path / "my actor.onnx"
     said = cli("train", "fit", crowded, "--init", "none", "--steps", 3, "--out", out)
-    assert f"the shipped actor {Actor(fitted).provenance['result']['before']:.2f}" in said
+    assert (
+        f"the shipped actor {Actor(fitted).provenance['result']['figures']['before']:.2f}" in said
+    )
     assert "the shipped actor does better" in said
     assert said.endswith(f"serve it with: ddcbf-agent serve --bs 0 --actor '{out}'\n")
 
@@ -80,6 +85,7 @@ def test_a_killed_fit_resumes_to_the_same_actor_and_export_repeats_it(crowded, f
             cli("train", *command, *more)
     cli("train", *command, "--resume")
     cli("train", "export", checkpoint, "--out", tmp_path / "b.onnx")
+    assert out.with_suffix(".curve.csv").read_text() == fitted.with_suffix(".curve.csv").read_text()
     for path in (out, tmp_path / "b.onnx"):
         assert Actor(path).metadata["weights"] == Actor(fitted).metadata["weights"]
 
@@ -96,9 +102,10 @@ def test_two_processes_under_torchrun_share_the_training(crowded, fitted, tmp_pa
     assert result.stdout.count("wrote") == 1
     together, alone = (Actor(path).provenance for path in (tmp_path / "a.onnx", fitted))
     assert together["processes"] == 2
-    assert together["result"]["mslnr"] == pytest.approx(alone["result"]["mslnr"])
-    assert together["result"]["after"] != pytest.approx(alone["result"]["after"])
-    assert together["result"]["after"] > 1.04 * together["result"]["mslnr"]
+    together, alone = together["result"]["figures"], alone["result"]["figures"]
+    assert together["untrained"] == pytest.approx(alone["untrained"])
+    assert together["after"] != pytest.approx(alone["after"])
+    assert together["after"] > together["before"]
 
 
 def test_serve_record_import_fit_serve(agents, tmp_path):
@@ -115,10 +122,10 @@ def test_serve_record_import_fit_serve(agents, tmp_path):
         np.testing.assert_allclose(dataset[0].channels()[:, 0], h, rtol=1e-6)
     out = tmp_path / "tuned.onnx"
     said = cli(
-        "train", "fit", tmp_path / "field.h5", "--init", "default", "--steps", 60, "--out", out
+        "train", "fit", tmp_path / "field.h5", "--init", "default", "--steps", 16, "--out", out
     )
-    result = Actor(out).provenance["result"]
-    assert result["after"] > result["before"] > result["mslnr"]
+    result = Actor(out).provenance["result"]["figures"]
+    assert result["after"] > result["before"] > result["untrained"]
     assert f"before {result['before']:.2f}, after {result['after']:.2f}" in said
     (client,) = network.start(0, options=[*LONG_BUDGET, "--actor", out])
     (reply,) = play({0: client}, 0, h[0])
@@ -138,8 +145,7 @@ def test_training_takes_conditions_sparse_networks_and_odd_shapes(
     write_dataset(tmp_path / "odd.h5", cell_channels(0, slots=2), serving=[0, 0, 0, -1, 2, 2])
     datasets = [recorded, tmp_path / "big.h5", tmp_path / "odd.h5"]
     cli("train", "fit", *datasets, "--steps", 9, "--out", tmp_path / "a.onnx", *options.split())
-    trained = "learner" if "--csi-age" in options else "actor"
-    head = load_checkpoint(tmp_path / "a.checkpoint.npz").tensors[f"{trained}/head.weight"]
+    head = load_checkpoint(tmp_path / "a.checkpoint.npz").tensors["learner/head.weight"]
     assert torch.isfinite(head).all()
     assert head.any()
 

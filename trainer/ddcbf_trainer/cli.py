@@ -275,7 +275,11 @@ def _print_result(out: Path, result: dict[str, Any], objective: str = "sum-rate"
     names |= {"before": "before", "after": "after", "wmmse": "WMMSE"}
     digits = 2 if objective == "sum-rate" else 3
     figures = (f"{name} {result[key]:.{digits}f}" for key, name in names.items() if key in result)
-    what = "sum rate in bit/s/Hz" if objective == "sum-rate" else f"objective, {objective}"
+    what = (
+        "sum rate in bit/s/Hz"
+        if objective == "sum-rate"
+        else f"objective, {objective.rpartition(':')[2]}"
+    )
     print(f"held-out {what}: {', '.join(figures)}")
     margin = _WORTH_HAVING * abs(result["after"])
     if result["after"] == result["before"]:

@@ -84,8 +84,6 @@ def _as_meant(conditions: Conditions, spans: list[Span]) -> Conditions:
 
     if not (conditions.exact_csi and all(map(is_sounded, spans))):
         return conditions
-    if not (rank() or spans[0].dataset.header.is_measured):
-        note("users move in a 5G network, so the fit is for --radio ideal, which has soundings")
     return replace(conditions, soundings=True)
 
 
@@ -271,7 +269,10 @@ def fit_graph(run: Run, settings: Settings, choices: Choices) -> dict[str, Any]:
         provenance["model"] = choices.model and PurePath(choices.model).name
         earlier, (spans, held_out) = earlier_checkpoint(run, provenance), split(datasets)
         if not choices.only:
-            settings = replace(settings, conditions=_as_meant(settings.conditions, spans))
+            meant = _as_meant(settings.conditions, spans)
+            if meant != settings.conditions and not (rank() or datasets[0].header.is_measured):
+                note("users move in a 5G network, so the fit is for --radio ideal, with soundings")
+            settings = replace(settings, conditions=meant)
         for dataset in datasets:
             if not (run.resuming or dataset.header.is_measured):
                 settings.conditions.check(dataset)

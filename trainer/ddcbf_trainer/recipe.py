@@ -72,7 +72,7 @@ SCENARIOS = {
 SETTINGS = {
     "steering": Settings(steps=8000, vary=True),
     "predictor": Settings(steps=8000, vary=True),
-    "corrector": Settings(steps=900, vary=True),
+    "corrector": Settings(steps=1000, vary=True),
 }
 
 

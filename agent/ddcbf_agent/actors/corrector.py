@@ -29,6 +29,7 @@ class Factor(IntEnum):
     POWER = 2  # on its priority as power is shared out, or on its price if another cell serves it
     SECONDARY = 3  # more: for an own user's later layers, or for another's cheaper ports
     POWER_PRICE = 4  # on the price of power as beams are steered; the own users' mean counts
+    BACK_OFF = 5  # on an own user's power once that is shared out, if it is below one
 
 
 class Knowledge(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from ddcbf_agent.actors.corrector import Corrector, Factor, Knowledge
 from ddcbf_agent.csi.channels import Channels
 from ddcbf_agent.precoders.solve import Costs
-from ddcbf_agent.scheduling.plan import Problem
+from ddcbf_agent.scheduling.plan import Emphasis, Problem
 
 
 def _knowledge(problem: Problem, channels: Channels, costs: Costs) -> Knowledge:
@@ -45,8 +45,8 @@ def _knowledge(problem: Problem, channels: Channels, costs: Costs) -> Knowledge:
 
 def corrected(
     corrector: Corrector, problem: Problem, channels: Channels, costs: Costs, paid: np.ndarray
-) -> tuple[Costs, np.ndarray, list[float]]:
-    """Returns new costs, new prices `paid` [N, P] for power, and each layer's emphasis [L].
+) -> tuple[Costs, np.ndarray, Emphasis]:
+    """Returns new costs, new prices `paid` [N, P] for power, and the emphasis on each layer.
 
     A user that may not be offered gets only that share of its correction.
     """
@@ -54,7 +54,7 @@ def corrected(
     logs, presence = np.zeros((len(paid), len(Factor))), known.presence[:own]
     logs[: len(known.h)] = corrector.run(known)
     logs[:own] *= presence[:, None]
-    leakage, error, power, secondary, _ = np.exp(logs).T[..., None]
+    leakage, error, power, secondary, _, back_off = np.exp(logs).T[..., None]
     by_port = np.where(paid < paid.max(1, keepdims=True), secondary, 1)
     mean = logs[:own, Factor.POWER_PRICE].sum() / max(1, presence.sum())
     costs = costs._replace(
@@ -65,4 +65,5 @@ def corrected(
     )
     emphasis = power[:own].repeat(paid.shape[1], 1)
     emphasis[:, 1:] *= secondary[:own]
-    return costs, paid * power * by_port, emphasis.ravel().tolist()
+    kept = back_off[:own].clip(0, 1).repeat(paid.shape[1], 0) if back_off[:own].min() < 1 else None
+    return costs, paid * power * by_port, Emphasis(emphasis.ravel().tolist(), kept)

@@ -76,12 +76,15 @@ def allocate(
         weights += [model.efficiency * weight] * offered + [0] * (ports - offered)
         fixed += [count is not None] * ports
     if plan.emphasis:
-        weights = list(map(operator.mul, weights, plan.emphasis))
+        weights = list(map(operator.mul, weights, plan.emphasis.priority))
     work = allocation(plan.tables, ports, most, model, weights, fixed, plan.uncertainty)
     if plan.power is None:
         kernels.allocate(work.pointer)
     else:
         _keep_power(work, plan.power)
+        work.power_price[:] = (work.marginal * work.floor).sum(0)
+    if plan.emphasis and plan.emphasis.power is not None:
+        _keep_power(work, work.power * plan.emphasis.power)
     sent, nats = work.power, work.rate
     if limit := plan.terms.antenna_limit:
         sent = sent / (antenna_load(plan.directions, sent).max(0) / limit).clip(1)
@@ -207,14 +210,13 @@ class _Ascent:
 
 
 def _keep_power(work: Structure, power: np.ndarray) -> None:
-    """Sends the offered layers at that `power`, and works out the prices that follow."""
+    """Sends the offered layers at that `power`, and works out their marginal utilities."""
     wanted = (work.priority > 0) & power.any(1)
     rank = np.argsort(np.argsort(-(work.given * 2 + power.mean(1)) * wanted, kind="stable"))
     used = wanted & (rank < work.max_layers)
     state = _Ascent(work, work.priority * used, power)
     work.power[:], work.marginal[:] = power * used[:, None], state.marginal()
     work.rate[:] = np.where(used, np.maximum(state.nats(), 1e-20), 0)
-    work.power_price[:] = (work.marginal * work.floor).sum(0)
 
 
 def _picked(work: Structure, weight: np.ndarray, nats: np.ndarray) -> np.ndarray:

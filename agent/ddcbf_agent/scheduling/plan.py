@@ -69,6 +69,13 @@ class Tables(NamedTuple):
     cost: np.ndarray  # [L, B]: the priced interference in other cells, for unit power
 
 
+class Emphasis(NamedTuple):
+    """Holds an actor's factors on each of a plan's L layers."""
+
+    priority: list[float]  # as the power is shared out
+    power: np.ndarray | None  # [L, 1], on the power that results; None stands for ones
+
+
 class Plan(NamedTuple):
     """Holds candidate layers, and what each would deliver. Nothing changes it once it is made."""
 
@@ -87,7 +94,7 @@ class Plan(NamedTuple):
     error_leakage: np.ndarray  # [N, L]: the power that a layer delivers through the CSI's error
     level: list[float]  # [K]: the power of an entry of the channel
     uncertainty: float  # the mean share of that which is not known
-    emphasis: list[float] | None = None  # [L]: a factor on each layer's priority
+    emphasis: Emphasis | None = None
     power: np.ndarray | None = None  # [L, B], if the precoder has set it and no request may
 
     @property

@@ -50,7 +50,7 @@ def test_files_that_are_refused(tmp_path, monkeypatch):
         ("outside.onnx", "external data"),
         ("cut.onnx", "truncated"),
         (altered("foreign.onnx", format="other"), "not a ddcbf actor"),
-        (altered("newer.onnx", version="4"), "upgrade ddcbf"),
+        (altered("newer.onnx", version="5"), "upgrade ddcbf"),
         (altered("nan.onnx", np.nan), "fails on an example"),
     ]:
         with pytest.raises(UserError, match=words):

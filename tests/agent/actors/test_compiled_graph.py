@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from helpers import gaussian
+from helpers import FIXTURES, gaussian
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,14 +16,13 @@ from ddcbf_agent.actors.compiled_graph import CompiledGraph, flat_weights, store
 from ddcbf_agent.actors.seal import resealed, sealed
 from ddcbf_agent.beams.steering import Steering
 from ddcbf_agent.neighbours.context import Context
-from ddcbf_trainer.export import graph_weights
-from ddcbf_trainer.graph.network import OUTPUTS, GraphActor, actor_inputs
+from ddcbf_trainer.graph.network import OUTPUTS, actor_inputs
+from ddcbf_trainer.networks import Networks, weights_of
 from ddcbf_trainer.runs.checkpoint import pack
 
 LATE = ("coupling", "gain", "kept", "explained", "length", "csi_error")
 WEIGHTS = flat_weights(stored_parameters(Actor().metadata["weights"]))
-NETWORK = GraphActor().requires_grad_(False)
-NETWORK.load(graph_weights(Actor()))
+NETWORK = Networks().built("steering", weights_of(Actor())).requires_grad_(False)
 
 
 def random_inputs(seed, subbands, users):
@@ -63,10 +62,11 @@ def test_it_gives_the_outputs_of_torch_at_any_size(subbands, users, seed):
 
 
 def test_an_edited_file_runs_in_onnxruntime_and_gives_the_same_beams(tmp_path):
-    model = onnx.load(SHIPPED)
+    """Up to version 3, a file's model is its steering network."""
+    model = onnx.load(stored := FIXTURES / "v3" / "actor.onnx")
     model.doc_string = "edited"
     (tmp_path / "a.onnx").write_bytes(resealed(model.SerializeToString()))
-    actors = Actor(), Actor(tmp_path / "a.onnx")
+    actors = Actor(stored), Actor(tmp_path / "a.onnx")
     assert [actor.compiled for actor in actors] == [True, False]
     compiled, interpreted = (Station(0, actor) for actor in actors)
     for slot in range(3):

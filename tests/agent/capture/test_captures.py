@@ -2,6 +2,7 @@
 
 import gzip
 import shutil
+import struct
 import subprocess
 import tracemalloc
 
@@ -190,3 +191,29 @@ def test_a_file_with_nothing_to_feed(agents, tmp_path, content, words):
     result = shell("agent", "feed", tmp_path / "a", "--bs", 0, "--network", agents(1).file)
     result.stderr = result.stderr.partition("\n")[2]  # the note on what is assumed
     assert_one_line_error(result, words)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_simple_packet_blocks(read, order):
+    def block(kind, body):
+        body += bytes(-len(body) % 4)
+        length = struct.pack(f"{order}I", len(body) + 12)
+        return struct.pack(f"{order}I", kind) + length + body + length
+
+    content = block(0x0A0D0D0A, struct.pack(f"{order}IHHq", 0x1A2B3C4D, 1, 0, -1))
+    content += block(1, struct.pack(f"{order}HHI", LINK_TYPES["raw"], 0, 0))
+    for packet in (each for datagram in traffic() for each in ip_packets(datagram)):
+        content += block(3, struct.pack(f"{order}I", len(packet)) + packet)
+    assert_all(read(content))
+
+
+def test_fragments_that_a_bridge_shows_twice_are_no_loss(read):
+    packets = [it for n, each in enumerate(traffic()) for it in ip_packets(each, n, 1480)]
+    assert_all(read(pcap([it for packet in packets for it in [packet] * 2], "cooked")))
+    assert "fragment" not in read.dropped
+
+
+def test_aerial_s_log_is_named(read):
+    (packet,) = ip_packets(b"\x01\x00\x88\x00" + bytes(60))
+    with pytest.raises(UserError, match="Aerial"):
+        read(pcap([packet[:20] + struct.pack(">HH", 38555, 38556) + packet[24:]]))

@@ -174,7 +174,7 @@ def test_a_new_planner_starts_from_every_user_s_newest_sounding(agents):
         psutil.Process(client.status()["planner_pid"]).kill()
         wait_until(lambda count=restarts: client.status()["planner_restarts"] == count)
         reply = client.beams(restarts, serve=[0, 79])
-        assert reply.decided_by == "pricing" and all(reply.layers)
+        assert reply.decided_by == "actor" and all(reply.layers)
 
 
 @pytest.mark.parametrize(("budget_ms", "avoided"), [(0.5, 1), (5000, 0)])
@@ -247,7 +247,7 @@ def test_with_the_default_budget_every_offer_is_served_at_once_and_plans_take_ov
         return reply.source, reply.decided_by
 
     assert served([0, 1, 2]) == ("fallback", "rzf")
-    wait_until(lambda: served([0, 1, 2]) == ("actor", "pricing"))
+    wait_until(lambda: served([0, 1, 2]) == ("actor", "actor"))
     planner.suspend()
     assert served([0, 1, 2], power_dbm=10) == served([3, 4, 5]) == ("fallback", "rzf")
     planner.resume()

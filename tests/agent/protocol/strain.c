@@ -46,7 +46,7 @@ int main(int argc, char **argv) {
     part.cqi_db = &cqi_db;
     sounded.layers = &chosen, sounded.first_subband = 2, sounded.band_subbands = 3;
     if (ddcbf_sound(agent, &part, 20000000) || ddcbf_beams(agent, &sounded, &reply, 20000000) ||
-        reply.subbands != 3 || reply.layers[0] < 1 || strcmp(reply.decided_by, "pricing"))
+        reply.subbands != 3 || reply.layers[0] < 1 || strcmp(reply.decided_by, "actor"))
         return 1;
     large.ports = 4;
     printf("%d\n", ddcbf_sound(agent, &large, 20000000) == DDCBF_TOO_LARGE);

@@ -1,15 +1,19 @@
 """The example clients, against a real daemon."""
 
 import shutil
+import socket
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zmq
-from helpers import LONG_BUDGET, NOISE_W, POWER_W, ROOT
+from captures import counts
+from helpers import LONG_BUDGET, NOISE_W, POWER_W, ROOT, cli, gaussian, wait_until
 
 from ddcbf_agent import Client, RequestError, Station
+from ddcbf_agent.protocol.keys import load_key
+from ddcbf_agent.protocol.sounding import parse_sounding
 from ddcbf_agent.protocol.weights import unpacked
 
 CLIENTS = ROOT / "tools" / "clients"
@@ -110,6 +114,57 @@ def test_the_matlab_client_under_octave(agents):
     assert "serve names user 12" in lines[8]
     assert lines[9] == "1 0 21.0 NaN"
     check_known_answer((np.loadtxt(lines[10:18]) @ [1, 1j]).reshape(4, 2).T)
-    assert lines[18] == "[1 2 4] pricing"
+    assert lines[18] == "[1 2 4] actor"
     assert "the limit is 17 MiB" in lines[19]
     assert client.status()["outside_db"] > 3  # the mean of what the feedback and the CQI imply
+
+
+def test_the_c_library_reaches_an_ipv6_agent(agents, tmp_path):
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("needs IPv6 on loopback")
+    client, network = built(CLIENTS / "ddcbf_client.c", tmp_path / "client"), agents(1, tcp=True)
+    network.file.write_text(network.file.read_text().replace("127.0.0.1", "[::1]"))
+    network.start(0)
+    endpoint = network.radio[0].replace("127.0.0.1", "[::1]")
+    assert subprocess.check_output([client, endpoint]).startswith(b"1 layer")
+
+
+def test_the_c_library_comes_back_after_its_key_was_refused(agents, tmp_path):
+    program = built(Path(__file__).with_name("refused_once.c"), tmp_path / "a")
+    for name in ("bs", "radio"):
+        cli("agent", "keygen", tmp_path / name)
+    station, radio = load_key(tmp_path / "bs"), load_key(tmp_path / "radio")
+    keys = f'public_key = "{station.public}"\nsecret_key_file = "{tmp_path}/bs"'
+    network = agents(1, each=lambda bs: keys, tcp=True)
+    (client,) = network.start(0)
+    command = [program, network.radio[0], station.public, radio.public, radio.secret]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as asking:
+        wait_until(lambda: client.status()["refused_keys"])
+        network.processes[0].terminate()
+        network.processes[0].wait()
+        network.file.write_text(f'radio_keys = ["{radio.public}"]\n' + network.file.read_text())
+        network.start(0)
+        assert 0 < int(asking.stdout.read()) < 300
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128", "cint16"])
+@pytest.mark.parametrize("seed", range(4))
+def test_big_endian_samples_are_named(dtype, seed):
+    h = gaussian(seed, 2, 1, 8, 8)
+    values = counts(h, 500) if dtype == "cint16" else (1e-6 * h).astype(dtype)
+    fields = {"slot": 0, "users": [1, 2], "gain_db": [-110, -110]}
+
+    def sent(array):
+        return fields | {"csi": {"dtype": dtype, "shape": list(h.shape), "data": array.tobytes()}}
+
+    assert parse_sounding(sent(values))
+    with pytest.raises(RequestError, match="byte order"):
+        parse_sounding(sent(values.byteswap()))
+    if dtype != "cint16":
+        request = sent(values.byteswap()) | {"serve": [1]}
+        request["csi"]["shape"] = [2, 64]
+        del request["gain_db"]
+        with pytest.raises(RequestError, match="byte order"):
+            Station(0).answer(request)

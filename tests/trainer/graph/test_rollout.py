@@ -8,11 +8,11 @@ from helpers import cli
 from ddcbf_agent import Actor, Station
 from ddcbf_datasets import Dataset
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_trainer.export import graph_weights
 from ddcbf_trainer.graph import variation
 from ddcbf_trainer.graph.episodes import SLOTS, assemble, held_out_episode
 from ddcbf_trainer.graph.network import GraphActor
 from ddcbf_trainer.graph.rollout import Rollout
+from ddcbf_trainer.networks import Networks, weights_of
 from ddcbf_trainer.runs.windows import Span, read_window, split
 
 CPU = torch.device("cpu")
@@ -27,6 +27,7 @@ def played(episode, actor):
 def served(episode):
     """The same episode through `Station` objects, which get one watt and unit noise."""
     actor, stations, users = Actor(), len(episode.heard), episode.users
+    actor.corrector = None  # so that its steering network serves every size
     network = [Station(bs, actor, power_dbm=30, noise_dbm=30) for bs in range(stations)]
     options = {
         "antenna_power_dbm": episode.antenna_limit and 30 + 10 * np.log10(episode.antenna_limit)
@@ -63,7 +64,7 @@ def served(episode):
         (["--cells", 19, "--heard", 9], Conditions(), False),
     ],
 )
-def test_the_torch_rollout_matches_stations_running_the_onnx_actor(
+def test_the_torch_rollout_matches_stations_that_run_the_steering_network(
     tmp_path, size, conditions, paused_are_heard
 ):
     cli(
@@ -80,8 +81,7 @@ def test_the_torch_rollout_matches_stations_running_the_onnx_actor(
         SLOTS,
         *size,
     )
-    actor, rng = GraphActor(), np.random.default_rng(0)
-    actor.load(graph_weights(Actor()))
+    actor, rng = Networks().built("steering", weights_of(Actor())), np.random.default_rng(0)
     with Dataset(tmp_path / "a.h5") as dataset:
         window = read_window(Span(dataset, 0, range(SLOTS)), SLOTS, rng)
     episode = assemble([window], conditions, rng, paused_are_heard=paused_are_heard)

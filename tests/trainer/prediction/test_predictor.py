@@ -12,9 +12,8 @@ from ddcbf_agent.actors.actor import SHIPPED
 from ddcbf_agent.csi.tracking.predictor import Predictor
 from ddcbf_datasets import Dataset, write_dataset
 from ddcbf_simulator.radio.conditions import Conditions
-from ddcbf_trainer.export import predictor_weights
+from ddcbf_trainer.networks import Networks, weights_of
 from ddcbf_trainer.prediction.examples import collected
-from ddcbf_trainer.prediction.network import PredictorNetwork
 from ddcbf_trainer.runs.checkpoint import load_checkpoint
 from ddcbf_trainer.runs.windows import Span
 
@@ -36,7 +35,7 @@ def aliased(tmp_path_factory):
 def test_a_fit_learns_what_no_likelihood_can_show_and_the_agents_carry_more(aliased, tmp_path):
     out = tmp_path / "a.onnx"
     said = cli("train", "fit", aliased, *RADIO, "--steps", 60, "--out", out)
-    result = Actor(out).provenance["result"]
+    result = Actor(out).provenance["result"]["figures"]
     assert result["error_after_db"] < result["error_before_db"] - 5
     assert f"before {result['error_before_db']:.2f}, after {result['error_after_db']:.2f}" in said
     assert result["after"] > 1.2 * result["before"] and "gained nothing" not in said
@@ -46,7 +45,7 @@ def test_a_fit_learns_what_no_likelihood_can_show_and_the_agents_carry_more(alia
 
 def test_a_fit_resumes_and_says_when_it_gained_nothing(aliased, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "ddcbf_trainer.fitting.export_actor", lambda _, out: shutil.copy(SHIPPED, out)
+        "ddcbf_trainer.fitting.export_actor", lambda _, out, networks: shutil.copy(SHIPPED, out)
     )
     command = [
         "train",
@@ -76,7 +75,7 @@ def test_the_shipped_predictor_helps_at_long_periods_and_is_the_trained_network(
         spans = [Span(dataset, index, range(240)) for index in range(3)]
         conditions = Conditions(soundings=True, sounding_period=8)
         examples = collected(spans, conditions, None, 90, np.random.default_rng(0))
-    (network := PredictorNetwork()).load_state_dict(predictor_weights(Actor()))
+    network = Networks().built("predictor", weights_of(Actor()))
     served = torch.tensor(Actor().predictor.run(examples.spectra.numpy(), examples.facts.numpy()))
     np.testing.assert_allclose(
         served, network(examples.spectra, examples.facts).detach(), atol=2e-3

@@ -94,9 +94,14 @@ def _picked(weight: Tensor, nats: Tensor, ports: int, max_layers: int) -> Tensor
 
 
 def allocated(
-    tables: Solved, weight: Tensor, model: RateModel, max_layers: int, uncertainty: Tensor
+    tables: Solved,
+    weight: Tensor,
+    kept: Tensor,
+    model: RateModel,
+    max_layers: int,
+    uncertainty: Tensor,
 ) -> Allocated:
-    """Takes each layer's `weight` [network, station, K, P], and `Plan.uncertainty`."""
+    """Takes each layer's `weight` and `kept` share of its power, as [network, station, K, P]."""
     ascent, ports = _Ascent(tables, model, uncertainty), weight.shape[-1]
     offered = weight.flatten(-2)[:, :, None] * (tables.gain > 0)
     unknown = torch.full_like(offered, math.inf)
@@ -122,4 +127,5 @@ def allocated(
         weight, power, spend, price = (torch.where(single, *pair) for pair in pairs)
     raised = power * power.sum(-1, True).clamp(1e-4, 1).rsqrt()
     power = raised.minimum(ascent.most(ascent.interference(power)).maximum(power))
+    power = power * kept.flatten(-2)[:, :, None]
     return Allocated(power, ascent.demands(weight, power, spend)[1], price)

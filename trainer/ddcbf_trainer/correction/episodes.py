@@ -89,9 +89,10 @@ def draw_variation(view: View, rayleigh: bool, rng: np.random.Generator) -> Vari
         if rng.random() < 0.15:
             drawn["model"] = SHANNON if view.model is NR_256QAM else NR_256QAM
         return Variation(**drawn)
-    size = up_to(antennas)
-    ports = min(ports, size, int(rng.choice([1, 1, 1, 2, 2, 4])))
-    users = up_to(min(load, max(2, 3 * size // ports // 2)))
+    # Where users are few for the antennas, pricing leaves nothing to learn.
+    size = up_to(antennas, 1 if rng.random() < 0.4 else 4)
+    ports = min(ports, size, int(rng.choice([1, 1, 2, 2, 2, 4])))
+    users = up_to(min(load, max(2, 3 * size // ports // 2)), max(1, size // ports // 4))
     cells = up_to(min(stations, max(2, 40 // users)), 2) if rng.random() < 0.88 else 1
     drawn |= {"stations": cells, "users": users, "ports": ports, "antennas": size}
     drawn |= {"gain_db": rng.uniform(-15, 25), "model": NR_256QAM if rng.random() < 0.15 else None}

@@ -37,6 +37,14 @@ class _State(NamedTuple):
     told_interference: Tensor  # [station, U, P]
 
 
+class Call(NamedTuple):
+    """Holds one use of the network. The first axis is all networks' stations."""
+
+    features: Tensor
+    overlap: Tensor
+    factors: Tensor
+
+
 def _without_outliers(gradient: Tensor) -> Tensor:
     """A network that is about to switch a user off can have a gradient that drowns all others."""
     norm = (gradient := gradient.nan_to_num(0, 0, 0)).flatten(1).norm(dim=1)
@@ -47,10 +55,15 @@ def _without_outliers(gradient: Tensor) -> Tensor:
 
 
 class Rollout:
-    """Call `step` once a round. Without a `network`, pricing is not corrected."""
+    """Call `step` once a round. Without a `network`, pricing is not corrected.
+
+    `emphasis` [network, U] adds up the logarithms of its factors on each user's priority.
+    """
 
     def __init__(self, episode: Episode, network: nn.Module | None) -> None:
         self._episode, self._network, self._round = episode, network, 0
+        self.emphasis = torch.zeros_like(episode.priority)
+        self.calls: list[Call] = []  # those that a gradient can reach
         count, stations, _, users, ports, _ = episode.h.shape[1:]
         self._mine = identity(stations, episode.noise).repeat_interleave(users // stations, 1)
         self._listens = episode.links.repeat_interleave(users // stations, 2)
@@ -133,9 +146,11 @@ class Rollout:
                 subbands=episode.subbands,
                 capped=episode.model.cap < torch.inf,
             )
-            logs = network(*(each.flatten(0, 1).float() for each in describe(known)))
-            logs = logs.reshape(factors.shape).double()
+            given = [each.flatten(0, 1).float() for each in describe(known)]
+            call = Call._make([*given, network(*given)])
+            logs = call.factors.reshape(factors.shape).double()
             if logs.requires_grad:
+                self.calls.append(call)
                 logs.register_hook(_without_outliers)
             factors = (logs := logs.clamp(-LARGEST_CORRECTION, LARGEST_CORRECTION)).exp()
             mean = (logs[..., Factor.POWER_PRICE] * known.presence).sum(-1) / serves.sum(-1).clamp(
@@ -164,13 +179,15 @@ class Rollout:
         )
         own = own_part(factors, 2)
         later = own[..., Factor.SECONDARY, None] ** (1 - eye[0])
+        self.emphasis = self.emphasis + own[..., Factor.POWER].flatten(1).log()
         layer_weight = (episode.model.efficiency * weight * own[..., Factor.POWER])[
             ..., None
         ] * later
+        kept = own[..., Factor.BACK_OFF, None].clamp(max=1).expand_as(layer_weight)
         uncertainty = own_part(unknown / (level + 1e-300), 2).sum(-1) / serves.sum(-1).clamp(min=1)
         return (
             tables,
-            allocated(tables, layer_weight, episode.model, episode.max_layers, uncertainty),
+            allocated(tables, layer_weight, kept, episode.model, episode.max_layers, uncertainty),
             weight,
         )
 

@@ -1,12 +1,21 @@
-"""Trains the corrector by backpropagating an objective through the solves, prices and messages."""
+"""Trains the corrector in closed loop, in rounds of two halves.
 
+First, episodes are played, and the objective is backpropagated through the solves, prices and
+messages to each output of the network. A small step along that gradient makes a target. Then the
+network is fitted to the targets of all those episodes, by least squares. An episode costs as much
+as a hundred such steps, so this learns several times faster than one step for each episode.
+"""
+
+import math
 import statistics
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ddcbf_agent.actors.corrector import Factor
 from ddcbf_agent.csi.tracking.predictor import Predictor
 from ddcbf_agent.support.errors import require
 from ddcbf_simulator.radio.conditions import Conditions
@@ -14,7 +23,7 @@ from ddcbf_simulator.radio.playback import SETTLING_SLOTS
 from ddcbf_trainer.correction import episodes
 from ddcbf_trainer.correction.episodes import Episode, Variation
 from ddcbf_trainer.correction.objectives import Objective, sum_rate
-from ddcbf_trainer.correction.rollout import Rollout
+from ddcbf_trainer.correction.rollout import Call, Rollout
 from ddcbf_trainer.correction.views import ROUNDS, View, view_of
 from ddcbf_trainer.runs.run import rank
 from ddcbf_trainer.runs.training import Task, Training
@@ -22,7 +31,21 @@ from ddcbf_trainer.runs.windows import Span
 
 # Gradients flow back through this many rounds, and the objective counts in the last of them. On a
 # snapshot the first rounds decide who stays on, so a short view would only hurry the prices.
-_SNAPSHOT_ROUNDS, _MOVING_ROUNDS, _COUNTED_ROUNDS = 12, 6, 4
+_SNAPSHOT_ROUNDS, _MOVING_ROUNDS, _COUNTED_ROUNDS = 12, 8, 4
+# These were tuned on Rayleigh cells of two-port users, and on the 5G preset with `--radio field`.
+_ROUNDS, _FEWEST_STEPS, _MOST_STEPS = 24, 4, 30  # of a training; of a round, with two episodes each
+_STRIDE = 0.3  # the root mean square of a target's step, in a round at the full learning rate
+_LEAST_SLOPE = 0.04  # of a user's share of the objective; a gentler one gives a shorter step
+_LONGEST = 5.0  # times `_STRIDE`, for one output
+# The gradient does not see layers being switched off, or what follows many rounds later. So in
+# every second episode plain pricing plays too. If it is ahead by `_CLEAR_LOSS`, the targets go back
+# to it by the share `_RETREAT`. That is how the network learns to give way where it cannot win.
+_RETREAT, _CLEAR_LOSS = 0.6, 0.005
+# A user that is switched off has no gradient. Where the objective may care for it, it is given one,
+# as if it would gain this many bit/s/Hz from a priority that is e times higher.
+_REVIVAL = 0.05
+_FITS, _MIXED, _SAMPLED_USERS = 20, 6, 300  # for each step; episodes in a fit; of each
+_MOST_COUNTED = 0.1  # of one varied episode's gain, which is 1 or more where pricing oscillates
 _STEPS_A_DROP = 24  # of a dataset, after which other stretches of its drops are tracked
 _KEPT_BYTES = 4 << 30  # of views
 _VARIED_CHECKS = 40  # episodes
@@ -57,6 +80,7 @@ class CorrectorTraining(Training):
         super().__init__(network, task)
         self._objective, self._predictor = objective, predictor
         self._views: dict[tuple[Span, Conditions], tuple[int, View | None]] = {}
+        self._too_short: set[Path] = set()
         self._checks: list[tuple[Episode, float]] = []  # each with pricing's objective
 
     def _view(self, span: Span, conditions: Conditions, variant: int) -> View | None:
@@ -80,9 +104,11 @@ class CorrectorTraining(Training):
             # Tracking takes longer than training, so each radio has every second drop.
             conditions, siblings = list(radios)[index], siblings[index % 2 :: 2] or siblings
             first, variant = siblings[rng.integers(len(siblings))], variant // len(radios)
-        view = self._view(first, conditions, variant)
-        require(view, f"the drops of {first.dataset.path} end before their first CSI comes")
-        assert view
+        if not (view := self._view(first, conditions, variant)):
+            self._too_short.add(first.dataset.path)
+            others = [it for it in self.task.training if it.dataset.path not in self._too_short]
+            require(others, f"the drops of {first.dataset.path} end before their first CSI comes")
+            return self._drawn(others, step, rng)
         variation = Variation()
         if settings.vary:
             variation = episodes.draw_variation(view, first.is_rayleigh, rng)
@@ -100,6 +126,9 @@ class CorrectorTraining(Training):
         """Returns each network's objective over the next rounds."""
         played = zip(*(rollout.step() for _ in range(rounds)))
         rates, powers = (torch.stack(each).mean(0) for each in played)
+        if self._objective is not sum_rate:
+            raised = rollout.emphasis / max(1, len(rollout.calls))
+            rates = rates + _REVIVAL * (rates < _REVIVAL) * (raised - raised.detach())
         weighted, users = (
             rates if episode.fair else rates * episode.priority,
             episode.offered.any(0),
@@ -111,27 +140,74 @@ class CorrectorTraining(Training):
         ]
         return torch.stack(found) if found else rates.new_zeros(1)
 
-    def train_round(self) -> float:
-        """Takes one step, on two fresh episodes."""
-        step, spans, values = self.progress.step, self.task.training, []
-        for moves in (False, True):
-            rng = np.random.default_rng([self.task.settings.seed, step, rank(), moves])
-            rollout = Rollout(episode := self._drawn(_kind(spans, moves), step, rng), self.network)
-            rounds = _MOVING_ROUNDS if len(episode.h) > 1 else _SNAPSHOT_ROUNDS
+    def _targets(self, step: int, moves: bool, pace: float) -> tuple[Call | None, float]:
+        """Plays a fresh episode. Returns what the network should have said, and the objective."""
+        rng = np.random.default_rng([self.task.settings.seed, step, rank(), moves])
+        episode = self._drawn(_kind(self.task.training, moves), step, rng)
+        moving = len(episode.h) > 1
+        warm_up = int(rng.integers(2, ROUNDS - _MOVING_ROUNDS + 1)) * moving
+
+        def values_of(rollout: Rollout) -> Tensor:
             with torch.no_grad():
-                for _ in range(rng.integers(2, ROUNDS // 2) if len(episode.h) > 1 else 0):
+                for _ in range(warm_up):
                     rollout.step()
-            for _ in range(rounds - _COUNTED_ROUNDS):
+            for _ in range((_MOVING_ROUNDS if moving else _SNAPSHOT_ROUNDS) - _COUNTED_ROUNDS):
                 rollout.step()
-            values.append(self._played(rollout, episode, _COUNTED_ROUNDS))
+            return self._played(rollout, episode, _COUNTED_ROUNDS)
+
+        values = values_of(rollout := Rollout(episode, self.network))
+        if not values.requires_grad:
+            return None, 0.0
         # One percent is worth the same in every size of network.
-        self.step_on([-it.mean() / (it.detach().abs().mean() + 1e-2) for it in values])
-        return -statistics.fmean(float(each.detach().mean()) for each in values)
+        share = values.mean() / (size := values.detach().abs().mean() + 1e-2)
+        with torch.no_grad():
+            behind = (values_of(Rollout(episode, None)) - values).mean() / size if step % 2 else 0
+        retreat = _RETREAT * min(max(float(behind) / _CLEAR_LOSS, 0), 1)
+        outputs = [call.factors for call in rollout.calls]
+        slope = torch.cat(torch.autograd.grad(share, outputs, materialize_grads=True)).nan_to_num()
+        slope *= slope[..., 0].numel() / episode.h.shape[2]
+        slope /= slope.square().mean().sqrt().clamp(min=_LEAST_SLOPE)
+        said = Call._make(torch.cat(each).detach() for each in zip(*rollout.calls))
+        change = _STRIDE * slope.clamp(-_LONGEST, _LONGEST) - retreat * said.factors
+        found = said._replace(factors=said.factors + pace * change)
+        if self._objective is sum_rate:  # for which the allocation already finds the best power
+            found.factors[..., Factor.BACK_OFF] = 0
+        usable = all(each.isfinite().all() for each in found)
+        return found if usable else None, float(values.detach().mean())
+
+    def _fit(self, targets: list[Call], count: int, learning_rate: float) -> None:
+        """Takes `count` steps of least squares, at a rate that rises and falls."""
+        rng = np.random.default_rng([self.task.settings.seed, self.progress.step, rank()])
+        for done in range(count):
+            self.network.zero_grad()
+            for index in rng.integers(len(targets), size=_MIXED) if targets else []:
+                stations, users = targets[index].features.shape[:2]
+                some = rng.integers(stations, size=max(2, _SAMPLED_USERS // users))
+                features, overlap, wanted = (each[some] for each in targets[index])
+                (self.network(features, overlap) - wanted).square().mean().backward()
+            gradients = [
+                torch.zeros_like(it) if it.grad is None else it.grad for it in self.parameters
+            ]
+            self.descend(
+                gradients, learning_rate * min(1, (done + 1) / 10, 1.5 * (1 - done / count))
+            )
+
+    def train_round(self) -> float:
+        settings, first = self.task.settings, self.progress.step
+        count = min(max(-(-settings.steps // _ROUNDS), _FEWEST_STEPS), _MOST_STEPS)
+        steps = range(first, min(first + count, settings.steps))
+        pace = min(1, 1.5 * (1 - first / settings.steps))
+        played = [self._targets(step, moves, pace) for step in steps for moves in (False, True)]
+        targets = [each for each, _ in played if each]
+        self._fit(targets, _FITS * len(steps), settings.learning_rate * min(1, pace + 0.2))
+        self.progress.step = steps.stop
+        return -statistics.fmean(value for _, value in played)
 
     def _held_out_episodes(self) -> Iterator[Episode]:
         spans, settings, rng = self.task.held_out, self.task.settings, np.random.default_rng(0)
         if settings.vary:
-            yield from (self._drawn(_kind(spans, n % 2), 0, rng) for n in range(_VARIED_CHECKS))
+            count = min(_VARIED_CHECKS, settings.steps)
+            yield from (self._drawn(_kind(spans, n % 2), 0, rng) for n in range(count))
             return
         by_size: dict[tuple[int, ...], list[View]] = {}
         for span in spans:
@@ -158,4 +234,6 @@ class CorrectorTraining(Training):
         ]
 
     def check(self) -> float | None:
-        return 1 + statistics.fmean(gains) if (gains := self.gains()) else None
+        most = _MOST_COUNTED if self.task.settings.vary else math.inf
+        gains = [min(most, each) for each in self.gains()]
+        return 1 + statistics.fmean(gains) if gains else None

@@ -51,7 +51,8 @@ class SteeringTraining(Training):
     def _held_out_episodes(self) -> Iterator[Episode]:
         spans, settings, rng = self.task.held_out, self.task.settings, np.random.default_rng(0)
         if settings.vary:
-            return (draw_episode(spans, Conditions(), True, rng) for _ in range(_VARIED_CHECKS))
+            count = min(_VARIED_CHECKS, settings.steps)
+            return (draw_episode(spans, Conditions(), True, rng) for _ in range(count))
         return (held_out_episode(span, settings.conditions, rng) for span in spans)
 
     @torch.no_grad()

@@ -44,6 +44,7 @@ class Training(ABC):
     def __init__(self, network: nn.Module, task: Task) -> None:
         self.task, self.network, self.progress = task, network.to(task.device), Progress()
         self.best, self.optimisers = copy.deepcopy(self.network), self._new_optimisers()
+        self.parameters = [each for each in self.network.parameters() if each.requires_grad]
 
     def _new_optimisers(self) -> dict[str, torch.optim.Optimizer]:
         """Muon takes the hidden matrices, and Adam the rest."""
@@ -95,17 +96,20 @@ class Training(ABC):
 
     def step_on(self, losses: Sequence[Tensor]) -> None:
         """Takes one step on several episodes' losses, whose gradients count alike."""
-        parameters = [each for each in self.network.parameters() if each.requires_grad]
-        total = [torch.zeros_like(each) for each in parameters]
+        total = [torch.zeros_like(each) for each in self.parameters]
         for loss in (each for each in losses if each.requires_grad):
-            gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+            gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
             if (norm := torch.nn.utils.get_total_norm(gradients)).isfinite():
                 for summed, gradient in zip(total, gradients):
                     summed.add_(gradient, alpha=1 / max(float(norm), _LEAST_NORM))
-        parallel.sum_over_processes(total)
-        for parameter, summed in zip(parameters, total):
+        self.descend(total, self.task.settings.rate_at(self.progress.step))
+        self.progress.step += 1
+
+    def descend(self, gradients: list[Tensor], learning_rate: float) -> None:
+        """Moves the `parameters` against the sum of all processes' gradients."""
+        parallel.sum_over_processes(gradients)
+        for parameter, summed in zip(self.parameters, gradients):
             parameter.grad = summed
         for optimiser in self.optimisers.values():
-            optimiser.param_groups[0]["lr"] = self.task.settings.rate_at(self.progress.step)
+            optimiser.param_groups[0]["lr"] = learning_rate
             optimiser.step()
-        self.progress.step += 1
