@@ -1,6 +1,6 @@
 """What it costs to plan through a user's own precoder, apart from that function's own time.
 
-The function takes the usual inputs, and returns beams that it has kept. Its plan is timed in turn with
+The function takes five inputs, and returns beams that it has kept. Its plan is timed in turn with
 the built-in one, in this process as in a `Station`, and in a process of its own as in a daemon.
 """
 

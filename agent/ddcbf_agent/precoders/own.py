@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ddcbf_agent.beams.algebra import power
-from ddcbf_agent.csi.channels import Channels, hermitian
+from ddcbf_agent.csi.channels import Channels
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.precoders import solve
 from ddcbf_agent.precoders.interface import Scene, plan_of
@@ -12,13 +11,24 @@ from ddcbf_agent.precoders.pricing import priced_costs
 from ddcbf_agent.scheduling.plan import Plan, Problem
 
 
-def _errors(channels: Channels, costs: solve.Costs, rows: list[int]) -> np.ndarray:
-    """Returns [user, antenna, antenna], with the reciprocity error."""
+def _by_subband(h: np.ndarray) -> np.ndarray:
+    """Returns [subband, user, port, antenna]. User by user, it stays in the processor's cache."""
+    found = np.empty((h.shape[3], *h.shape[:3]), np.complex64)
+    for user, channel in enumerate(h):
+        found[:, user] = channel.transpose(2, 0, 1)
+    return found
+
+
+def _errors(
+    channels: Channels, white: np.ndarray, rows: list[int], noise: np.ndarray
+) -> np.ndarray:
+    """Returns [user, antenna, antenna] over the `noise`, with the reciprocity error."""
     antennas = channels.h.shape[2]
     found = np.zeros((len(rows), antennas, antennas), complex)
     if channels.covariance is not None:
-        found[:] = hermitian(channels.covariance[rows])
-    found.reshape(len(rows), -1)[:, :: antennas + 1] += costs.white[rows, None]
+        packed = channels.covariance[rows] * (0.5 / noise).astype(np.float32)[:, None, None]
+        found.real, found.imag = packed + packed.mT, packed - packed.mT
+    found.reshape(len(rows), -1)[:, :: antennas + 1] += (white[rows] / noise)[:, None]
     return found
 
 
@@ -41,25 +51,23 @@ class OwnPrecoder:
         self.name, self.caller, self._threads = caller.name, caller, threads
 
     def _called(
-        self, scene: Scene, costs: solve.Costs, rows: list[int], noise: np.ndarray
+        self, scene: Scene, h: np.ndarray, costs: solve.Costs, rows: list[int], noise: np.ndarray
     ) -> Arrays:
-        """Its users are those `rows` of the scene, each over its `noise`."""
-        problem, channels, (_, ports, antennas, subbands) = (
-            scene.problem,
-            scene.channels,
-            scene.channels.h.shape,
-        )
+        """Its users are those `rows` of the channels `h`, each over its `noise`."""
+        problem, (subbands, users, ports, antennas) = scene.problem, h.shape
         own, price = len(problem.own.ids), costs.other_price.mean(1)
         price[:own] = costs.own_price.trace(0, 1, 2).real / ports
 
-        def arranged(h: np.ndarray) -> np.ndarray:
-            by_subband = (h if len(h) == len(rows) else h[rows]).transpose(3, 0, 1, 2)
-            return np.multiply(by_subband, noise[:, None, None] ** -0.5, dtype=complex, order="C")
+        def scaled(h: np.ndarray) -> np.ndarray:
+            found = (h if users == len(rows) else h[:, rows]).astype(complex, order="C")
+            if (noise != 1).any():
+                found.view(float)[:, :own] *= noise[:own, None, None] ** -0.5
+            return found
 
         makers = {
-            "channel": lambda: arranged(channels.h),
-            "latest": lambda: arranged(scene.latest),
-            "error": lambda: _errors(channels, costs, rows) / noise[:, None, None],
+            "channel": lambda: scaled(h),
+            "latest": lambda: scaled(_by_subband(scene.latest)),
+            "error": lambda: _errors(scene.channels, costs.white, rows, noise),
             "priority": lambda: np.array(problem.own.priority, float),
             "price": lambda: price[rows] * noise,
             "max_layers": lambda: problem.max_layers,
@@ -76,12 +84,13 @@ class OwnPrecoder:
             row for row, user in enumerate(channels.users[:users]) if row < own or user in served
         ]
         noise = np.array(problem.own.noise + [1.0] * (len(rows) - own))
-        found = self._called(scene, costs, rows, noise)
+        found = self._called(scene, h := _by_subband(channels.h), costs, rows, noise)
         if "w" in found:
-            w = found["w"].reshape(subbands, own * ports, antennas)
-            w = w / max(1.0, 1e-100 * abs(w).max())  # its square must not overflow
-            shares, work = power(w).sum(2).T, solve.precoding(channels, costs)
-            work.directions[:] = w * (shares.T[..., None] + 1e-300) ** -0.5
+            parts = found["w"].view(float).reshape(subbands, own * ports, -1)
+            shares, work = np.einsum("blm,blm->lb", parts, parts), solve.precoding(channels, costs)
+            np.multiply(
+                parts, (shares.T[..., None] + 1e-300) ** -0.5, out=work.directions.view(np.float32)
+            )
         else:
             leakage = np.zeros(len(paid))
             leakage[rows] = found["leakage"].clip(0, 1e12) / noise
@@ -96,10 +105,9 @@ class OwnPrecoder:
         # A user's layers are its first ones, so those in use move to the front.
         unused = ~shares.any(1).reshape(own, ports)
         order = (unused.argsort(1, kind="stable") + ports * np.arange(own)[:, None]).ravel()
-        work.directions[:] = work.directions[:, order]
-        by_subband = np.ascontiguousarray(
-            channels.h.reshape(-1, antennas, subbands).transpose(2, 0, 1)
-        )
-        work.effective[:] = (by_subband @ work.directions.mT).transpose(1, 2, 0)
+        if (np.diff(order) < 0).any():
+            work.directions[:] = work.directions[:, order]
+        effective = h.reshape(subbands, -1, antennas) @ work.directions.mT
+        work.effective[:] = effective.transpose(1, 2, 0)
         plan = plan_of(problem, channels, work, paid, self.name)
         return plan._replace(power=shares[order].astype(np.float32))

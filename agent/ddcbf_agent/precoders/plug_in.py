@@ -142,13 +142,14 @@ class PlugIn:
             f"{self._label} returned {what} for {name}; it must be {'real ' * (name != 'w')}"
             f"numbers {_AXES[name]}, which here is {list(shape)}",
         )
+        values = np.ascontiguousarray(values, complex if name == "w" else float)
         require(
-            np.isfinite(values).all(),
-            f"{self._label} returned NaN or infinity in {name}; it must be finite, with zeros for "
-            "unused layers",
+            np.isfinite(np.vdot(values, values)),
+            f"{self._label} returned NaN or infinity in {name}; it must be finite and under 1e150, "
+            "with zeros for unused layers",
         )
         require(
             name == "w" or (values >= 0).all(),
             f"{self._label} returned a negative {name}; it must be 0 or more",
         )
-        return values.astype(complex if name == "w" else float, copy=False)
+        return values
