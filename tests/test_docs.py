@@ -101,6 +101,22 @@ def test_the_simulation_page(tmp_path, monkeypatch):
     assert load_network(Path("n.toml")).site(1).neighbours == (0,)
 
 
+def test_the_page_on_your_own_method_and_the_first_import(tmp_path):
+    (tmp_path / "mine.py").write_text(examples("own-method.md", "python")[0])
+    steps = "".join([*examples("own-method.md", "sh"), examples("importing.md", "sh")[0]])
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["bash", "-ec", steps],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert len(re.findall(r"^my_rzf +\d", done.stdout, re.MULTILINE)) >= 3
+    assert all((tmp_path / name).exists() for name in ("snr.png", "users.csv", "lab.npz"))
+
+
 def test_the_import_recipes(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)

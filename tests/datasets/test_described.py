@@ -100,7 +100,8 @@ def test_a_long_table_imports_in_any_order_separator_and_case(in_a_folder, seed)
     ]
     path = table(in_a_folder / "a.csv", rows, ",;\t"[seed % 3], rng.permutation(6))
     np.testing.assert_allclose(imported(path), H, rtol=1e-6)
-    for faulty, words in [([*rows, rows[3]], "same entry"), (rows[:-1], "lacks some")]:
+    faults = [([*rows, rows[3]], "same entry"), (rows[:-1], "lacks some")]
+    for faulty, words in [*faults, ([*rows, ["#N/A", *rows[3][1:]]], "'#N/A' is no number")]:
         with pytest.raises(UserError, match=words):
             imported(table(path, faulty))
 

@@ -19,7 +19,7 @@ BAND_AXES = "--axes slot,subband,user,antenna"
 @pytest.fixture
 def imported(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(csv_file, "_CHUNK_CHARACTERS", 200)
+    monkeypatch.setattr(csv_file, "CHUNK_CHARACTERS", 200)
 
     def run(command, wanted=None):
         cli("data", "import", *command.split(), "out.h5", "--force")
@@ -90,7 +90,7 @@ def test_a_doubtful_table_is_refused(imported, tmp_path, text, options, words):
 
 
 def test_a_table_is_never_held_whole(imported, tmp_path, monkeypatch):
-    monkeypatch.setattr(csv_file, "_CHUNK_CHARACTERS", 1 << 15)
+    monkeypatch.setattr(csv_file, "CHUNK_CHARACTERS", 1 << 15)
     monkeypatch.setattr("ddcbf_datasets.layout.BLOCK_BYTES", 1 << 16)
     (tmp_path / "a.csv").write_text(lines(H.tolist()))
     imported("a.csv --axes slot,antenna")

@@ -4,7 +4,7 @@ import numpy as np
 
 from ddcbf_agent.support.errors import RequestError
 
-FAINTEST = 1e-30  # no channel's amplitudes are all below it, and round numbers swapped are
+FAINTEST = 1e-37  # no channel's amplitudes are all below it, and round numbers swapped are
 _USUAL = (1e-15, 1e15)  # of a channel's largest amplitude, in any unit
 _SMALL_HIGH_BYTES = frozenset([*range(16), *range(240, 256)])  # of counts within 4096 of zero
 _REFUSAL = (

@@ -24,6 +24,7 @@ _LOGGED = {
     "port": "porttx txport tx txant anttx txantenna ueport srsport ueant",
 }
 _LOGGED_AXES = {word: axis for axis, words in _LOGGED.items() for word in words.split()}
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # and not a spreadsheet's error, such as #N/A
 _HEXADECIMAL = re.compile(r"(0x)?[0-9a-f]{1,12}", re.IGNORECASE)
 
 
@@ -49,7 +50,7 @@ class LongTable:
                     for it in dialect.rows(text, line)
                     if it[0] > self.header[0] and it[1] != self.header[1]
                 ]
-                parts.append(self._parsed([it for it in rows if not it[1][0].startswith("#")]))
+                parts.append(self._parsed([it for it in rows if not _COMMENT.match(it[1][0])]))
                 line, text = (
                     line + text.count("\n"),
                     "".join(file.readlines(csv_file.CHUNK_CHARACTERS)),

@@ -22,6 +22,8 @@ _MAX_BYTES = 4 << 30
 CHUNK_CHARACTERS = 1 << 20
 _LOOKED_AT = 1000  # rows, to tell what a column holds
 _FEWEST_FOR_TIMES = 4  # rows, if a column of times has no name
+# Grouped thousands, and a spreadsheet's errors, are refused and never left out as text.
+_MEANT_AS_NUMBER = re.compile(r"[+-]?\d{1,3}([.,' ]\d{3})+([.,]\d+)?|#.*")
 _TIME_WORDS = {
     "t",
     "time",
@@ -134,7 +136,7 @@ def _is_label(name: str, column: int, rows: list[list[str]]) -> bool:
     cells = [row[column] for row in rows if column < len(row) and row[column]]
     values = list(map(number, cells))
     if cells and all(value is None for value in values):
-        return True
+        return not any(map(_MEANT_AS_NUMBER.fullmatch, cells))
     if None in values or any(value.imag for value in values if value) or roles_of([name])[0]:
         return False
     if name:

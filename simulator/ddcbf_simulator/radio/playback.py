@@ -123,7 +123,7 @@ class Playback:
 
     def _stored(self, slots: slice) -> tuple[slice, np.ndarray]:
         """The drop's own slots that these stand for, and the place of each among them."""
-        own = np.maximum(np.arange(slots.start, slots.stop) - self.settling, 0)
+        own = (np.arange(slots.start, slots.stop) - self.settling).clip(0, self.drop.slots - 1)
         return slice(int(own[0]), int(own[-1]) + 1), own - own[0]
 
     def blocks(self, span: range | None = None) -> Iterator[list[Slot]]:

@@ -114,7 +114,7 @@ def test_the_report_s_users_and_methods_are_what_really_ran(tmp_path):
     assert f"{row}<td>{worst} (station {worst // 2}): {max(leaked_db):.0f} dB" in page(
         "--method", "mslnr"
     )
-    assert "chosen by the trained network (100%)" in page("--method", "actor")
-    assert "chosen by plain max-SLNR (100%)" in page("--method", "actor", "--actor", "none")
+    assert "chosen by the trained actor (100%)" in page("--method", "actor")
+    assert "pricing, which is not trained (100%)" in page("--method", "actor", "--actor", "none")
     on_soundings = page("--method", "actor", "--soundings")
-    assert "pricing, which is not trained (100%)" in on_soundings and "predict" in on_soundings
+    assert "the trained actor (100%)" in on_soundings and "helped to predict" in on_soundings

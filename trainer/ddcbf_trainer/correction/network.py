@@ -41,7 +41,11 @@ class CorrectorNetwork(nn.Module):
         own_share, users = presence / (presence.sum(-1, True) + 1e-6), self.embed(features)
         for block in self.blocks:
             users = block(users, overlap, own_share)
-        return self.head(users)
+        # A lone user gets water-filling, which is the best that there is, at any power.
+        acts = (overlap.sum((-2, -1), True) > 0) | (
+            torch.arange(len(Factor), device=users.device) == Factor.BACK_OFF
+        )
+        return self.head(users) * acts
 
 
 class TorchCorrector(Corrector):
