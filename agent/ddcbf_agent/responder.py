@@ -108,7 +108,6 @@ class Responder:
     def swap_actor(self, actor: Actor, policy: Policy) -> None:
         self.actor, self.policy = actor, policy
         require(not (self.own and actor.design), DDPG_AND_OWN)
-        self._pricing = self.own or Pricing(actor.corrector, self._threads)
         self._actor_precoder = ActorPrecoder(actor, policy, self.exchange)
 
     def add_sounding(self, sounding: Sounding) -> Sounding:
@@ -177,18 +176,21 @@ class Responder:
         if self._is_tracked(request) or (request.exact and self.tracks_requests):
             self._untracked = request
 
-    def decide(self, request: Request, plans: Plans, in_time: bool = True) -> Decision:
+    def decide(
+        self, request: Request, plans: Plans, in_time: bool = True, corrected: bool = True
+    ) -> Decision:
         """Returns the beams.
 
         `in_time` says whether the budget has room for a precoder to run here. If not, a request
-        with CSI gets the simple beams, and one without makes do with an older plan.
+        with CSI gets the simple beams, and one without makes do with an older plan. `corrected`
+        says the same of the corrector, in a plan that is made here.
         """
         if request.csi is None:
             return self._from_soundings(request, plans, in_time)
         if not in_time:
             return self.simple_beams(request, LATE)
         try:
-            return self._from_request(request, plans)
+            return self._from_request(request, plans, corrected)
         except UserError:  # of a precoder in the user's own process, who should see it
             raise
         except Exception as error:  # whatever an actor does, the radio gets beams
@@ -225,11 +227,15 @@ class Responder:
         fresh_slots = fresh_rounds * max(1, self.cadence.rounds.stride)
         return abs(request.time - plan.time) > max(fresh_slots, csi_age_slots)
 
-    def _from_request(self, request: Request, plans: Plans) -> Decision:
+    def _from_request(self, request: Request, plans: Plans, corrected: bool) -> Decision:
         scene = self._scene(request, settles=plans.blocking)
         if self._is_tracked(request) and (plan := self._tracked_plan(scene, plans)):
             return decided(request, plan)
-        precoder: Precoder = self._pricing if self._is_priced(request) else self._actor_precoder
+        precoder: Precoder = self._actor_precoder
+        if self._is_priced(request):
+            precoder = self.own or Pricing(
+                self.actor.corrector if corrected else None, self._threads
+            )
         return decided(request, precoder.precode(scene))
 
     def _tracked_plan(self, scene: RequestScene, plans: Plans) -> Plan | None:
@@ -272,6 +278,10 @@ class Responder:
         return bool(self.own) or not (
             plain and self.actor.steers(heard, len(request.serve), antennas)
         )
+
+    def corrects(self, request: Request) -> bool:
+        """Says whether the actor's corrector has a part in a request with CSI."""
+        return bool(self.actor.corrector and not self.own and self._is_priced(request))
 
     def _is_tracked(self, request: Request) -> bool:
         return request.csi is not None and not request.exact and self._is_priced(request)

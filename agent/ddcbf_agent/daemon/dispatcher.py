@@ -131,8 +131,7 @@ class Dispatcher:
         starts_round = cadence.starts_round(request.time)
         if starts_round or (self.planner.blocking and request.time != cadence.last):
             self.planner.pace.note_period(arrival.at_s)
-        if decision.fallback == LATE and self.counters.counts["fallback"] % 2:
-            self.budget.rehearse(self.responder, self.planner, request)
+        self.budget.recover(self.responder, self.planner, decision)
         hurried = not self.planner.blocking and (
             self._unanswered > 0 or readable(self.radio.socket)
         )

@@ -106,6 +106,20 @@ def test_the_budget_ignores_one_slow_slot_and_lets_the_actor_return():
     assert not budget.allows(request, 1.5e-3)
 
 
+def test_without_time_for_the_corrector_a_request_is_priced_and_the_corrector_comes_back():
+    station, budget, said = Station(0, rate_model="nr-256qam"), Budget(60), []
+    parts, request = (
+        (station.responder, station._plans),
+        station.responder.parse(slot_request(0, H)),
+    )
+    for _ in range(5):
+        budget.observe(request, 100, corrected=True)
+    for _ in range(25):
+        budget.recover(*parts, decision := budget.answer(*parts, request, 0))
+        said.append((decision.source, decision.decided_by))
+    assert said == [("actor", "pricing")] * 23 + [("actor", "actor")] * 2
+
+
 def test_in_a_backlog_the_newest_slot_goes_first(agents):
     network = agents(1)
     (client,) = network.start(0, options=LONG_BUDGET)
