@@ -61,6 +61,7 @@ def test_actors_and_checkpoints_give_their_rates(name, tmp_path):
             "--method ddpg --recipe exact --state local-out --learning-rate 0.1",
         ),
         (V3 / "actor", V3, 4, "--init default --soundings"),
+        (V4 / "actor", V1, 5, "--rate-model nr-256qam"),
     ],
 )
 def test_a_checkpoint_of_every_version_resumes_with_its_own_command(
@@ -209,3 +210,12 @@ def test_the_log_of_version_4(tmp_path):
         np.testing.assert_allclose(
             logged[0].channels()[0, 0, 0], 1e-5 * np.array([[1, 1j], [1, -1]])
         )
+
+
+def test_the_actor_and_checkpoint_of_version_4(tmp_path):
+    cli("train", "export", V4 / "actor.checkpoint.npz", "--out", tmp_path / "a.onnx")
+    then = json.loads((V4 / "expected.json").read_text())["actor"]
+    for actor in (V4 / "actor.onnx", tmp_path / "a.onnx"):
+        options = ["--method", "actor", "--rate-model", "nr-256qam", "--actor", actor]
+        assert Actor(actor).corrector
+        assert sum_rate(V1 / "dataset.h5", *options) > 0.99 * then

@@ -140,3 +140,11 @@ def test_a_base_install_from_git_with_the_lowest_versions_serves_and_names_the_e
         assert client.beams(0, cell_channels(0)[0, 0], range(6), [0, 1]).source == "actor"
         client.sound(0, cell_channels(0)[0, :2, :2, :, None], [7, 8], snr_db=[20, 20])
         assert client.beams(1, serve=[7, 8], w_bits=9).source == "actor"
+
+    network.processes[0].terminate()
+    network.processes[0].wait()
+    shutil.copy(ROOT / "examples" / "robust_rzf.py", tmp_path)
+    command += ["--precoder", "robust_rzf.py:robust_rzf"]
+    network.processes[0] = subprocess.Popen(command, cwd=tmp_path)
+    with Client(network.radio[0], timeout_s=60) as client:
+        assert client.beams(0, cell_channels(0)[0, 0], range(6), [0, 1]).decided_by == "robust_rzf"

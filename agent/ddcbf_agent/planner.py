@@ -18,8 +18,8 @@ from ddcbf_agent.csi.tracking.link import FIT_EVERY
 from ddcbf_agent.csi.tracking.predictor import Predictor
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.precoders.interface import Scene
-from ddcbf_agent.precoders.own import OwnPrecoder
-from ddcbf_agent.precoders.plug_in import Caller
+from ddcbf_agent.precoders.own.plug_in import Caller
+from ddcbf_agent.precoders.own.precoder import OwnPrecoder
 from ddcbf_agent.precoders.pricing import Pricing
 from ddcbf_agent.protocol.sounding import Sounding
 from ddcbf_agent.scheduling.plan import Plan, Problem
@@ -41,14 +41,16 @@ class Effort(NamedTuple):
     least_share: float
     statistical_every: int  # of a statistical user's soundings, one in this many is tracked
     well_known: float  # as in `Pricing`
+    # Samples between two fits of a link. On one subband with no steady phase, 4 lose 3% against 2.
+    fit_every: int
 
     def at(self, width: tuple[int, ...]) -> "Effort":
         """Returns the effort for so many antennas and subbands. A wide carrier is always lean."""
         return self if math.prod(width) <= _NARROW_ENTRIES else LEAN
 
 
-FULL, LEAN = EFFORTS = Effort(0.1, 1, 0.0), Effort(2, 32, 0.25)
-_EVERYTHING = Effort(0, 1, 0.0)  # a user's own precoder gets every user on every subband
+FULL, LEAN = EFFORTS = Effort(0.1, 1, 0.0, 2), Effort(2, 32, 0.25, FIT_EVERY)
+_EVERYTHING = FULL._replace(least_share=0)  # a user's own precoder gets every user on every subband
 
 
 class Planner:
@@ -67,10 +69,11 @@ class Planner:
     def take(self, updates: Iterable[Update], effort: Effort = FULL) -> None:
         for update in updates:
             width = update.shape[1:] if isinstance(update, Sounding) else ()
-            links = self.tracker.take([update], effort.at(width).statistical_every)
+            here = effort.at(width)
+            links = self.tracker.take([update], here.statistical_every)
             if self._latest:
                 self._latest.take(update)
-            self.tracker.refit(links, FIT_EVERY)
+            self.tracker.refit(links, here.fit_every)
 
     def plan(self, problem: Problem, effort: Effort = FULL) -> Plan | None:
         """Returns None if none of the own users is tracked."""

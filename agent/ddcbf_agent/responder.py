@@ -26,8 +26,8 @@ from ddcbf_agent.neighbours.report import report
 from ddcbf_agent.precoders.floor import Floor
 from ddcbf_agent.precoders.interface import Precoder
 from ddcbf_agent.precoders.one_beam import ActorPrecoder, MaxSlnr, RequestScene
-from ddcbf_agent.precoders.own import OwnPrecoder
-from ddcbf_agent.precoders.plug_in import Caller
+from ddcbf_agent.precoders.own.plug_in import Caller
+from ddcbf_agent.precoders.own.precoder import OwnPrecoder
 from ddcbf_agent.precoders.pricing import Pricing
 from ddcbf_agent.precoders.rzf import Rzf
 from ddcbf_agent.protocol.clock import Cadence

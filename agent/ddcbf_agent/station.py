@@ -11,7 +11,7 @@ from ddcbf_agent.actors.actor import Actor
 from ddcbf_agent.native.threads import Threads
 from ddcbf_agent.neighbours.message import Message
 from ddcbf_agent.planner import PLANNING_ERRORS, Planner
-from ddcbf_agent.precoders.plug_in import PlugIn
+from ddcbf_agent.precoders.own.plug_in import PlugIn
 from ddcbf_agent.protocol.network import StationSettings
 from ddcbf_agent.protocol.request import check_options, slot_fields
 from ddcbf_agent.protocol.sounding import (

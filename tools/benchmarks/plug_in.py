@@ -16,7 +16,7 @@ from sounded import SETTINGS, Size, Traffic
 from ddcbf_agent import Station
 from ddcbf_agent.daemon.planning.isolated import Isolated
 from ddcbf_agent.planner import Planner
-from ddcbf_agent.precoders.plug_in import PlugIn
+from ddcbf_agent.precoders.own.plug_in import PlugIn
 from ddcbf_agent.protocol.sounding import parse_sounding
 from ddcbf_agent.protocol.wire import unpack_map
 

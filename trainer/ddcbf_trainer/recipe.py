@@ -60,12 +60,27 @@ _CORRECTOR = {
     "sectors-large": replace(
         _CROWDED, users=6, drops=8, antennas="64", ports=4, subbands=4, seed=134
     ),
+    "sectors-small": replace(
+        _CROWDED,
+        users=6,
+        drops=30,
+        antennas="8",
+        speed_kmh=10,
+        subbands=2,
+        bandwidth_mhz=2.88,
+        seed=137,
+    ),
+    "sectors-small-fast": replace(
+        _CROWDED, users=5, drops=40, model="umi", antennas="8", ports=1, speed_kmh=40, seed=138
+    ),
+    "sites-large": replace(_SITES, users=4, drops=12, seed=139),
     "sites": replace(_SITES, users=6, antennas="16", drops=36, seed=135),
     "sites-indoor": replace(_SITES, users=6, antennas="32", drops=16, indoor=0.8, seed=136),
 }
 # By network, in the order of their training.
 SCENARIOS = {
-    "steering": _STEERING | _RAYLEIGH,
+    "steering": _STEERING
+    | {f"few-{name}": replace(it, drops=50) for name, it in _RAYLEIGH.items()},
     "predictor": _PREDICTOR,
     "corrector": _CORRECTOR | _RAYLEIGH,
 }

@@ -13,7 +13,7 @@ import numpy as np
 
 from ddcbf_agent import Actor, Message, Station
 from ddcbf_agent.csi.request_csi import as_sounding
-from ddcbf_agent.precoders.plug_in import PlugIn
+from ddcbf_agent.precoders.own.plug_in import PlugIn
 from ddcbf_agent.protocol.sounding import Feedback, Sounding
 from ddcbf_agent.scheduling.decision import Decision
 from ddcbf_agent.support.errors import require

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ddcbf_agent import Actor
-from ddcbf_agent.precoders import plug_in
+from ddcbf_agent.precoders.own import plug_in
 from ddcbf_agent.support import user_code
 from ddcbf_agent.support.errors import require
 from ddcbf_simulator.evaluation.methods import METHODS

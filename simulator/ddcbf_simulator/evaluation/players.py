@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ddcbf_agent import Actor, Message, Station
-from ddcbf_agent.precoders.plug_in import PlugIn
+from ddcbf_agent.precoders.own.plug_in import PlugIn
 from ddcbf_agent.protocol.network import Network
 from ddcbf_agent.support.errors import require
 from ddcbf_simulator.evaluation.scores import Timings

@@ -8,7 +8,7 @@ import pytest
 from helpers import LONG_BUDGET, assert_one_line_error, gaussian, shell, wait_until
 
 from ddcbf_agent import Station, UserError
-from ddcbf_agent.precoders.plug_in import PlugIn
+from ddcbf_agent.precoders.own.plug_in import PlugIn
 
 H = 10 * gaussian(0, 4, 2, 8, 3)  # [user, port, antenna, subband]
 UNIT = {"power_dbm": 30, "noise_dbm": 30}

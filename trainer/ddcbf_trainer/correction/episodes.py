@@ -82,7 +82,7 @@ def draw_variation(view: View, rayleigh: bool, rng: np.random.Generator) -> Vari
     drawn: dict[str, Any] = {"active": traffic.active, "priority_db": traffic.priority_db}
     if not rayleigh:
         drawn |= {"users": up_to(load, 3), "gain_db": rng.uniform(-12, 8) * (rng.random() < 0.5)}
-        drawn |= {"stations": stations if rng.random() < 0.9 else 1}
+        drawn |= {"stations": stations if rng.random() < 0.7 else 1}
         drawn |= {"ports": ports if rng.random() < 0.8 else 1}
         if view.covariance is None:
             drawn["antennas"] = min(antennas, int(rng.choice([4, 8, 8, 16, 16, 32, 64])))

@@ -58,9 +58,9 @@ _RADIOS = {
     Conditions(): 0.1,
 }
 _PAPER_RADIOS = {
-    Conditions(): 0.65,
+    Conditions(): 0.4,
     Conditions(churn=0.3): 0.1,
-    Conditions(csi_age=1, csi_error_db=14): 0.25,
+    Conditions(csi_age=1, csi_error_db=14): 0.5,
 }
 
 

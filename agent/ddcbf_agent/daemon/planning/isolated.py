@@ -11,7 +11,7 @@ import sys
 from contextlib import suppress
 
 from ddcbf_agent.daemon.planning.mailboxes import Mailboxes
-from ddcbf_agent.precoders.plug_in import Arrays, PlugIn, Shapes
+from ddcbf_agent.precoders.own.plug_in import Arrays, PlugIn, Shapes
 from ddcbf_agent.support import system
 from ddcbf_agent.support.errors import UserError
 

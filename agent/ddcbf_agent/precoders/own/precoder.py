@@ -6,7 +6,7 @@ from ddcbf_agent.csi.channels import Channels
 from ddcbf_agent.native.threads import ONE_THREAD, Threads
 from ddcbf_agent.precoders import solve
 from ddcbf_agent.precoders.interface import Scene, plan_of
-from ddcbf_agent.precoders.plug_in import Arrays, Caller, Shapes
+from ddcbf_agent.precoders.own.plug_in import Arrays, Caller, Shapes
 from ddcbf_agent.precoders.pricing import priced_costs
 from ddcbf_agent.scheduling.plan import Plan, Problem
 
