@@ -18,7 +18,7 @@ from ddcbf_trainer.runs.checkpoint import load_checkpoint
 def crowded(tmp_path_factory):
     """More users than antennas, where max-SLNR is far from the best."""
     path = tmp_path_factory.mktemp("fit") / "crowded.h5"
-    drops = [cell_channels(seed, slots=9, antennas=4) for seed in range(30)]
+    drops = [cell_channels(seed, slots=9, users=4) for seed in range(30)]
     write_dataset(path, drops, "drop,slot,bs,user,antenna")
     return path
 

@@ -79,8 +79,7 @@ _CORRECTOR = {
 }
 # By network, in the order of their training.
 SCENARIOS = {
-    "steering": _STEERING
-    | {f"few-{name}": replace(it, drops=50) for name, it in _RAYLEIGH.items()},
+    "steering": _STEERING,
     "predictor": _PREDICTOR,
     "corrector": _CORRECTOR | _RAYLEIGH,
 }

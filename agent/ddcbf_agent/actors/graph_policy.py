@@ -30,10 +30,10 @@ _KEPT_BYTES = 1 << 19  # a larger workspace is not kept beside others
 def suits_steering(heard: int, served: int, antennas: int) -> bool:
     """Says whether the steering network is trained for a request of that size.
 
-    It sets powers in one pass. Where a cell's own users crowd its antennas, or are all that it
-    hears, the allocation of a plan does better.
+    It is trained on the paper's cells, and sets powers in one pass. Where antennas are few, or the
+    own users crowd them or are all that the station hears, a corrected plan does better.
     """
-    return heard > served and (served == 1 or 2 * served <= antennas)
+    return heard > served and antennas >= 8 and served <= max(4, antennas // 4)
 
 
 class _OnnxGraph:

@@ -7,6 +7,9 @@ from torch import Tensor, nn
 from ddcbf_agent.actors.corrector import FEATURES, Corrector, Factor
 
 _WIDTH, _HIDDEN, _BLOCKS = 48, 64, 2
+# A smaller change of a priority is within the fit's own noise. It would only reorder users that are
+# nearly tied, so it is left out. Its gradient stays, so that it can grow.
+_LEAST_EMPHASIS = 0.25
 
 
 class _Block(nn.Module):
@@ -41,11 +44,11 @@ class CorrectorNetwork(nn.Module):
         own_share, users = presence / (presence.sum(-1, True) + 1e-6), self.embed(features)
         for block in self.blocks:
             users = block(users, overlap, own_share)
+        said, factor = self.head(users), torch.arange(len(Factor), device=users.device)
         # A lone user gets water-filling, which is the best that there is, at any power.
-        acts = (overlap.sum((-2, -1), True) > 0) | (
-            torch.arange(len(Factor), device=users.device) == Factor.BACK_OFF
-        )
-        return self.head(users) * acts
+        acts = (overlap.sum((-2, -1), True) > 0) | (factor == Factor.BACK_OFF)
+        faint = (factor == Factor.POWER) & (said.abs() < _LEAST_EMPHASIS)
+        return (said - (said * faint).detach()) * acts
 
 
 class TorchCorrector(Corrector):

@@ -49,10 +49,6 @@ def draw_episode(
             other = read_window(siblings[index], SLOTS, rng)
             if other.h.shape == windows[0].h.shape and other.complete:
                 windows.append(other)
-    if vary and first.is_rayleigh and windows[0].complete:
-        return assemble(
-            variation.rayleigh_networks(windows, 2 * _LINKS_PER_EPISODE, rng), conditions, rng
-        )
     if vary:
         windows = variation.with_smaller_panel(windows, rng)
     if windows[0].complete:

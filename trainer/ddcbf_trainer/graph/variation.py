@@ -102,23 +102,3 @@ def draw_requests(rng: np.random.Generator) -> Conditions:
         message_loss=float(rng.choice([0.1, 0.3, 0.5, 1])) if rng.random() < 0.12 else 0.0,
         message_delay=int(rng.integers(1, MAX_MESSAGE_AGE)) if rng.random() < 0.05 else 0,
     )
-
-
-def rayleigh_networks(
-    windows: Sequence[Window], links: int, rng: np.random.Generator
-) -> list[Window]:
-    """Returns networks of one random size and coupling, with about that many `links` in all."""
-    stations, _, most = windows[0].h.shape[1:]
-    antennas = int(np.exp(rng.uniform(0, np.log(most + 1))))
-    load = int(rng.integers(1, max(1, antennas // 2) + 1)) if rng.random() < 0.7 else 1
-    load = min(load, *recorded_loads(windows[0]).values())
-    count = int(rng.integers(min(2, stations), min(stations, max(3, 40 // load)) + 1))
-    gain_db, cross_db = rng.uniform(-15, 25), rng.uniform(-20, 0) * (rng.random() < 0.35)
-    spread_db, networks = rng.uniform(0, 8) * (rng.random() < 0.25), []
-    for _ in range(min(24, max(3, links // (count * count * load)))):
-        mixed = remix(windows, dict.fromkeys(range(count), load), rng)
-        foreign = home_cells(mixed) != np.arange(count)[:, None]
-        link_db = gain_db + cross_db * foreign + spread_db * rng.normal(size=foreign.shape)
-        h = mixed.h[..., rng.permutation(most)[:antennas]] * 10 ** (link_db[..., None] / 20)
-        networks.append(replace(mixed, h=h))
-    return networks
