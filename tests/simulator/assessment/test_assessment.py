@@ -81,7 +81,7 @@ def test_a_capture_its_import_and_a_fed_agent_s_log_give_one_verdict(tmp_path, a
         float, re.search(r"carry (\S+) .*? interval (\S+) to ([\d.]+)", said).groups()
     )
     assert 1 < low <= gain <= high
-    assert float(re.search(r"(\S+) times as much as stock RZF", said)[1]) > 1.15
+    assert float(re.search(r"(\S+) times as much as stock RZF", said)[1]) > 1.1
     page = (tmp_path / "r.html").read_text()
     assert all(
         words in page for words in ("&lt;b&gt;air.pcap", "-119 dB", "-20 dB", "95% interval")

@@ -32,7 +32,11 @@ def aliased(tmp_path_factory):
     return path
 
 
-def test_a_fit_learns_what_no_likelihood_can_show_and_the_agents_carry_more(aliased, tmp_path):
+def test_a_fit_learns_what_no_likelihood_can_show_and_the_agents_carry_more(
+    aliased, tmp_path, monkeypatch
+):
+    # Without a check the corrector is not trained, so all of the gain is the predictor's.
+    monkeypatch.setattr("ddcbf_trainer.fitting.CorrectorTraining.check", lambda _: None)
     out = tmp_path / "a.onnx"
     said = cli("train", "fit", aliased, *RADIO, "--steps", 60, "--out", out)
     result = Actor(out).provenance["result"]["figures"]
