@@ -19,6 +19,7 @@ from ddcbf_agent.support.system import without_launcher
 ARM_LIBRARIES = Path("/usr/aarch64-linux-gnu")
 WITHOUT_POSIX = """
 import mmap, os, select, signal, socket, sys
+import psutil  # which has a backend of its own for each system
 for module, names in [
     (os, "sched_getaffinity sched_setaffinity memfd_create nice fork killpg"),
     (signal, "SIGHUP SIGKILL pthread_sigmask"),

@@ -274,10 +274,7 @@ class Responder:
             return False
         assert request.csi is not None
         plain = request.exact and math.isinf(request.rate_model.cap) and not self._fairness
-        _, heard, antennas = request.csi.shape
-        return bool(self.own) or not (
-            plain and self.actor.steers(heard, len(request.serve), antennas)
-        )
+        return bool(self.own) or not (plain and self.actor.steers(request.csi, len(request.serve)))
 
     def corrects(self, request: Request) -> bool:
         """Says whether the actor's corrector has a part in a request with CSI."""

@@ -181,13 +181,14 @@ def test_proportional_fairness_gives_each_user_what_turns_would(with_csi):
     turns = np.log2(1 + (abs(h) ** 2).sum((1, 2, 3))) / 8
     csi = {"csi": h[:, 0, :, 0][None], "users": range(8)} if with_csi else {}
 
-    def worst(**keywords):
-        station = station_with(h, **keywords)
-        decided = [station.decide(slot, serve=range(8), **csi)[0] for slot in range(0, 3000, 10)]
+    def worst(slots, **keywords):
+        station, asked = station_with(**keywords), {"serve": range(8), **csi}
+        decided = [on_exact_csi(station, h, slot, **asked)[0] for slot in range(0, slots, 10)]
         found = [layer_rates(h[None], [it.w], [it.layers or [1] * 8]) for it in decided[150:]]
         return (np.mean(found, 0) / turns).min()
 
-    assert worst(fairness="proportional") > 0.9 > 0.2 > worst()
+    # Eight users take turns on four antennas, so a mean must span several times 100 rounds.
+    assert worst(9000, fairness="proportional") > 0.9 > 0.2 > worst(2000)
     with pytest.raises(UserError, match="proportional"):
         station_with(fairness="fair")
 

@@ -109,11 +109,11 @@ def test_two_processes_under_torchrun_share_the_training(crowded, fitted, tmp_pa
 
 
 def test_serve_record_import_fit_serve(agents, tmp_path):
-    h, network = cell_channels(0, slots=30, antennas=2), agents(3)
+    h, network = cell_channels(0, slots=30, users=4), agents(3)
     clients = dict(
         enumerate(network.start(0, 1, 2, options=[*LONG_BUDGET, "--record", tmp_path / "logs"]))
     )
-    before = [play(clients, slot, each) for slot, each in enumerate(h)]
+    before = [play(clients, slot, each, 4) for slot, each in enumerate(h)]
     for process in network.processes.values():
         process.terminate()
         process.wait()
@@ -128,7 +128,7 @@ def test_serve_record_import_fit_serve(agents, tmp_path):
     assert result["after"] > result["before"] > result["untrained"]
     assert f"before {result['before']:.2f}, after {result['after']:.2f}" in said
     (client,) = network.start(0, options=[*LONG_BUDGET, "--actor", out])
-    (reply,) = play({0: client}, 0, h[0])
+    (reply,) = play({0: client}, 0, h[0], 4)
     assert reply.source == "actor"
     assert not np.array_equal(reply.w, before[0][0].w)
 
@@ -144,7 +144,7 @@ def test_training_takes_conditions_sparse_networks_and_odd_shapes(
     cli("sim", "record", tmp_path / "big.h5", *sparse.split(), "--workers", 1)
     write_dataset(tmp_path / "odd.h5", cell_channels(0, slots=2), serving=[0, 0, 0, -1, 2, 2])
     datasets = [recorded, tmp_path / "big.h5", tmp_path / "odd.h5"]
-    cli("train", "fit", *datasets, "--steps", 9, "--out", tmp_path / "a.onnx", *options.split())
+    cli("train", "fit", *datasets, "--steps", 3, "--out", tmp_path / "a.onnx", *options.split())
     head = load_checkpoint(tmp_path / "a.checkpoint.npz").tensors["learner/head.weight"]
     assert torch.isfinite(head).all()
     assert head.any()

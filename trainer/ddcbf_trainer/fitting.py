@@ -1,5 +1,6 @@
 """From datasets to an exported actor: which networks are trained, in turn, and what they gain."""
 
+import statistics
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -58,18 +59,18 @@ class Choices:
 
 
 def _is_steered(span: Span, conditions: Conditions) -> bool:
-    """Says whether the steering network would serve it."""
+    """Says whether the steering network would serve most of its stations."""
     drop, header = span.dataset[span.drop], span.dataset.header
     model = rate_model_named(conditions.rate_model or header.rate_model)
     plain = conditions.exact_csi and not (conditions.max_layers or header.is_measured)
+    if not plain or model is not SHANNON or drop.ports > 1 or conditions.own_only:
+        return False
     served = max(1, int(np.bincount(drop.serving(slice(0, 1))[0] + 1, minlength=2)[1:].max()))
-    heard = served if conditions.own_only else min(drop.rows, conditions.heard or drop.rows)
-    return (
-        plain
-        and model is SHANNON
-        and drop.ports == 1
-        and suits_steering(heard, served, drop.antennas)
-    )
+    found = []
+    for csi in drop.read("channels", slice(0, 1))[0].swapaxes(0, 1):
+        strongest = np.argsort(-np.linalg.norm(csi, axis=(0, 2)))[: conditions.heard]
+        found.append(suits_steering(csi[:, strongest], served))
+    return statistics.median_high(found)
 
 
 def _as_meant(conditions: Conditions, spans: list[Span]) -> Conditions:

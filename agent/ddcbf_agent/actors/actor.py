@@ -125,9 +125,9 @@ class Actor:
     def use_steering(self, parameters: dict[str, np.ndarray]) -> None:
         self.can_steer, self._weights = True, flat_weights(parameters)
 
-    def steers(self, heard: int, served: int, antennas: int) -> bool:
-        """Says whether its steering network takes exact CSI of that size, in place of pricing."""
-        return self.can_steer and (not self.corrector or suits_steering(heard, served, antennas))
+    def steers(self, csi: np.ndarray, served: int) -> bool:
+        """Says whether its steering network takes that exact CSI [B, U, M], in place of pricing."""
+        return self.can_steer and (not self.corrector or suits_steering(csi, served))
 
     @property
     def trained(self) -> bool:

@@ -23,17 +23,26 @@ _OUTPUTS = ("leakage_weight", "power_share")
 # The network's work grows with the cube of its users. This many are two rings of cells around a
 # station; the weaker ones of 61 cells add nothing to the sum rate.
 _MOST_OVERHEARD = 72
+# Of the strongest user's gain. At 16 antennas the paper's cells have fewer such users than that.
+_STRONG = 0.01
 _KEPT_SIZES = 16
 _KEPT_BYTES = 1 << 19  # a larger workspace is not kept beside others
 
 
-def suits_steering(heard: int, served: int, antennas: int) -> bool:
-    """Says whether the steering network is trained for a request of that size.
+def suits_steering(csi: np.ndarray, served: int) -> bool:
+    """Says whether the steering network is trained for `csi` [subband, user, antenna].
 
-    It is trained on the paper's cells, and sets powers in one pass. Where antennas are few, or the
-    own users crowd them or are all that the station hears, a corrected plan does better.
+    It is trained on the paper's cells, and sets powers in one pass. A corrected plan does better
+    where antennas are few, where the own users crowd them or are all that the station hears, and
+    where more users are strong than the antennas can null.
     """
-    return heard > served and antennas >= 8 and served <= max(4, antennas // 4)
+    _, heard, antennas = csi.shape
+    if heard <= served or antennas < 8 or served > max(4, antennas // 4):
+        return False
+    if heard <= antennas:
+        return True
+    gain = algebra.power(csi).sum((0, 2))
+    return np.count_nonzero(gain > _STRONG * gain.max()) <= antennas
 
 
 class _OnnxGraph:

@@ -17,11 +17,15 @@ from ddcbf_agent.scheduling.price_update import update_prices
 
 @dataclass(frozen=True)
 class PriceTuning:
-    """All were tuned on the throughput of `tools/benchmarks/sectors.py`."""
+    """The first three were tuned on the throughput of `tools/benchmarks/sectors.py`."""
 
     memory: float = 0.35  # of a user's price in each update; without it stations overreact in turn
     antenna_step: float = 0.6  # an antenna's load falls with up to the square of its price
     highest_antenna_weight: float = 100.0
+    # A user without layers has no price, so no beam avoids it, and it would never get layers again.
+    # It has a trial once its gain times its share of the priorities has grown by `trial_growth`.
+    trial_growth: float = 10.0  # at 2, ordinary fading starts trials that cost 3% at four antennas
+    trial_price: float = 300.0  # over its interference; the least that brought faded users back
 
 
 TUNING = PriceTuning()
@@ -32,6 +36,7 @@ class PriceBook:
         self._rows: dict[int, int] = {}  # of `_table`, by user
         self._table = np.zeros((1, 2, 1, 1), complex)  # as in `Prices`; the first row stays zero
         self._free: list[int] = []
+        self._claims: dict[int, float] = {}  # of users without layers, as of their last trial
         self._power: float | None = None
         self._antenna_weight: np.ndarray | None = None
 
@@ -43,7 +48,10 @@ class PriceBook:
         return user in self._rows
 
     def forget(self, users: Iterable[int]) -> None:
-        self._free += [self._rows.pop(user) for user in users if user in self._rows]
+        for user in users:
+            self._claims.pop(user, None)
+            if user in self._rows:
+                self._free.append(self._rows.pop(user))
 
     def _row(self, user: int) -> int:
         """Returns a user's row, which is new if it has none."""
@@ -84,6 +92,7 @@ class PriceBook:
         mix = np.array(shares, complex).reshape(-1, 2, 2, 1, 1)
         self._table[rows] = mix[:, 0] * found.matrices + mix[:, 1] * self._table.take(rows, 0)
         if total := sum(priority):
+            self._start_trials(plan, allocated, [each / total for each in priority])
             # Where a subband is idle, its power would become free and its beams endlessly long.
             least = allocation.TUNING.least_power_price * max(priority)
             asked = [max(price, least) for price in allocated.power_price.tolist()]
@@ -91,6 +100,18 @@ class PriceBook:
             self._power = math.sqrt((self._power or mean) * mean)
         self._update_antennas(plan, allocated, band or range(len(plan.directions)))
         return np.asarray(found.delivered)
+
+    def _start_trials(self, plan: Plan, allocated: Allocation, shares: list[float]) -> None:
+        """Gives a price to those users without layers whose claim to some has grown."""
+        served = allocated.nats[:: plan.layers_each].tolist()
+        for index, (user, share) in enumerate(zip(plan.own.ids, shares)):
+            claim = share * plan.level[index]
+            if served[index]:
+                self._claims.pop(user, None)
+            elif claim and claim > TUNING.trial_growth * self._claims.setdefault(user, claim):
+                self._claims[user] = claim
+                price = TUNING.trial_price * plan.inverse_interference[index]
+                self._table[self._rows[user], 0] += price
 
     def _update_antennas(self, plan: Plan, allocated: Allocation, band: range) -> None:
         """An antenna's power gets dearer while the layers overload it."""

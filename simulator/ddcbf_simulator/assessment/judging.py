@@ -1,6 +1,7 @@
 """Scores the agents' beams in a replay, and those of their rivals on the same channels."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from ddcbf_simulator.evaluation.rivals import RIVALS, Rival, RivalScene, SearchS
 from ddcbf_simulator.evaluation.scores import Score, Scores, Timings
 from ddcbf_simulator.radio.rates import throughput
 
-ASSESSED_RIVALS = ["rzf", "scheduled", "rzf-perfect"]
+ASSESSED_RIVALS = ("rzf", "scheduled", "rzf-perfect")
 _BATCHES = 8  # of a run's scored requests; the interval comes from their spread
 _USUAL_ERROR = 25.0  # of a sounding, over the noise; it only says where a search starts
 
@@ -21,11 +22,11 @@ class Judged(NamedTuple):
     w: np.ndarray  # the agents' beams
 
 
-def judge(judged: list[Judged], timings: Timings) -> Scores:
+def judge(judged: list[Judged], timings: Timings, rivals: Sequence[str]) -> Scores:
     """Returns each method's scores on one run, in batches. A rival keeps one setting throughout."""
     if not judged:
         return {}
-    scores = {name: _rival_scores(name, judged) for name in ASSESSED_RIVALS}
+    scores = {name: _rival_scores(name, judged) for name in rivals}
     return scores | {"actor": _batches(judged, timings)}
 
 

@@ -20,7 +20,7 @@ from ddcbf_agent.support.errors import require
 from ddcbf_agent.support.units import channel_scale
 from ddcbf_simulator.assessment.groups import on_one_band
 from ddcbf_simulator.assessment.hindsight import Hindsight
-from ddcbf_simulator.assessment.judging import Judged, judge
+from ddcbf_simulator.assessment.judging import ASSESSED_RIVALS, Judged, judge
 from ddcbf_simulator.assessment.recordings import RecordedRun, Recording, Turn
 from ddcbf_simulator.baselines.denoising import Denoiser, Estimate
 from ddcbf_simulator.evaluation.plan import LEAST_SOUNDINGS
@@ -237,6 +237,7 @@ def replayed(
     calibration_error_db: float | None = None,
     shifts_db: Sequence[float] = (0.0,),
     precoder: PlugIn | None = None,
+    rivals: Sequence[str] = ASSESSED_RIVALS,
 ) -> Replayed:
     """Users whose gains are only a guess get the `shifts_db` in turn."""
     scores: Scores = {}
@@ -256,7 +257,7 @@ def replayed(
             _shift_gains(turns, shift_db)
             replay.step(index, turns, index >= skip and scored[index])
         replay.settle(np.inf)
-        for name, batches in judge(replay.judged, replay.timings).items():
+        for name, batches in judge(replay.judged, replay.timings, rivals).items():
             scores.setdefault(name, []).extend(batches)
         learnt = replay.stations[0].responder.scheduler.feedback
         if not (left := left - count):

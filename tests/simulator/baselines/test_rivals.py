@@ -21,7 +21,7 @@ def textbook_rzf(rows, others, loading):
     return w / np.linalg.norm(w, axis=1, keepdims=True) / len(rows) ** 0.5
 
 
-@pytest.mark.parametrize(("antennas", "protect"), itertools.product([3, 12], [False, True]))
+@pytest.mark.parametrize(("antennas", "protect"), [*itertools.product([3, 12], [False, True])])
 def test_stock_rzf_is_the_textbook_s_for_the_strongest_users(antennas, protect):
     h = gaussian(0, 1, 2, 5, 1, antennas) * np.array([9, 0.1, 7, 5, 5])[:, None, None]
     select = np.array([np.eye(3, 5), np.eye(3, 5, 3)], complex)

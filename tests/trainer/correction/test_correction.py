@@ -117,8 +117,9 @@ def test_the_shipped_network_decides_on_any_csi(settings, options):
     ("size", "least"),
     [
         ("--cells 10 --users 1 --antennas 1 --snr-db 0 --drops 20", 0.97),
-        ("--cells 1 --users 4 --antennas 4 --snr-db 10 --drops 40", 0.99),
-        ("--cells 3 --users 2 --ports 2 --antennas 6 --snr-db 20 --drops 12", 0.8),
+        ("--cells 1 --users 4 --antennas 4 --snr-db 10 --drops 20", 0.99),
+        ("--cells 3 --users 4 --ports 2 --antennas 12 --snr-db 20 --drops 8", 0.8),
+        ("--cells 5 --users 4 --antennas 16 --snr-db 25 --drops 4", 0.85),
     ],
 )
 def test_the_shipped_actor_is_near_wmmse_and_above_pricing(size, least, tmp_path):

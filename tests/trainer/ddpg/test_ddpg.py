@@ -8,7 +8,7 @@ from helpers import assert_one_line_error, cell_channels, cli, evaluate, shell
 from ddcbf_agent import Actor, RequestError, Station, UserError
 from ddcbf_agent.actors.paper_design import Design
 from ddcbf_datasets import Dataset, write_dataset
-from ddcbf_simulator.evaluation.plan import EvaluationPlan
+from ddcbf_simulator.evaluation.plan import Agent, EvaluationPlan
 from ddcbf_simulator.game.paper_game import PaperGame, replayed_terms, rest_without
 from ddcbf_simulator.live.socket_run import score_daemons
 from ddcbf_trainer.ddpg.networks import Actors
@@ -51,7 +51,10 @@ def test_daemons_stations_and_the_training_game_agree(recorded, fitted, tmp_path
         for name, values in played.items():
             np.testing.assert_allclose(dataset[0].read(name), values, atol=1e-4)
     (score,) = score_daemons(
-        tmp_path / "a.h5", EvaluationPlan(actor=fitted), budget_ms=60_000, lockstep=True
+        tmp_path / "a.h5",
+        EvaluationPlan(agents={"a": Agent(fitted)}),
+        budget_ms=60_000,
+        lockstep=True,
     )
     np.testing.assert_allclose(score.sum_rates, np.sum(played["rate"], (1, 2)), rtol=1e-4)
     assert not any(score.timings.fallback)

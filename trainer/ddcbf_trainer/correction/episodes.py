@@ -89,13 +89,23 @@ def draw_variation(view: View, rayleigh: bool, rng: np.random.Generator) -> Vari
         if rng.random() < 0.15:
             drawn["model"] = SHANNON if view.model is NR_256QAM else NR_256QAM
         return Variation(**drawn)
-    # Where users are few for the antennas, pricing leaves nothing to learn.
-    size = up_to(antennas, 1 if rng.random() < 0.4 else 4)
-    ports = min(ports, size, int(rng.choice([1, 1, 2, 2, 2, 4])))
-    users = up_to(min(load, max(2, 3 * size // ports // 2)), max(1, size // ports // 4))
-    cells = up_to(min(stations, max(2, 40 // users)), 2) if rng.random() < 0.88 else 1
+    # Pricing leaves most to learn where the antennas cannot null all users, so over half of the
+    # draws are interfering links, or a few cells that are crowded with ports.
+    if (kind := rng.random()) < 0.22:
+        size, ports, users = int(rng.choice([1, 1, 1, 2, 3, 4])), 1, 1
+        cells, gain_db = up_to(stations, 5), rng.uniform(-18, 12)
+    elif kind < 0.6:
+        size, ports = up_to(min(antennas, 16), 6), min(ports, int(rng.choice([2, 2, 2, 2, 4])))
+        cells, gain_db = min(stations, int(rng.choice([2, 3, 3, 3, 4, 5]))), rng.uniform(0, 18)
+        users = min(load, max(1, round(rng.uniform(1.1, 2.4) * size / ports / cells)))
+    else:
+        size = up_to(antennas, 1 if rng.random() < 0.4 else 4)
+        ports = min(ports, size, int(rng.choice([1, 1, 1, 2, 2, 4])))
+        users = up_to(min(load, max(2, 3 * size // ports // 2)), max(1, size // ports // 4))
+        cells = up_to(min(stations, max(2, 40 // users)), 2) if rng.random() < 0.85 else 1
+        gain_db = rng.uniform(-15, 25)
     drawn |= {"stations": cells, "users": users, "ports": ports, "antennas": size}
-    drawn |= {"gain_db": rng.uniform(-15, 25), "model": NR_256QAM if rng.random() < 0.15 else None}
+    drawn |= {"gain_db": gain_db, "model": NR_256QAM if rng.random() < 0.15 else None}
     drawn["cross_db"] = rng.uniform(-20, 0) * (rng.random() < 0.4)
     drawn["spread_db"] = rng.uniform(0, 8) * (rng.random() < 0.3)
     return Variation(**drawn)

@@ -38,7 +38,7 @@ def _value(score: Score, objective: Callable[..., torch.Tensor] | None) -> float
 def _played(span: Span, conditions: Conditions, actor: Actor | None, explain: bool) -> list[Score]:
     if span.dataset.header.is_measured:
         assert actor
-        return replayed(of_dataset(span.dataset, [span.drop]), actor).scores["actor"]
+        return replayed(of_dataset(span.dataset, [span.drop]), actor, rivals=()).scores["actor"]
     playback = Playback(span.dataset, span.drop, conditions, 0, settle=True)
     warm_up = playback.measuring.warm_up_slots or 10 * (not playback.settling)
     skip = max(span.slots.start, min(warm_up, 2 * len(span.slots) // 3))
