@@ -16,7 +16,7 @@ SLOT_MS, SOUNDINGS = 5, 20
 LINES = {
     "rzf-perfect": ("RZF, perfect CSI", "k--"),
     "actor": ("agents", "C3o-"),
-    "rzf-predicted": ("RZF, linear prediction", "C0o-"),
+    "scheduled": ("scheduled RZF", "C0o-"),
     "rzf": ("stock RZF", "ko-"),
 }
 

@@ -1,4 +1,4 @@
-"""The shipped actor beside max-SLNR and WMMSE from max-SLNR, on drops that it has never seen."""
+"""The shipped actor beside max-SLNR and WMMSE in the paper's cells, on drops that it has never seen."""
 
 import common
 
@@ -25,7 +25,7 @@ METHODS = ["mslnr", "wmmse", "actor"]
 def main() -> None:
     rows = [["network", "radio", *METHODS, "actor / wmmse"]]
     for name, (scenario, radios) in NETWORKS.items():
-        path = common.simulated(drops=8, slots=12, **scenario)
+        path = common.simulated(drops=4, slots=12, **scenario)
         for radio, conditions in radios.items():
             result = common.compare(path, METHODS, EvaluationPlan(conditions, skip=8, every=3))
             rates = [summary["weighted_sum_rate"] for summary in result.values()]
