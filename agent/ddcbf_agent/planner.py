@@ -78,6 +78,8 @@ class Planner:
     def plan(self, problem: Problem, effort: Effort = FULL) -> Plan | None:
         """Returns None if none of the own users is tracked."""
         width, own = problem.terms.width, problem.own.ids
+        # The corrector is a fifth of a wide plan's time, and buys less than fresher plans would.
+        corrector = self._corrector if effort == FULL else None
         effort = _EVERYTHING if self._own else effort.at(width)
         tracked = {user for user, each in self.tracker.users.items() if each.shape[1:] == width}
         if tracked.isdisjoint(own):
@@ -92,7 +94,7 @@ class Planner:
         scene = Scene(problem, channels)
         if self._latest:
             scene.latest = scale * self._latest.of(channels.users, channels.h.shape)
-        precoder = self._own or Pricing(self._corrector, self._threads, effort.well_known)
+        precoder = self._own or Pricing(corrector, self._threads, effort.well_known)
         return precoder.precode(scene)
 
     def _channels(

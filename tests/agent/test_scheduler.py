@@ -1,5 +1,7 @@
 """A station under a real scheduler and in ordinary situations, judged by textbook arithmetic."""
 
+import functools
+
 import numpy as np
 import pytest
 from helpers import as_sounded, gaussian, layer_rates, nr_curve, ray_channels, textbook_max_slnr
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from ddcbf_agent import Actor, RequestError, Station, UserError
 from ddcbf_agent.neighbours.context import Entry
+from ddcbf_agent.planner import LEAN
 from ddcbf_agent.scheduling.offers import Offers
 
 ACTOR = Actor()
@@ -255,3 +258,11 @@ def test_of_more_users_than_a_plan_has_room_for_the_best_are_served():
     assert (decision.layers[39], decision.source) == (2, "actor")
     with pytest.raises(RequestError, match="the limit at this size is 32"):
         station.decide(1, serve=range(40), layers=[1] * 40, max_layers=40)
+
+
+def test_a_planner_that_is_behind_does_without_the_corrector():
+    h = gaussian(0, 4, 2, 8, 2)
+    station = station_with(h)
+    assert station.decide(0, serve=range(4))[0].decided_by == "actor"
+    station.planner.plan = functools.partial(station.planner.plan, effort=LEAN)
+    assert on_exact_csi(station, h, 10, serve=range(4))[0].decided_by == "pricing"
