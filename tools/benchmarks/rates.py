@@ -1,4 +1,4 @@
-"""The shipped actor beside max-SLNR and WMMSE in the paper's cells, on drops that it has never seen."""
+"""The shipped actor beside max-SLNR and WMMSE in the paper's cells, on drops that are new."""
 
 import common
 
