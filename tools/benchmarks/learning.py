@@ -31,7 +31,7 @@ SETTINGS = {
         cells=3, users=4, ports=2, antennas="12", snr_db=20, drops=30
     ),
 }
-DRAWS, USERS_IN_ALL = 60, 400  # each draw has as many drops as give about that many users
+DRAWS, USERS_IN_ALL = 30, 400  # each draw has as many drops as give about that many users
 
 
 def rates(methods: list[str], **scenario):
