@@ -90,6 +90,7 @@ def test_in_a_large_network_the_actor_sees_the_strongest_users_and_still_spares_
     monkeypatch,
 ):
     h = 1e-6 * gaussian(0, 200, 16) * np.logspace(0.5, -3, 200)[::-1, None]
+    h[199] *= 10  # so that few users are strong, and the steering network takes the request
     sizes, describe = [], Steering.describe
     monkeypatch.setattr(
         Steering, "describe", lambda it, *given: (sizes.append(it.shape[1]), describe(it, *given))
