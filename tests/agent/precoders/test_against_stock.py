@@ -106,7 +106,8 @@ def test_a_reciprocity_error_is_learnt_or_told():
     told, bias_db, _ = with_feedback(None, error=0.1, calibration_error_db=-20)
     taught, _, learnt = with_feedback(noisy(), error=0.1)
     assert min(told, taught) > 1.03 * blind and abs(bias_db) < 2
-    assert learnt.calibration_error_db == pytest.approx(-20, abs=4)
+    drawn_db = 10 * np.log10(np.mean(abs(0.1 * gaussian(1, 16, 1)) ** 2))  # of these 16 antennas
+    assert learnt.calibration_error_db == pytest.approx(drawn_db, abs=4)
 
 
 @pytest.mark.parametrize("kind", ["noisy", "random", "impossible"])
