@@ -129,7 +129,7 @@ def test_serve_record_import_fit_serve(agents, tmp_path):
     )
     result = Actor(out).provenance["result"]["figures"]
     assert result["after"] > max(result["before"], result["untrained"])
-    assert f"after {result['after']:.2f}"[:-1] in said
+    assert f"before {result['before']:.3f}, after {result['after']:.3f}" in said
     (client,) = network.start(0, options=[*LONG_BUDGET, "--actor", out])
     (reply,) = play({0: client}, 0, h[0])
     assert reply.source == "actor"
